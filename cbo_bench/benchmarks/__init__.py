@@ -1,0 +1,1 @@
+"""Measurements behind `cbo speed` and the tables in the docs."""

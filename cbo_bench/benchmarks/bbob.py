@@ -1,0 +1,124 @@
+"""The optimizers on BBOB, a suite that we did not write: `python -m cbo_bench.benchmarks.bbob DIR`.
+
+Each function's result is stored as it finishes, so the same command resumes. Needs the extras `benchmarks`
+and `baselines`.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cbo_opt
+from cbo_bench import folders, names
+
+DIMENSIONS = (10, 40)
+INSTANCES = (1, 2, 3)  # also the seeds; defaults were chosen on instance 101
+EVALUATIONS_PER_DIMENSION = 2000
+TARGETS = np.logspace(2, -8, 51)
+GROUPS = {
+    "Separable": range(1, 6),
+    "Moderate": range(6, 10),
+    "Ill-conditioned": range(10, 15),
+    "Multimodal": range(15, 20),
+    "Weak structure": range(20, 25),
+}
+# CBXpy has no one default that suits all of BBOB, so it gets the best of these on instance 101.
+CBX_GRID = [
+    {"N": count, "dt": dt, "sigma": sigma}
+    for count in (20, 50, 100)
+    for dt, sigma in ((0.01, 5.1), (0.01, 8.0), (0.1, 2.0), (0.1, 3.0), (0.3, 1.5), (0.3, 2.2))
+]
+METHODS: dict[str, dict[str, Any]] = {
+    **{name: {"method": name} for name in ("cbo-adaptive", "cbo", "cbo-polarized", "mppi", "mppi-annealed")},
+    **{name: {"method": name} for name in ("predictive-sampling", "cem", "icem", "cma", "pycma")},
+    "cbo-adaptive, restarts": {"method": "cbo-adaptive", "restarts": True},
+    "pycma, restarts": {"method": "pycma", "restarts": True},
+    "pycma, diagonal": {"method": "pycma", "diagonal": True},
+    **{
+        f"evosax:{name}": {"method": f"evosax:{name}"}
+        for name in ("CMA_ES", "Sep_CMA_ES", "SNES", "DifferentialEvolution")
+    },
+    **{f"nevergrad:{name}": {"method": f"nevergrad:{name}"} for name in ("TwoPointsDE", "PSO", "OnePlusOne")},
+}
+
+
+def _error(settings: dict[str, Any], function: int, dimension: int, instance: int) -> float:
+    """The best cost above the optimum. Every method starts at 0 with a spread of 2, inside [−5, 5]."""
+    import ioh
+
+    problem = ioh.get_problem(
+        function, instance=instance, dimension=dimension, problem_class=ioh.ProblemClass.BBOB
+    )
+    budget = EVALUATIONS_PER_DIMENSION * dimension
+    if "method" in settings:
+        limits = {"bounds": (-5, 5), "max_evals": budget, "target_cost": problem.optimum.y + TARGETS[-1] / 2}
+        cbo_opt.minimize(
+            lambda x: np.array(problem(x)), np.zeros(dimension), 2.0, seed=instance, **limits, **settings
+        )
+    else:
+        _run_cbx(problem, settings, budget, instance)
+    if problem.state.evaluations > budget:  # by the suite's own count
+        raise RuntimeError(f"{settings} went over its budget.")
+    return float(problem.state.current_best.y - problem.optimum.y)
+
+
+def _run_cbx(problem: Any, settings: dict[str, Any], budget: int, seed: int) -> None:
+    """Anisotropic CBO, clipped to the box, with the consensus on the best particle as in the paper."""
+    from cbx.dynamics import CBO
+
+    x = 2 * np.random.default_rng(seed).normal(size=(1, settings["N"], problem.meta_data.n_variables))
+    dynamic = CBO(
+        lambda points: np.array(problem(points[0]))[None],
+        f_dim="3D",
+        check_f_dims=False,
+        x=x.clip(-5, 5),
+        noise="anisotropic",
+        dt=settings["dt"],
+        sigma=settings["sigma"],
+        alpha=1e12,
+        seed=seed,
+        verbosity=0,
+        track_args={"names": []},
+        post_process=lambda dynamic: np.clip(dynamic.x, -5, 5, out=dynamic.x),
+    )
+    for _ in range(budget // settings["N"]):
+        dynamic.step()
+
+
+def _reached(
+    folder: Path, settings: dict[str, Any], dimension: int, instances: tuple[int, ...]
+) -> np.ndarray:
+    """For each function, the share of the targets reached."""
+    path = folder / f"{names.slug(settings, dimension)}.json"
+    errors = folders.read_json(path)["errors"] if path.exists() else {}
+    for instance in instances:
+        for function in range(1, 25):
+            if (key := f"f{function} i{instance}") not in errors:
+                errors[key] = _error(settings, function, dimension, instance)
+                folders.write_json(path, {"settings": settings, "dimension": dimension, "errors": errors})
+    table = np.array(
+        [[errors[f"f{function} i{instance}"] for instance in instances] for function in range(1, 25)]
+    )
+    return (table[..., None] <= TARGETS).mean(axis=(1, 2))
+
+
+def main(folder: Path) -> None:
+    for dimension in DIMENSIONS:
+        tuned = max(CBX_GRID, key=lambda settings: _reached(folder, settings, dimension, (101,)).mean())
+        methods = {f"CBXpy {tuned}": tuned} | METHODS
+        shares = {
+            label: _reached(folder, settings, dimension, INSTANCES) for label, settings in methods.items()
+        }
+        print(f"\n| {dimension} dimensions | All | {' | '.join(GROUPS)} |\n|---|{'--:|' * 6}")
+        for label in sorted(shares, key=lambda label: -shares[label].mean()):
+            cells = [
+                shares[label].mean(),
+                *(shares[label][np.array(group) - 1].mean() for group in GROUPS.values()),
+            ]
+            print(f"| {label} | {' | '.join(f'{cell:.0%}' for cell in cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "runs/bbob"))

@@ -1,0 +1,116 @@
+"""What the optimizers themselves cost."""
+
+import importlib.util
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import cbo_envs
+import cbo_opt
+from cbo_bench.benchmarks.timing import Figure, Work, speedup
+
+POPULATION, DIMENSION = 1000, 200
+
+
+def _nearly_free_cost(x: np.ndarray) -> np.ndarray:
+    return np.sin(x[..., 0])
+
+
+def _ask_and_tell(method: str) -> Work:
+    optimizer = cbo_opt.make(method, np.zeros(DIMENSION), 1.0, population=POPULATION, max_evals=10**8)
+    x = optimizer.ask()
+
+    def iterate() -> None:
+        nonlocal x
+        optimizer.tell(x, _nearly_free_cost(x))
+        x = optimizer.ask()
+
+    return Work(iterate)
+
+
+def _bare_pycma() -> Work:
+    import cma
+
+    options = {"popsize": POPULATION, "verbose": -9, "verb_log": 0, "seed": 1}
+    strategy = cma.CMAEvolutionStrategy(np.zeros(DIMENSION), 1.0, options)
+
+    def iterate() -> None:
+        x = strategy.ask()
+        strategy.tell(x, _nearly_free_cost(np.array(x)).tolist())
+
+    return Work(iterate)
+
+
+def _share_in_rollouts(problem: cbo_envs.Problem, method: str) -> float:
+    inside = 0.0
+
+    def cost(plans: np.ndarray) -> Any:
+        nonlocal inside
+        started = time.perf_counter()
+        costs = problem.cost(plans)
+        inside += time.perf_counter() - started
+        return costs
+
+    started = time.perf_counter()
+    cbo_opt.minimize(
+        cost, problem.x0, problem.sigma0, method, bounds=problem.bounds, population=5000, max_evals=150_001
+    )
+    return 100 * inside / (time.perf_counter() - started)
+
+
+def overheads(repeats: int) -> Iterator[Figure]:
+    size = f"ask and tell, {POPULATION} × {DIMENSION}"
+    if importlib.util.find_spec("cbx"):
+        from cbx.dynamics import CBO
+
+        cbx = CBO(
+            _nearly_free_cost,
+            f_dim="3D",
+            N=POPULATION,
+            d=DIMENSION,
+            noise="anisotropic",
+            sigma=1.0,
+            verbosity=0,
+        )
+        yield speedup(
+            f"cbo {size} / CBXpy's step", _ask_and_tell("cbo"), Work(cbx.step), repeats, 4, "iterations"
+        )
+    else:
+        yield Figure(f"cbo {size} / CBXpy's step", [np.nan], "", "≥ 4×", "needs cbo-robotics[benchmarks]")
+    yield speedup(
+        f"cbo-adaptive {size} / pycma",
+        _ask_and_tell("cbo-adaptive"),
+        _bare_pycma(),
+        repeats,
+        20,
+        "iterations",
+    )
+
+    problem = cbo_envs.make_problem("double-cartpole")
+    for method in ("cbo", "cbo-adaptive"):
+        shares = [_share_in_rollouts(problem, method) for _ in range(repeats + 1)][1:]  # the first compiles
+        yield Figure(f"minimize with {method}, cartpole, 5000 plans: time in rollouts", shares, "%", "≥ 85%")
+
+
+def paper_table(repeats: int) -> Iterator[Figure]:
+    """The paper's runtime table: one iteration on 1000 cartpole plans, rollouts included."""
+    problem = cbo_envs.make_problem("double-cartpole")
+    has_evosax = importlib.util.find_spec("evosax") is not None
+    for method in ("cbo", "evosax:CMA_ES" if has_evosax else "pycma", "mppi"):
+        cbo_opt.make(method, np.zeros(2), 1.0)  # imports are not compilation
+        jax.clear_caches()
+        moments = [time.perf_counter()]
+        optimizer = cbo_opt.make(method, problem.x0, problem.sigma0, population=1000)
+        for _ in range(2 + 15 * repeats):
+            x = optimizer.ask()
+            optimizer.tell(x, problem.cost(x))
+            moments.append(time.perf_counter())
+        first, second, *later = 1000 * np.diff(moments)
+        compiling = first + second - 2 * np.mean(later)
+        detail = (
+            f"compile {compiling:,.0f} ms, mean {np.mean(later):.1f} ms, deviation {np.std(later):.1f} ms"
+        )
+        yield Figure(f"{method}: an iteration on 1000 cartpole plans", later, " ms", detail=detail)

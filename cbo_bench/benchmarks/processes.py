@@ -1,0 +1,90 @@
+"""Start-up and memory, each measured in a fresh process."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from cbo_bench.benchmarks.timing import Figure
+
+_FIRST_COST = """
+import time
+started = time.perf_counter()
+import cbo_envs
+problem = cbo_envs.make_problem("double-cartpole", backend="{backend}")
+problem.cost(problem.x0[None])
+print(time.perf_counter() - started)
+"""
+
+# VmHWM, because ru_maxrss is inherited from the parent.
+_PEAK = """
+import re, sys
+def peak_gb():
+    if sys.platform != "linux":
+        return float("nan")
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e9
+"""
+
+_SCALING = """
+import json, time, cbo_envs
+from cbo_bench.benchmarks.rollouts import random_plans
+problem = cbo_envs.make_problem("{task}")
+plans = random_plans(problem, {count})
+def seconds(batch):
+    started = time.perf_counter()
+    problem.cost(batch)
+    return time.perf_counter() - started
+tenth = plans[: len(plans) // 10]
+seconds(tenth[:64])
+ratios = [2 * (lambda before, whole, after: whole / (before + after))(*map(seconds, (tenth, plans, tenth)))
+          for _ in range({repeats})]
+print(json.dumps([ratios, peak_gb()]))
+"""
+
+_LONG_RUN = """
+import json, cbo_envs, cbo_opt
+problem, peaks = cbo_envs.make_problem("double-cartpole"), []
+cbo_opt.minimize(problem.cost, problem.x0, problem.sigma0, population=256, max_iterations=2000,
+                 callback=lambda optimizer: peaks.append(peak_gb()))
+print(json.dumps(1000 * (peaks[-1] - peaks[199])))
+"""
+
+
+def _python(code: str, **variables: str) -> Any:
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def startup(repeats: int) -> Iterator[Figure]:
+    def help_seconds() -> float:
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "cbo_bench", "--help"], capture_output=True, check=True)
+        return time.perf_counter() - started
+
+    yield Figure("cbo --help", [help_seconds() for _ in range(repeats)], " s", "≤ 0.5 s")
+    first = [
+        _python(_FIRST_COST.format(backend="auto"), JAX_ENABLE_COMPILATION_CACHE="0") for _ in range(repeats)
+    ]
+    yield Figure("import to the first cartpole cost, with no cache", first, " s", "≤ 3 s")
+    with tempfile.TemporaryDirectory() as cache:
+        variables = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_ENABLE_COMPILATION_CACHE": "1"}
+        for state in ("empty", "filled"):
+            seconds = _python(_FIRST_COST.format(backend="mjx"), **variables)
+            yield Figure(f"the same on mjx, with the cache {state}", [seconds], " s")
+
+
+def scaling(repeats: int) -> Iterator[Figure]:
+    for title, task, count, times in (
+        ("cartpole", "double-cartpole", 50_000, repeats),
+        ("G1", "g1-humanoid", 10_000, 1),
+    ):
+        ratios, peak = _python(_PEAK + _SCALING.format(task=task, count=count, repeats=times))
+        yield Figure(f"{title}: time for {count:,} plans / for {count // 10:,}", ratios, "×", "≤ 11×")
+        yield Figure(f"{title}: peak memory at {count:,} plans", [peak], " GB", "≤ 2 GB")
+    yield Figure("growth of peak memory from iteration 200 to 2000", [_python(_PEAK + _LONG_RUN)], " MB")

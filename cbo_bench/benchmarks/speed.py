@@ -1,0 +1,32 @@
+"""`cbo speed`."""
+
+import sys
+
+import jax
+
+from cbo_bench.benchmarks import optimizers, processes, rollouts
+from cbo_bench.console import print_table
+from cbo_envs.backends.blocks import num_threads
+from cbo_opt import checks
+
+SECTIONS = {
+    "rollouts": rollouts.native_backends,
+    "mjx": rollouts.mjx_backend,
+    "envs": rollouts.environments,
+    "optimizers": optimizers.overheads,
+    "paper": optimizers.paper_table,
+    "scaling": processes.scaling,
+    "startup": processes.startup,
+}
+
+
+def run_sections(only: list[str] | None, repeats: int) -> None:
+    for name in only or ():
+        checks.choice("section", name, SECTIONS)
+    jax.config.update("jax_enable_compilation_cache", False)  # compile times are among the figures
+    rows = []
+    for name in only or SECTIONS:
+        print(f"Measuring {name} ...", file=sys.stderr)
+        rows += [figure.row() for figure in SECTIONS[name](repeats)]
+    title = f"Speed on {num_threads()} cores; JAX runs on {jax.devices()[0].device_kind}"
+    print_table(title, ("What / against", "Median", "Range", "Target", "Detail"), rows)

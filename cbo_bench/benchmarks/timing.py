@@ -1,0 +1,59 @@
+"""Timing two things against each other on a machine whose speed drifts."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Figure:
+    what: str
+    values: list[float]  # one for each repeat
+    unit: str
+    target: str = ""
+    detail: str = ""
+
+    def row(self) -> tuple[str, ...]:
+        def text(value: float) -> str:
+            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+        spread = f"{text(min(self.values))} to {text(max(self.values))}" if len(self.values) > 1 else ""
+        return (
+            self.what,
+            f"{text(float(np.median(self.values)))}{self.unit}",
+            spread,
+            self.target,
+            self.detail,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """A call, and how many items it gets through."""
+
+    call: Callable[[], Any]
+    items: int = 1
+
+    def rate(self, seconds: float = 0.3) -> float:
+        """Items a second, over calls that take at least `seconds` in all."""
+        started, calls = time.perf_counter(), 0
+        while not calls or time.perf_counter() - started < seconds:
+            jax.block_until_ready(self.call())
+            calls += 1
+        return calls * self.items / (time.perf_counter() - started)
+
+
+def speedup(
+    what: str, ours: Work, theirs: Work, repeats: int, target: float, items: str = "rollouts"
+) -> Figure:
+    """Both are warmed up, then timed in turns, so that each ratio compares neighbouring moments."""
+    ours.rate(0), theirs.rate(0)
+    rates = np.array([(ours.rate(), theirs.rate()) for _ in range(repeats)])
+    mine, baseline = (f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}" for rate in np.median(rates, axis=0))
+    return Figure(
+        what, list(rates[:, 0] / rates[:, 1]), "×", f"≥ {target:g}×", f"{mine} against {baseline} {items}/s"
+    )

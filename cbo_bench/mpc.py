@@ -1,0 +1,110 @@
+"""Receding-horizon control with any optimizer."""
+
+import dataclasses
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import cbo_envs
+import cbo_opt
+from cbo_envs import splines
+from cbo_envs.task import State
+from cbo_opt import checks
+
+
+class Controller:
+    """Plans over `problem`'s horizon from each state that it is given, and returns the first control.
+
+    Between calls the optimizer's population or distribution moves on in time, and its costs are forgotten.
+
+    Args:
+        problem: the planning model: a task with a short horizon. It may be robust.
+        control_interval: seconds between calls.
+        iterations: batches for each call.
+        noise_floor: the least spread that each call starts with, in units of `sigma0`.
+        **settings: for `cbo_opt.make`, such as `population` and `seed`. `sigma0` replaces the problem's.
+    """
+
+    def __init__(
+        self,
+        problem: cbo_envs.Problem,
+        control_interval: float,
+        optimizer: str = "cbo-adaptive",
+        *,
+        iterations: int = 4,
+        noise_floor: float = 0.2,
+        **settings: Any,
+    ) -> None:
+        checks.number("control_interval", control_interval, high=problem.task.horizon, above=True)
+        checks.number("noise_floor", noise_floor, above=True)
+        self.problem, self.control_interval = problem, control_interval
+        self._iterations, self._noise_floor = checks.whole("iterations", iterations), noise_floor
+        settings = {"population": 128, "sigma0": problem.sigma0, "bounds": problem.bounds} | settings
+        budget = self._iterations * checks.whole("population", settings["population"])  # what schedules span
+        self.optimizer = cbo_opt.make(optimizer, problem.x0, max_evals=budget, **settings)
+        # A held knot that moves by part of its length becomes its average over the new interval: a linear mix.
+        task = problem.task
+        kind = "cubic" if task.interpolation == "cubic" else "linear"
+        self._shift = splines.shift(np.eye(task.num_knots), control_interval / task.knot_interval, kind)
+
+    @property
+    def rollouts(self) -> int:
+        return self.optimizer.evaluations * self.problem.rollouts_per_plan
+
+    def act(self, state: State) -> np.ndarray:
+        """The control to apply now. `state` is the task's, as in `env.unwrapped.state`."""
+        cost = self.problem.starting_at(state).cost
+        if self.optimizer.evaluations:
+            self.optimizer.shift(self._shift, self._noise_floor)
+        for _ in range(self._iterations):
+            plans = self.optimizer.ask()
+            self.optimizer.tell(plans, cost(plans))
+        return self.optimizer.best_x[0].copy()
+
+
+@dataclasses.dataclass(frozen=True)
+class Episode:
+    """An episode under a controller."""
+
+    actions: np.ndarray  # (steps, nu)
+    observations: np.ndarray  # (steps + 1, n)
+    cost: float
+    success: bool | None
+    planning_seconds: np.ndarray  # (steps,); the first two include compilation
+    control_interval: float
+    rollouts: int
+
+    @property
+    def real_time_factor(self) -> float:
+        """The median planning time over the control interval. Below 1, planning keeps up."""
+        return float(np.median(self.planning_seconds) / self.control_interval)
+
+
+def run_episode(env: gym.Env[Any, Any], controller: Controller, seed: int = 0) -> Episode:
+    """Drive one of this library's environments from its reset to its end. It waits while the controller plans."""
+    plant: Any = env.unwrapped
+    if not np.isclose(plant.task.knot_interval, controller.control_interval):
+        raise ValueError(
+            f"The environment steps every {plant.task.knot_interval:g} s, and the controller's "
+            f"control_interval is {controller.control_interval:g} s."
+        )
+    observations, actions, seconds = [env.reset(seed=seed)[0]], [], []
+    cost, ended, rollouts_before = 0.0, False, controller.rollouts
+    while not ended:
+        started = time.perf_counter()
+        actions.append(controller.act(plant.state))
+        seconds.append(time.perf_counter() - started)
+        observation, reward, terminated, truncated, info = env.step(actions[-1])
+        observations.append(observation)
+        cost, ended = cost - float(reward), terminated or truncated
+    return Episode(
+        actions=np.array(actions),
+        observations=np.array(observations),
+        cost=cost,
+        success=info.get("is_success"),
+        planning_seconds=np.array(seconds),
+        control_interval=controller.control_interval,
+        rollouts=controller.rollouts - rollouts_before,
+    )

@@ -1,0 +1,157 @@
+"""A task's figures. They use no pyplot, so they need no display and change no global state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Rectangle
+from matplotlib.ticker import EngFormatter
+
+import cbo_envs
+from cbo_bench import verify
+from cbo_bench.runs import Run
+from cbo_bench.studies.results import CellResult
+from cbo_envs.tasks.tunnel import Tunnel
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
+_AXIS_LABELS = {
+    "evaluations": "Rollouts",
+    "seconds": "Seconds",
+    "best_cost": "Best cost",
+    "mean_cost": "Population's mean cost",
+    "spread": "Population's spread",
+}
+
+Styles = dict[str, dict[str, Any]]
+
+
+def styles(labels: list[str]) -> Styles:
+    """A colour and a dash for each optimizer."""
+    return {
+        label: {"color": _COLORS[index % 8], "linestyle": ("-", "--", ":", "-.")[index // 8 % 4]}
+        for index, label in enumerate(dict.fromkeys(labels))
+    }
+
+
+def _figure(panels: int = 1) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(5.4, 4.3), layout="constrained")
+    return figure, figure.subplots(panels, sharex=True)
+
+
+def _legend(figure: Figure, entries: Styles) -> None:
+    handles = [Line2D([], [], **style) for style in entries.values()]
+    longest = max(map(len, entries), default=0)
+    columns = 3 if longest < 18 else 2 if longest < 30 else 1
+    legend = figure.legend(
+        handles, ["x"] * len(handles), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+    # Set afterwards: Matplotlib would hide a label that starts with "_", and parse one that holds "$".
+    for text, label in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def quartiles(runs: list[Run], x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
+    """A common grid, and the quartiles `(3, n)` over the runs of each one's latest value."""
+    histories = [run.history for run in runs]
+    first = max(history[x][min(1, len(history) - 1)] for history in histories)  # row 0 is x0 alone
+    grid = np.linspace(first, max(history[x][-1] for history in histories), 300)
+    values = np.array(
+        [history[y][np.searchsorted(history[x], grid, side="right") - 1] for history in histories]
+    )
+    result = np.quantile(np.minimum(values, 1e300), [0.25, 0.5, 0.75], axis=0)
+    return grid, np.where(result < 1e290, result, np.nan)
+
+
+def curves(results: list[CellResult], x: str, y: str, style: Styles) -> Figure:
+    """Medians over the seeds, with bands between the quartiles."""
+    figure, axes = _figure()
+    drawn, lowest = {}, np.inf
+    for result in results:
+        if runs := [run for run in result.runs if run.plan is not None]:
+            grid, (low, median, high) = quartiles(runs, x, y)
+            drawn[result.cell.optimizer] = line = style[result.cell.optimizer]
+            axes.plot(grid, median, marker="o" if grid[0] == grid[-1] else None, **line)
+            axes.fill_between(grid, low, high, color=line["color"], alpha=0.15, linewidth=0)
+            lowest = min(lowest, np.nanmin(low, initial=np.inf))
+    if 0 < lowest < np.inf or (y == "spread" and lowest == 0 and axes.get_ylim()[1] > 0.1):
+        axes.set_yscale("log")
+    if x == "evaluations":
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS[y])
+    axes.grid(alpha=0.25)
+    _legend(figure, drawn)
+    return figure
+
+
+def paths(problem: cbo_envs.Problem, plans: dict[str, np.ndarray], style: Styles) -> Figure:
+    """Where each optimizer's plan goes: a map of the tunnel, or the first coordinates against time."""
+    rollouts = {label: problem.rollout(plan) for label, plan in plans.items()}
+    entries = {label: style[label] for label in plans}
+    if isinstance(problem.task, Tunnel):
+        figure, axes = _figure()
+        _tunnel_map(axes, problem.task, problem.start["disks"])
+        if (reference := verify.tunnel_reference(problem)) is not None:
+            rollouts["reference planner"] = problem.rollout(reference)
+            entries["reference planner"] = {"color": "#444444", "linestyle": ":"}
+        for label, rollout in rollouts.items():
+            axes.plot(
+                rollout.states["x"][:-1],
+                rollout.states["y"][:-1],
+                marker="o",
+                markevery=[-1],
+                **entries[label],
+            )
+    else:
+        titles, coordinates = _coordinates(problem)
+        figure, panels = _figure(len(titles))
+        for index, axes in enumerate(np.atleast_1d(panels)):
+            for label, rollout in rollouts.items():
+                axes.plot(rollout.times, coordinates(rollout.states)[:, index], **entries[label])
+            axes.set_ylabel(titles[index], parse_math=False)
+            axes.grid(alpha=0.25)
+        axes.set_xlabel("Time (s)")
+    _legend(figure, entries)
+    return figure
+
+
+def _coordinates(problem: cbo_envs.Problem) -> tuple[list[str], Callable[[Any], np.ndarray]]:
+    task = problem.task
+    if not isinstance(task, cbo_envs.MujocoTask):
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.start))
+        return [f"state[{index}]" for index in range(min(3, size))], task.features
+    titles = []
+    for joint in map(task.model.joint, range(task.model.njnt)):
+        size = len(joint.qpos0)
+        titles += (
+            ["Base x (m)", "Base y (m)", "Base z (m)"]
+            if size == 7
+            else [joint.name or f"joint {joint.id}"] * size
+        )
+    return titles[:3], lambda states: states["qpos"]
+
+
+def _tunnel_map(axes: Axes, task: Tunnel, disks: np.ndarray) -> None:
+    for (x0, y0, x1, y1), color in [(task.tunnel, "#cdebcd"), *((wall, "#282c34") for wall in task.walls)]:
+        axes.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, color=color, linewidth=0))
+    for center in disks:
+        axes.add_patch(Circle(center, task.disk_radius, color="#b9c1c9", linewidth=0))
+    axes.plot(*task.origin, "ks")
+    axes.plot(*task.goal, "k*", markersize=10)
+    limits = (-0.05 * task.field_size, 1.05 * task.field_size)
+    axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel="x", ylabel="y")
+
+
+def filmstrip(frames: list[np.ndarray], horizon: float) -> Figure:
+    """Six moments of one plan."""
+    height, width = frames[0].shape[:2]
+    figure = Figure(figsize=(5.4, 0.6 + 3.5 * height / width), layout="constrained")
+    for axes, share in zip(figure.subplots(2, 3).flat, np.linspace(0, 1, 6), strict=True):
+        axes.imshow(frames[round(share * (len(frames) - 1))])
+        axes.set_title(f"{share * horizon:.3g} s", fontsize=9)
+        axes.set_axis_off()
+    return figure

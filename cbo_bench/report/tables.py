@@ -1,0 +1,97 @@
+"""Tables as text, CSV and LaTeX. Whatever a label holds, it stays text."""
+
+import csv
+import io
+import math
+from collections.abc import Callable
+from typing import Any
+
+from cbo_bench.report.statistics import Summary
+
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # at the start of a row, these two would be read as part of the line break before it
+    "*": "{*}",
+    "–": "--",
+}
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "–"
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def _cost(s: Summary) -> str:
+    return number(s.median_cost) + (
+        "" if s.cost_low is None else f" [{number(s.cost_low)}, {number(s.cost_high)}]"
+    )
+
+
+def _success(s: Summary) -> str:
+    return (
+        "–" if s.successes is None else f"{s.successes}/{s.runs} [{s.success_low:.0%}, {s.success_high:.0%}]"
+    )
+
+
+def _comparison(s: Summary) -> str:
+    return (
+        "best"
+        if s.is_best
+        else "–"
+        if s.p_value is None
+        else f"worse on {s.losses_to_best}/{s.runs}, p = {s.p_value:.2g}"
+    )
+
+
+_COLUMNS: dict[str, Callable[[Summary], str]] = {
+    "Optimizer": lambda s: s.optimizer + (f" ({s.failed} failed)" if s.failed else ""),
+    "Median cost [95%]": _cost,
+    "Replayed": lambda s: number(s.replay_cost),
+    "Half step": lambda s: number(s.half_step_cost),
+    "Gap": lambda s: "–" if s.gap is None else f"{s.gap:.1%}" if math.isfinite(s.gap) else "inf",
+    "Success [95%]": _success,
+    "Against the best": _comparison,
+    "Rollouts": lambda s: f"{s.rollouts:,}",
+    "Seconds": lambda s: number(s.seconds),
+}
+
+
+def columns(summaries: list[Summary]) -> dict[str, list[str]]:
+    """The columns for people to read, without those that would be empty."""
+    table = {title: [cell(summary) for summary in summaries] for title, cell in _COLUMNS.items()}
+    return {title: cells for title, cells in table.items() if title == "Optimizer" or set(cells) - {"–"}}
+
+
+def to_csv(rows: list[dict[str, Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def guarded(value: Any) -> Any:
+        return (
+            f"'{value}"
+            if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+            else value
+        )
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows(
+        [list(row) for row in rows[:1]] + [[guarded(value) for value in row.values()] for row in rows]
+    )
+    return text.getvalue()
+
+
+def to_latex(summaries: list[Summary]) -> str:
+    """A `tabular` for the booktabs package."""
+    table = {"Task": [summary.task for summary in summaries]} | columns(summaries)
+    header, *body = (
+        " & ".join("".join(_LATEX.get(char, char) for char in cell) for cell in row) + r" \\"
+        for row in (table, *zip(*table.values(), strict=True))
+    )
+    opening = r"\begin{tabular}{ll" + "r" * (len(table) - 2) + "}"
+    return "\n".join([opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])

@@ -1,0 +1,147 @@
+"""A study, spelt out: a cell for each task and optimizer, with its sweeps expanded and its trials drawn."""
+
+import dataclasses
+import itertools
+import math
+import random
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from cbo_bench import names, recipes
+from cbo_bench.request import Request
+from cbo_bench.studies.schema import OptimizerEntry, Override, Study, TaskEntry
+from cbo_opt import checks
+
+MAX_RUNS = 20_000
+
+# What is tuned when a study names nothing. Every optimizer has these two.
+DEFAULT_CHOICES: dict[str, list[Any]] = {
+    "population": [64, 128, 256, 512, 1024],
+    "sigma0_scale": [0.1, 0.3, 1.0, 3.0],
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """One optimizer on one task. `task` and `optimizer` are labels."""
+
+    task: str
+    optimizer: str
+    request: Request  # before tuning, with seed 0
+    seeds: list[int]
+    trials: list[dict[str, Any]]  # the settings that tuning tries on top of the request's
+    tuning_seeds: list[int]
+    tuning_evals: int
+
+    def run_folder(self, seed: int) -> Path:
+        return Path("runs", names.slug(self.task, self.optimizer, seed))
+
+    def run_request(self, seed: int, trial: dict[str, Any]) -> Request:
+        return dataclasses.replace(self.request, seed=seed, settings=self.request.settings | trial)
+
+    def tuning_jobs(self, trial: int) -> dict[Path, Request]:
+        return {
+            Path("tuning", names.slug(self.task, self.optimizer, trial, seed)): dataclasses.replace(
+                self.run_request(seed, self.trials[trial]), max_evals=self.tuning_evals
+            )
+            for seed in self.tuning_seeds
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Cell":
+        return cls(**record | {"request": Request.from_record(record["request"])})
+
+
+def expand(study: Study) -> list[Cell]:
+    """The cells, in the order of the file. A study past the limit is refused before it is spelt out."""
+    labels = [_task_label(task) for task in study.tasks]
+    for optimizer in study.optimizers:
+        for label in (*optimizer.per_task, *(optimizer.only or ())):
+            checks.choice("task label", label.lower(), (known.lower() for known in labels))
+    pairs = [
+        (task, optimizer)
+        for task, label in zip(study.tasks, labels, strict=True)
+        for optimizer in study.optimizers
+        if optimizer.only is None or label.lower() in map(str.lower, optimizer.only)
+    ]
+    tuning_runs = study.tuning.trials * len(study.tuning.seeds) if study.tuning else 0
+    count = sum(
+        _size(t.sweep) * _size(o.sweep) * (len(t.seeds or study.seeds) + tuning_runs) for t, o in pairs
+    )
+    if not 0 < count <= MAX_RUNS:
+        raise ValueError(f"This study has {count:,} runs. It must have from 1 to {MAX_RUNS:,}.")
+    cells = [cell for task, optimizer in pairs for cell in _cells(study, task, optimizer)]
+    seen = set()
+    for cell in cells:
+        if (cell.task, cell.optimizer) in seen:
+            raise ValueError(
+                f"{cell.optimizer!r} on {cell.task!r} is listed twice. Give each entry its own label."
+            )
+        seen.add((cell.task, cell.optimizer))
+    return cells
+
+
+def _task_label(task: TaskEntry) -> str:
+    return task.label or names.task_label(task.name)
+
+
+def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator[Cell]:
+    recipe, tuning = recipes.for_task(task.name), study.tuning
+    special = {key.lower(): value for key, value in optimizer.per_task.items()}.get(
+        _task_label(task).lower(), Override()
+    )
+    budget = special.max_evals or optimizer.max_evals or task.max_evals or study.max_evals or recipe.max_evals
+    settings = recipe.shared | task.settings | optimizer.settings | special.settings
+    choices = task.tune | optimizer.tune | special.tune
+    if choices and not tuning:
+        raise ValueError("'tune' needs a [tuning] table that gives the number of trials.")
+    for options, swept in itertools.product(_grid(task.sweep), _grid(optimizer.sweep)):
+        label = _with_values(optimizer.label or optimizer.name, swept)
+        free = {key: values for key, values in (choices or DEFAULT_CHOICES).items() if key not in swept}
+        yield Cell(
+            task=_with_values(_task_label(task), options),
+            optimizer=label,
+            request=Request(
+                task.name,
+                optimizer.name,
+                0,
+                budget,
+                task.options | options,
+                settings | swept,
+                task.backend,
+                task.bounds,
+            ),
+            seeds=task.seeds or study.seeds,
+            trials=_trials(label, free, settings, tuning.trials) if tuning else [],
+            tuning_seeds=tuning.seeds if tuning else [],
+            tuning_evals=max(1, int(budget * tuning.budget_share)) if tuning else 0,
+        )
+
+
+def _size(choices: dict[str, list[Any]]) -> int:
+    return math.prod(map(len, choices.values()))
+
+
+def _grid(choices: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+
+
+def _with_values(label: str, values: dict[str, Any]) -> str:
+    return f"{label} ({', '.join(f'{key}={value}' for key, value in values.items())})" if values else label
+
+
+def _trials(
+    label: str, choices: dict[str, list[Any]], settings: dict[str, Any], count: int
+) -> list[dict[str, Any]]:
+    """The untuned settings, then different points of the grid, in a fixed random order."""
+    if _size(choices) > 10**6:
+        raise ValueError(f"'tune' gives {label} more than a million combinations.")
+    given = {"sigma0_scale": 1.0} | settings
+    grid = [point for point in _grid(choices) if given | point != given]
+    if len(grid) + 1 < count:
+        raise ValueError(
+            f"'trials' is {count}, but {label} has only {len(grid) + 1} different settings to try."
+        )
+    draw = random.Random(0).random  # the one method whose stream Python keeps across versions
+    return [{}, *sorted(grid, key=lambda _: draw())[: count - 1]]

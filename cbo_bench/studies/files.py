@@ -1,0 +1,77 @@
+"""Reads study files, and says where they are wrong."""
+
+import os
+import re
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from cbo_bench.studies.schema import Study
+from cbo_bench.textfiles import read_text
+
+
+def built_in() -> dict[str, Path]:
+    files = Path(str(resources.files("cbo_bench.studies"))).glob("*.toml")
+    return {file.stem: file for file in sorted(files)}
+
+
+def find(source: str | os.PathLike[str]) -> Path:
+    """The file of a built-in study's name, or the path itself."""
+    path, known = Path(source), built_in()
+    if not path.is_file() and str(source).lower() not in known:
+        raise FileNotFoundError(
+            f"No study file at {source}, and no built-in study of that name ({', '.join(known)})."
+        )
+    return path if path.is_file() else known[str(source).lower()]
+
+
+def load_study(source: str | os.PathLike[str]) -> Study:
+    """A study from a TOML file or a built-in name. Task files are relative to the study file."""
+    path = find(source)
+    try:
+        content = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    for key in content:
+        if key.lower() == "tasks" and isinstance(content[key], list):
+            content[key] = [_anchored(entry, path.parent) for entry in content[key]]
+    return validate(content, path)
+
+
+def _anchored(entry: Any, folder: Path) -> Any:
+    if isinstance(entry, dict):
+        return {
+            key: _anchored(value, folder) if key.lower() == "name" else value for key, value in entry.items()
+        }
+    return (
+        str(folder / os.path.expanduser(entry.strip()))
+        if isinstance(entry, str) and ".py:" in entry
+        else entry
+    )
+
+
+def validate(content: dict[str, Any], path: Path | None = None) -> Study:
+    try:
+        return Study.model_validate(content)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        keys = [part for part in first["loc"] if isinstance(part, str)]
+        message = (f"{'.'.join(keys)}: " if keys else "") + first["msg"].removeprefix("Value error, ")
+        raise ValueError(locate(path, message, keys)) from None
+
+
+def locate(path: Path | None, message: str, keys: list[str] | None = None) -> str:
+    """`message`, led by the file and the line that holds the name it is about."""
+    if path is None:
+        return message
+    lines = [line.split(" #")[0] for line in read_text(path).split("\n")]
+    cause = message.rpartition("]: ")[2]
+    for word in [*re.findall(r"'([^']+)'", cause)[:1], *reversed(keys or []), cause.split()[0]]:
+        pattern = re.compile(rf"(?<![\w-]){re.escape(word)}(?![\w-])", re.IGNORECASE)
+        for number, line in enumerate(lines, start=1):
+            if not line.lstrip().startswith("#") and pattern.search(line):
+                return f"{path}, line {number}: {message}"
+    return f"{path}: {message}"

@@ -1,0 +1,89 @@
+"""A study's folder, read back."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+
+from cbo_bench import folders
+from cbo_bench.runs import Run
+from cbo_bench.studies.cells import Cell
+
+
+@dataclasses.dataclass(frozen=True)
+class CellResult:
+    cell: Cell
+    runs: list[Run]  # those that have finished, in the order of the seeds
+    tuning: list[list[Run]]  # by trial
+
+    @property
+    def chosen_trial(self) -> dict[str, Any] | None:
+        """The trial with the best mean rank over the tuning seeds; None until all have run."""
+        if any(len(trial) < len(self.cell.tuning_seeds) for trial in self.tuning):
+            return None
+        if not self.tuning:
+            return {}
+        ranks = rankdata([[run.best_cost for run in trial] for trial in self.tuning], axis=0)
+        return self.cell.trials[int(np.argmin(ranks.mean(axis=1)))]
+
+    @classmethod
+    def load(cls, folder: Path, cell: Cell) -> "CellResult":
+        def finished(paths: Any) -> list[Run]:
+            return [run for path in paths if (run := Run.load(folder / path)) is not None]
+
+        tuning = [finished(cell.tuning_jobs(trial)) for trial in range(len(cell.trials))]
+        return cls(cell, finished(map(cell.run_folder, cell.seeds)), tuning)
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """What a study's folder holds. It may be unfinished."""
+
+    folder: Path
+    name: str
+    description: str
+    cells: list[CellResult] = dataclasses.field(repr=False)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each finished run, as in `results.csv`."""
+        rows = []
+        for result in self.cells:
+            for run in result.runs:
+                record, replay = run.record, run.record.get("replay", {})
+                row = {"task": result.cell.task, "optimizer": result.cell.optimizer, "seed": record["seed"]}
+                row |= {"best_cost": run.best_cost} | {
+                    key: record[key] for key in ("evaluations", "success", "seconds")
+                }
+                row |= {"replay_cost": replayed(run, "cost"), "replay_success": replay.get("success")}
+                row |= {key: replayed(run, key) for key in ("half_step_cost", "reference_cost", "gap")}
+                rows.append(row | {"error": record.get("error")})
+        return rows
+
+    def by_task(self) -> dict[str, list[CellResult]]:
+        tasks = dict.fromkeys(result.cell.task for result in self.cells)
+        return {task: [result for result in self.cells if result.cell.task == task] for task in tasks}
+
+
+def replayed(run: Run, key: str) -> float | None:
+    """A figure of the independent replay: None if the task has no such figure, inf if the replay diverged."""
+    replay = run.record.get("replay", {})
+    return None if key not in replay else np.inf if replay[key] is None else replay[key]
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The results in a study's folder."""
+    folder = Path(folder)
+    if not (manifest := folder / "study.json").is_file():
+        raise FileNotFoundError(f"{folder} holds no study: it has no study.json.")
+    record = folders.read_json(manifest, ("name", "description", "cells"))
+    try:
+        cells = [Cell.from_record(cell) for cell in record["cells"]]
+    except (KeyError, TypeError) as error:
+        raise folders.corrupt(manifest, repr(error)) from None
+    return Results(
+        folder, record["name"], record["description"], [CellResult.load(folder, cell) for cell in cells]
+    )

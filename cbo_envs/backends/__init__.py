@@ -1,0 +1,1 @@
+"""Simulators: one interface over closed-form JAX, MJX and C MuJoCo."""

@@ -1,0 +1,87 @@
+"""Simulation from a forked process, as in Gymnasium's `AsyncVectorEnv`.
+
+JAX hangs in a process that was forked after it started, because its threads are not copied. Such a process
+hands its simulation to a fresh interpreter, over pipes.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import weakref
+from typing import Any
+
+import cloudpickle
+import jax
+import numpy as np
+
+from cbo_envs.backends.simulator import Simulator
+from cbo_envs.task import State, Task, Terms
+
+_forked = False
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def in_forked_process() -> bool:
+    return _forked
+
+
+class HelperSimulator(Simulator):
+    """Forwards every call to a simulator in a child interpreter."""
+
+    def __init__(self, task: Task, backend: str) -> None:
+        super().__init__(task)
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", f"import {__name__} as helper; helper.serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        )
+        weakref.finalize(self, self._process.kill)
+        self._call("open", task, backend, jax.config.jax_enable_x64)
+
+    def _call(self, *request: Any) -> Any:
+        assert self._process.stdin and self._process.stdout
+        cloudpickle.dump(request, self._process.stdin)
+        self._process.stdin.flush()
+        reply = pickle.load(self._process.stdout)
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
+
+    def cost(self, state: State, plans: Any, first_knot: int = 0) -> np.ndarray:
+        return self._call("cost", state, plans, first_knot)
+
+    def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
+        return self._call("advance", states, controls)
+
+    def terminal(self, states: State) -> Terms:
+        return self._call("terminal", states)
+
+
+def serve() -> None:
+    """The child interpreter's loop. It ends when its parent closes the pipe."""
+    from cbo_envs.backends.selection import get_simulator
+
+    replies, sys.stdout = sys.stdout.buffer, sys.stderr
+    simulator = None
+    while sys.stdin.buffer.peek(1):
+        method, *arguments = pickle.load(sys.stdin.buffer)
+        try:
+            if method == "open":
+                jax.config.update("jax_enable_x64", arguments.pop())
+                simulator, reply = get_simulator(*arguments), None
+            else:
+                reply = getattr(simulator, method)(*arguments)
+        except Exception as error:
+            reply = error
+        cloudpickle.dump(reply, replies)
+        replies.flush()

@@ -1,0 +1,45 @@
+"""The interface of a backend."""
+
+import abc
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from cbo_envs.task import State, Task, Terms
+
+# MuJoCo's own test for a blow-up. Every backend applies it, to controls and states alike.
+LARGEST_VALUE = 1e10
+
+
+def is_wild(array: Any, xp: ModuleType = np) -> Any:
+    """For each row of a batch, whether it holds a NaN or a number beyond `LARGEST_VALUE`."""
+    return ~xp.all(xp.abs(array) <= LARGEST_VALUE, axis=tuple(range(1, array.ndim)))
+
+
+def stack(states: list[State]) -> State:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+
+
+def take(states: State, index: Any) -> State:
+    return jax.tree.map(lambda leaf: leaf[index], states)
+
+
+class Simulator(abc.ABC):
+    """Advances and scores batches of one task's states. It keeps no state of its own between calls."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abc.abstractmethod
+    def cost(self, state: State, plans: Any, first_knot: int = 0) -> Any:
+        """The costs `(N,)` of playing plans `(N, num_knots, nu)` from `first_knot` on, from one state."""
+
+    @abc.abstractmethod
+    def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
+        """Apply `controls` `(batch, steps, nu)`: the new states, the running cost and which rows diverged."""
+
+    @abc.abstractmethod
+    def terminal(self, states: State) -> Terms:
+        """The terminal cost of a batch of states."""

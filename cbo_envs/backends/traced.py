@@ -1,0 +1,150 @@
+"""Rollouts under jit and vmap: the `jax` and `mjx` backends."""
+
+import abc
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from cbo_envs.backends.blocks import map_blocks, score_on_threads
+from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild
+from cbo_envs.task import State, Task, Terms
+
+
+class Dynamics(abc.ABC):
+    """The physics of one rollout. Its loops pass on a *carry*: the state in the form that runs fastest."""
+
+    # Rollouts in one call on a CPU. XLA runs loops over at most 128 floats inline, which doubles their speed.
+    cpu_block = 128
+    # The most rollouts at once on each accelerator.
+    accelerator_block = 16_384
+    # Environment batches are padded to a multiple of this, so that all sizes run the same vector code.
+    lanes = 16
+
+    def load(self, state: State) -> Any:
+        return state
+
+    def store(self, carry: Any, state: State, controls: jax.Array) -> State:
+        """The state that `controls` led to from `state`."""
+        return carry
+
+    def view(self, carry: Any) -> Any:
+        """What the terminal cost reads."""
+        return carry
+
+    @abc.abstractmethod
+    def step(self, carry: Any, control: jax.Array) -> tuple[Any, Any]:
+        """The next carry, and what the running cost reads of the given one."""
+
+
+class TracedSimulator(Simulator):
+    def __init__(self, task: Task, dynamics: Dynamics) -> None:
+        super().__init__(task)
+        self._dynamics = dynamics
+        self._score_blocks = jax.jit(self._score_first_blocks)
+        self._score_sharded = jax.jit(self._score_on_all_devices)
+        self._advance = jax.jit(jax.vmap(self.advance_one))
+        self._terminal = jax.jit(jax.vmap(self.terminal_one))
+
+    def _play(self, carry: Any, controls: jax.Array, steps: int) -> tuple[Any, Terms]:
+        """Physics steps under one held control `(nu,)`, or under a control for each, `(steps, nu)`."""
+        task, held = self.task, controls.ndim == 1
+
+        def step(loop: tuple[Any, Terms], control: Any) -> tuple[tuple[Any, Terms], None]:
+            control = controls if held else control
+            after, view = self._dynamics.step(loop[0], control)
+            terms = task.running_terms(view, control)
+            return (after, {name: loop[1][name] + task.timestep * terms[name] for name in terms}), None
+
+        start = (carry, {name: jnp.zeros(()) for name in task.running_names})
+        return jax.lax.scan(step, start, None if held else controls, length=steps)[0]
+
+    def advance_one(self, state: State, controls: jax.Array) -> tuple[State, Terms, jax.Array]:
+        """`advance` for one state, as a pure function."""
+        held = self.task.interpolation == "zero"
+        carry, terms = self._play(
+            self._dynamics.load(state), controls[0] if held else controls, len(controls)
+        )
+        return self._dynamics.store(carry, state, controls), terms, _blew_up((carry, controls))
+
+    def terminal_one(self, state: State) -> Terms:
+        return self.task.terminal_terms(self._dynamics.view(self._dynamics.load(state)))
+
+    def _score_one(self, state: State, plan: jax.Array, first_knot: jax.Array) -> jax.Array:
+        task = self.task
+
+        def knot(index: jax.Array, loop: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+            controls = plan[index] if task.interpolation == "zero" else task.knot_controls(plan, index, jnp)
+            carry, terms = self._play(loop[0], controls, task.steps_per_knot)
+            return carry, loop[1] + sum(terms.values())
+
+        start = (self._dynamics.load(state), jnp.zeros(()))
+        carry, total = jax.lax.fori_loop(first_knot, task.num_knots, knot, start)
+        total += sum(task.terminal_terms(self._dynamics.view(carry)).values())
+        return jnp.where(_blew_up(carry) | ~jnp.isfinite(total), jnp.inf, total)
+
+    def _score(self, state: State, plans: jax.Array, first_knot: jax.Array) -> jax.Array:
+        # With the population as the last axis, every operation runs over contiguous memory.
+        by_knot = jnp.moveaxis(plans.astype(float), 0, -1)
+        costs = jax.vmap(self._score_one, (None, -1, None))(state, by_knot, first_knot)
+        return jnp.where(is_wild(plans, jnp), jnp.inf, costs)
+
+    def _score_first_blocks(self, state: State, first_knot: Any, blocks: jax.Array, used: Any) -> jax.Array:
+        def score(index: jax.Array, costs: jax.Array) -> jax.Array:
+            return costs.at[index].set(self._score(state, blocks[index], first_knot))
+
+        return jax.lax.fori_loop(0, used, score, jnp.zeros(blocks.shape[:2]))
+
+    def _score_in_blocks(self, state: State, plans: jax.Array, first_knot: Any) -> jax.Array:
+        on_cpu = jax.default_backend() == "cpu"
+        size = self._dynamics.cpu_block if on_cpu else min(len(plans), self._dynamics.accelerator_block)
+        blocks = jnp.pad(plans, ((0, -len(plans) % size), (0, 0), (0, 0))).reshape(-1, size, *self.task.shape)
+        return self._score_first_blocks(state, first_knot, blocks, len(blocks)).ravel()[: len(plans)]
+
+    def _score_on_all_devices(self, state: State, plans: jax.Array, first_knot: Any) -> jax.Array:
+        rows, whole = PartitionSpec("population"), PartitionSpec()
+        return jax.shard_map(
+            self._score_in_blocks,
+            mesh=Mesh(np.array(jax.local_devices()), ("population",)),
+            in_specs=(whole, rows, whole),
+            out_specs=rows,
+            check_vma=False,
+        )(state, plans, first_knot)
+
+    def cost(self, state: State, plans: Any, first_knot: int = 0) -> Any:
+        if isinstance(plans, jax.core.Tracer):
+            return self._score_in_blocks(jax.tree.map(jnp.asarray, state), plans, first_knot)
+        with jax.core.eval_context():  # concrete plans get concrete costs, even inside a user's jit
+            return self._score_concrete(state, plans, np.int32(first_knot))
+
+    def _score_concrete(self, state: State, plans: np.ndarray, first_knot: np.int32) -> np.ndarray:
+        devices, on_cpu = jax.local_device_count(), jax.default_backend() == "cpu"
+        if devices == 1 and on_cpu:
+            score = functools.partial(self._score_blocks, state, first_knot)
+            return score_on_threads(score, plans, self._dynamics.cpu_block)
+        with np.errstate(over="ignore"):
+            plans = plans.astype(jnp.result_type(float), copy=False)
+        # A power of two for each device bounds the number of compilations.
+        each = min(1 << (-(-len(plans) // devices) - 1).bit_length(), self._dynamics.accelerator_block)
+        return map_blocks(lambda block: self._score_sharded(state, block, first_knot), plans, each * devices)
+
+    def _map_states(self, function: Any, *batch: Any) -> Any:
+        count, lanes = len(jax.tree.leaves(batch)[0]), self._dynamics.lanes
+        return map_blocks(lambda block: function(*block), batch, count + -count % lanes)
+
+    def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
+        with np.errstate(over="ignore"):
+            return self._map_states(self._advance, states, controls.astype(jnp.result_type(float)))
+
+    def terminal(self, states: State) -> Terms:
+        return self._map_states(self._terminal, states)
+
+
+def _blew_up(tree: Any) -> jax.Array:
+    floats = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return ~functools.reduce(
+        jnp.logical_and, [jnp.all(jnp.abs(x) <= LARGEST_VALUE) for x in floats], jnp.bool(True)
+    )

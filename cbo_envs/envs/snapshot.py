@@ -1,0 +1,28 @@
+"""A saved moment of an environment."""
+
+import copy
+import dataclasses
+from typing import Any
+
+from cbo_envs.envs.episodes import Episodes
+from cbo_envs.task import State
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """All that an environment's future depends on, its random generators included."""
+
+    episodes: Episodes
+    generators: Any
+    trails: list[list[State]]
+
+    def unpack(self, current: Episodes) -> tuple[Episodes, Any, list[list[State]]]:
+        """Copies of the fields, for the environment that now holds `current`."""
+        mine, theirs = (
+            (e.task.name, e.task.shape, e.task.timestep, len(e.knots)) for e in (self.episodes, current)
+        )
+        if mine != theirs:
+            raise ValueError(f"This snapshot is of (task, plan shape, time step, envs) {mine}, not {theirs}.")
+        saved = copy.deepcopy(self)
+        saved.episodes.task, saved.episodes.backend = current.task, current.backend
+        return saved.episodes, saved.generators, saved.trails

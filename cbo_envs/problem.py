@@ -1,0 +1,111 @@
+"""A task on a backend, from one start: the batched cost function that optimizers see."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbo_envs import checks
+from cbo_envs.backends.selection import get_simulator
+from cbo_envs.backends.simulator import stack, take
+from cbo_envs.task import State, Task
+
+
+@dataclasses.dataclass(frozen=True)
+class Rollout:
+    """One plan, played. If it diverged, the arrays end at the last sound knot and the cost is `inf`."""
+
+    times: np.ndarray  # (num_knots + 1,)
+    states: State  # the task's state at each of those times, along the first axis of every leaf
+    controls: np.ndarray  # (num_knots, nu): the plan
+    terms: dict[str, float]  # they add up to the cost
+    cost: float
+    success: bool | None  # None if the task has no test of success
+
+
+def as_batch(plans: Any, shape: tuple[int, int]) -> Any:
+    """`plans` as `(N, *shape)`, from that shape or from flat rows."""
+    if not isinstance(plans, jax.core.Tracer):
+        plans = checks.real_array("plans", plans)
+    if plans.shape[1:] not in (shape, (shape[0] * shape[1],)):
+        hint = " For one plan, pass plan[None]." if plans.shape == shape else ""
+        raise ValueError(
+            f"plans must have shape (N, {shape[0]}, {shape[1]}) or (N, {shape[0] * shape[1]}), "
+            f"got {plans.shape}.{hint}"
+        )
+    return plans.reshape(len(plans), *shape)
+
+
+class Problem:
+    """What `make_problem` returns.
+
+    Attributes:
+        shape: `(num_knots, nu)`, the shape of one plan.
+        x0, sigma0, bounds: where optimizers start, their first spread, and `(low, high)` or None.
+        backend: the backend in use, never "auto".
+        start: the state that plans are played from.
+        rollouts_per_plan: simulations behind one cost. More than 1 for robust problems.
+    """
+
+    rollouts_per_plan = 1
+
+    def __init__(self, task: Task, backend: str, start: State) -> None:
+        self.task, self.backend, self.start = task, backend, start
+        self.shape, self.x0, self.sigma0, self.bounds = task.shape, task.x0, task.sigma0, task.bounds
+        get_simulator(task, backend)  # a model that the backend cannot run is refused now
+
+    def cost(self, plans: ArrayLike) -> Any:
+        """Costs `(N,)` of plans `(N, *shape)` or `(N, dim)`; `inf` where a rollout diverges or holds a NaN.
+
+        On the `jax` and `mjx` backends this can be traced inside your own `jax.jit`.
+        """
+        batch = as_batch(plans, self.shape)
+        return self._score(batch) if len(batch) else np.zeros(0)
+
+    def _score(self, plans: Any) -> Any:
+        return get_simulator(self.task, self.backend).cost(self.start, plans)
+
+    def starting_at(self, state: State) -> "Problem":
+        """The same problem from another state, such as an environment's. Nothing is compiled again."""
+        given, own = (jax.tree.map(np.shape, tree) for tree in (state, self.start))
+        if given != own:
+            raise ValueError(f"state must have the shapes {own}, got {given}.")
+        return Problem(self.task, self.backend, state)
+
+    def rollout(self, plan: ArrayLike) -> Rollout:
+        """Play one plan `shape` or `(dim,)`, keeping the state at every knot."""
+        task, simulator = self.task, get_simulator(self.task, self.backend)
+        knots = checks.real_array("plan", plan).astype(float)
+        if knots.shape not in (self.shape, (self.x0.size,)):
+            raise ValueError(f"plan must have shape {self.shape} or ({self.x0.size},), got {knots.shape}.")
+        knots = knots.reshape(self.shape)
+        states, parts = [stack([self.start])], []
+        for knot in range(task.num_knots):
+            with np.errstate(invalid="ignore"):
+                state, running, diverged = simulator.advance(
+                    states[-1], task.knot_controls(knots[None], knot)
+                )
+            if diverged[0]:
+                break
+            states.append(state)
+            parts.append(running)
+        parts.append(simulator.terminal(states[-1]))
+        terms = {
+            name: sum(float(part[name][0]) for part in parts if name in part) for name in task.term_names
+        }
+        if len(states) <= task.num_knots or not np.isfinite(sum(terms.values())):
+            terms = dict.fromkeys(terms, np.inf)
+        success = task.succeeded(terms)
+        return Rollout(
+            times=task.knot_interval * np.arange(len(states)),
+            states=stack([take(state, 0) for state in states]),
+            controls=knots,
+            terms=terms,
+            cost=sum(terms.values()),
+            success=None if success is None else bool(success),
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.task.name!r} on {self.backend!r}, plans of shape {self.shape}>"

@@ -1,0 +1,98 @@
+"""A plan in motion: frames, video files and MuJoCo's viewer."""
+
+import contextlib
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from cbo_envs import checks
+from cbo_envs.backends.selection import get_simulator
+from cbo_envs.backends.simulator import stack, take
+from cbo_envs.mujoco_task import MujocoTask
+from cbo_envs.problem import Problem
+from cbo_envs.task import State
+
+
+def states_at(problem: Problem, plan: ArrayLike, fps: float) -> list[State]:
+    """The state every `1 / fps` seconds, to the nearest physics step, and the last. A divergence ends it."""
+    task, simulator = problem.task, get_simulator(problem.task, problem.backend)
+    knots = checks.finite_array("plan", plan, problem.shape)
+    controls = np.concatenate([task.knot_controls(knots, knot) for knot in range(task.num_knots)])
+    states = [stack([problem.start])]
+    for control in controls:
+        state, _, diverged = simulator.advance(states[-1], control[None, None])
+        if diverged[0]:
+            break
+        states.append(state)
+    count = max(2, round((len(states) - 1) * task.timestep * checks.positive("fps", fps)) + 1)
+    return [take(states[index], 0) for index in np.linspace(0, len(states) - 1, count).round().astype(int)]
+
+
+def render_plan(
+    problem: Problem, plan: ArrayLike, *, fps: float = 20, width: int = 480, height: int = 360
+) -> list[np.ndarray]:
+    """RGB frames of a plan, `fps` to a simulated second."""
+    states = states_at(problem, plan, fps)
+    size = checks.integer("width", width, 16), checks.integer("height", height, 16)
+    with contextlib.closing(problem.task.renderer(*size)) as renderer:
+        return [renderer.draw(state, states[:index]) for index, state in enumerate(states)]
+
+
+def save_animation(frames: Sequence[np.ndarray], path: str | os.PathLike[str], fps: float = 20) -> None:
+    """Write frames as a looping .gif, or as an .mp4 with the `video` extra."""
+    checks.positive("fps", fps)
+    if checks.choice("animation format", Path(path).suffix.lower(), (".gif", ".mp4")) == ".gif":
+        # One palette for all frames keeps colours steady and the file small.
+        palette = Image.fromarray(np.concatenate([frames[0], frames[len(frames) // 2], frames[-1]])).quantize(
+            64
+        )
+        first, *rest = (
+            Image.fromarray(f).quantize(palette=palette, dither=Image.Dither.NONE) for f in frames
+        )
+        durations = [1000 / fps] * len(rest) + [1000]  # rest on the outcome
+        first.save(path, save_all=True, append_images=rest, duration=durations, loop=0)
+        return
+    try:
+        import imageio_ffmpeg
+    except ImportError:
+        raise ImportError(
+            "MP4 needs the video extra: pip install 'cbo-robotics[video]'. GIF does not."
+        ) from None
+    size = frames[0].shape[1::-1]
+    with contextlib.closing(
+        imageio_ffmpeg.write_frames(os.fspath(path), size, fps=fps, macro_block_size=2)
+    ) as video:
+        video.send(None)
+        for frame in frames:
+            video.send(np.ascontiguousarray(frame))
+
+
+def open_viewer(problem: Problem, plan: ArrayLike, fps: float = 50) -> None:
+    """Loop a plan in MuJoCo's interactive viewer until its window is closed."""
+    from cbo_envs.rendering.robot import RobotRenderer
+    from cbo_envs.rendering.shapes import add_to_scene
+    from cbo_envs.rendering.window import require_display
+
+    if not isinstance(problem.task, MujocoTask):
+        raise ValueError(f"{problem.task.name} has no MuJoCo model to view. Write a GIF or an MP4.")
+    require_display("MuJoCo's viewer", "Write a GIF or an MP4.")
+    import mujoco.viewer
+
+    states, scene = states_at(problem, plan, fps), problem.task.renderer(640, 480)
+    assert isinstance(scene, RobotRenderer)
+    with mujoco.viewer.launch_passive(scene.model, scene.data) as viewer:
+        scene.view().aim(viewer.cam, scene.model)
+        started = time.perf_counter()
+        while viewer.is_running():
+            frame = int((time.perf_counter() - started) * fps) % (len(states) + int(fps))
+            with viewer.lock():
+                scene.pose(states[min(frame, len(states) - 1)])
+                viewer.user_scn.ngeom = 0
+                add_to_scene(viewer.user_scn, scene.extras())
+            viewer.sync()
+            time.sleep(1 / fps)

@@ -1,0 +1,65 @@
+"""MuJoCo's own renderer, on whichever GL this machine has."""
+
+import copy
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from cbo_envs import mujoco_log
+from cbo_envs.backends.forked import in_forked_process
+from cbo_envs.rendering.shapes import Shape, add_to_scene
+
+_used_gl = False
+
+
+def has_display() -> bool:
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+
+
+def _open_context(width: int, height: int) -> Any:
+    """MUJOCO_GL decides if it is set. Otherwise a machine with no display gets EGL."""
+    global _used_gl
+    if _used_gl and in_forked_process():
+        raise RuntimeError("GL does not survive a fork")
+    _used_gl = True
+    headless = "MUJOCO_GL" not in os.environ and not has_display()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # GLFW only warns when it fails
+        return (importlib.import_module("mujoco.egl") if headless else mujoco).GLContext(width, height)
+
+
+class GLScene:
+    """Raises any exception if GL is not to be had."""
+
+    def __init__(self, model: mujoco.MjModel, width: int, height: int) -> None:
+        self._gl = _open_context(width, height)
+        self._gl.make_current()
+        self._model = model = copy.copy(model)
+        model.vis.global_.offwidth, model.vis.global_.offheight = width, height
+        with mujoco_log.quiet():
+            self._context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_100)
+        mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, self._context)
+        self._scene, self._viewport = (
+            mujoco.MjvScene(model, 2000 + model.ngeom),
+            mujoco.MjrRect(0, 0, width, height),
+        )
+
+    def draw(self, data: mujoco.MjData, camera: mujoco.MjvCamera, extras: list[Shape]) -> np.ndarray:
+        self._gl.make_current()
+        everything = mujoco.mjtCatBit.mjCAT_ALL
+        mujoco.mjv_updateScene(self._model, data, mujoco.MjvOption(), None, camera, everything, self._scene)
+        add_to_scene(self._scene, extras)
+        mujoco.mjr_render(self._viewport, self._scene, self._context)
+        image = np.empty((self._viewport.height, self._viewport.width, 3), np.uint8)
+        mujoco.mjr_readPixels(image, None, self._viewport, self._context)
+        return image[::-1].copy()
+
+    def close(self) -> None:
+        self._gl.make_current()
+        self._context.free()
+        self._gl.free()

@@ -1,0 +1,141 @@
+"""Pictures of a MuJoCo model: through GL where there is one, else as a flat drawing."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import mujoco
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from cbo_envs.rendering import shapes
+from cbo_envs.rendering.canvas import Canvas
+from cbo_envs.rendering.frames import Renderer
+from cbo_envs.rendering.gl import GLScene
+
+
+@dataclasses.dataclass(frozen=True)
+class View:
+    """A camera that looks at `center` and sees `height` metres there. Angles are MuJoCo's, in degrees."""
+
+    center: tuple[float, ...]
+    height: float
+    azimuth: float
+    elevation: float
+
+    def axes(self) -> np.ndarray:
+        """Rows: right, up, and away from the camera."""
+        azimuth, elevation = np.radians([self.azimuth, self.elevation])
+        away = np.array(
+            [np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)]
+        )
+        right = np.array([np.sin(azimuth), -np.cos(azimuth), 0])
+        return np.array([right, np.cross(right, away), away])
+
+    def aim(self, camera: mujoco.MjvCamera, model: mujoco.MjModel) -> mujoco.MjvCamera:
+        camera.lookat[:], camera.azimuth, camera.elevation = self.center, self.azimuth, self.elevation
+        camera.distance = self.height / 2 / np.tan(np.radians(model.vis.global_.fovy) / 2)
+        return camera
+
+
+class RobotRenderer(Renderer):
+    """Without a `view`, the camera follows the robot's centre of mass.
+
+    Args:
+        ghost_qpos: a pose to show faintly, such as the goal.
+        bones: join the bodies with rods.
+    """
+
+    def __init__(
+        self,
+        model: mujoco.MjModel,
+        width: int,
+        height: int,
+        *,
+        view: View | None = None,
+        ghost_qpos: np.ndarray | None = None,
+        bones: bool = False,
+        use_gl: bool = True,
+    ) -> None:
+        self.model, self.data = model, mujoco.MjData(model)
+        self._size, self._view, self._bones = (width, height), view, bones
+        self._gl: GLScene | None = None
+        self._try_gl = use_gl and os.environ.get("MUJOCO_GL") not in (
+            "disable",
+            "disabled",
+            "off",
+            "false",
+            "0",
+        )
+        self._ghost: list[shapes.Shape] = []
+        if ghost_qpos is not None:
+            self.pose({"qpos": ghost_qpos})
+            parts = shapes.geoms(model, self.data, moving_only=True) + self.extras()
+            self._ghost = [part._replace(rgba=shapes.GHOST_COLOR) for part in parts]
+        self.pose({"qpos": model.qpos0})
+        parts = shapes.geoms(model, self.data, moving_only=True)
+        self._reach = max(
+            (np.abs(p.points - self.data.subtree_com[0]).max() + p.radius for p in parts), default=1
+        )
+        self._is_flat = np.ptp(np.array([p.points[0, 2] for p in parts] or [0])) < 0.1 * self._reach
+
+    def pose(self, state: Any) -> None:
+        for field in state.keys() & {"qpos", "mocap_pos", "mocap_quat"}:
+            getattr(self.data, field)[...] = state[field]
+        for update in (mujoco.mj_kinematics, mujoco.mj_comPos, mujoco.mj_camlight, mujoco.mj_tendon):
+            update(self.model, self.data)
+
+    def extras(self) -> list[shapes.Shape]:
+        """What is drawn beside the model's own geoms, in the current pose."""
+        return (shapes.bones(self.model, self.data) if self._bones else []) + self._ghost
+
+    def view(self) -> View:
+        elevation = -70 if self._is_flat else -20
+        return self._view or View(tuple(self.data.subtree_com[0]), 4 * self._reach, 90, elevation)
+
+    def draw(self, state: Any, past: Sequence[Any] = ()) -> np.ndarray:
+        self.pose(state)
+        if self._try_gl:
+            self._try_gl = False
+            try:
+                self._gl = GLScene(self.model, *self._size)
+            except Exception as error:
+                warnings.warn(
+                    f"No GL ({type(error).__name__}: {error}), so robots are drawn flat. For MuJoCo's renderer, "
+                    "install EGL (Debian: libegl1 and libgl1-mesa-dri). MUJOCO_GL=disable silences this.",
+                    stacklevel=2,
+                )
+        if self._gl is None:
+            return self._draw_flat(self.view())
+        return self._gl.draw(self.data, self.view().aim(mujoco.MjvCamera(), self.model), self.extras())
+
+    def _draw_flat(self, view: View) -> np.ndarray:
+        """An orthographic picture, painted from back to front."""
+        axes = view.axes()
+        canvas = Canvas(*self._size, axes[:2] @ view.center, view.height)
+        for floor in np.flatnonzero(self.model.geom_type == int(mujoco.mjtGeom.mjGEOM_PLANE)):
+            cell = 2.0 ** np.round(np.log2(view.height / 8))
+            ticks = cell * np.arange(-4, 5)
+            middle = np.array(
+                [*np.round(np.array(view.center[:2]) / cell) * cell, self.data.geom_xpos[floor, 2]]
+            )
+            for tick in ticks:
+                ends = np.array([(tick, ticks[0], 0), (tick, ticks[-1], 0)])
+                for line in (ends, ends[:, [1, 0, 2]]):
+                    canvas.line((middle + line) @ axes[:2].T, (205, 210, 216))
+        parts = shapes.geoms(self.model, self.data) + self.extras()
+        for part in sorted(parts, key=lambda p: (p.rgba[3] == 1, -p.points.mean(axis=0) @ axes[2])):
+            points, color = part.points @ axes[:2].T, tuple(int(255 * c) for c in part.rgba)
+            outline = (*(c // 2 for c in color[:3]), 255) if color[3] == 255 else None
+            if len(points) == 2:
+                canvas.capsule(points[0], points[1], part.radius, color, outline)
+            else:
+                canvas.polygon(points[ConvexHull(points, qhull_options="QJ").vertices], color, outline)
+        return canvas.image()
+
+    def close(self) -> None:
+        if self._gl is not None:
+            self._gl.close()
+            self._gl, self._try_gl = None, True

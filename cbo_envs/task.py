@@ -1,0 +1,201 @@
+"""What every task has: a time grid, a space of plans and two costs."""
+
+import abc
+import inspect
+import math
+import pickle
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Self
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbo_envs import checks, splines
+
+if TYPE_CHECKING:
+    from cbo_envs.backends.traced import Dynamics
+    from cbo_envs.rendering.frames import Renderer
+
+State = Any  # a pytree of arrays
+Terms = dict[str, Any]  # cost terms by name
+RunningCost = Callable[[Any, jax.Array], Any]
+TerminalCost = Callable[[Any], Any]
+
+MAX_STEPS = 10_000_000
+
+
+class Task(abc.ABC):
+    """The base of `MujocoTask` and `JaxTask`. A task never changes; `replace` makes a variant."""
+
+    backends: tuple[str, ...]
+    _arguments: dict[str, Any]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Keep the constructor's arguments: `replace` and pickling call it again.
+        task = super().__new__(cls)
+        signature = inspect.signature(cls.__init__)
+        parameters = dict(list(signature.parameters.items())[1:])
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            for name in kwargs:
+                checks.choice("task option", name, parameters)
+        task._arguments = dict(zip(parameters, args, strict=False)) | kwargs
+        return task
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        nu: int,
+        horizon: float,
+        num_knots: int,
+        max_timestep: float | None,
+        interpolation: str,
+        running_cost: RunningCost | None,
+        terminal_cost: TerminalCost | None,
+        bounds: tuple[ArrayLike, ArrayLike] | None,
+        x0: ArrayLike,
+        sigma0: ArrayLike | None,
+        success_cost: float | None,
+    ) -> None:
+        self.name = str(name)
+        self.nu = checks.integer("nu", nu)
+        self.horizon = checks.positive("horizon", horizon)
+        self.num_knots = checks.integer("num_knots", num_knots)
+        self.interpolation = checks.choice("interpolation", interpolation, splines.INTERPOLATIONS)
+        self.knot_interval = self.horizon / self.num_knots
+        longest = (
+            self.knot_interval if max_timestep is None else checks.positive("max_timestep", max_timestep)
+        )
+        # The margin keeps rounding error from adding a step.
+        self.steps_per_knot = math.ceil(self.knot_interval / longest * (1 - 1e-12))
+        if self.steps_per_knot * self.num_knots > MAX_STEPS:
+            raise ValueError(
+                f"horizon, num_knots and max_timestep give {self.steps_per_knot * self.num_knots:,} physics "
+                f"steps a rollout; the limit is {MAX_STEPS:,}."
+            )
+        if interpolation != "zero" and self.steps_per_knot * self.num_knots**2 > 10 * MAX_STEPS:
+            raise ValueError(
+                f"With {interpolation} knots, physics steps × num_knots may be at most {10 * MAX_STEPS:,}."
+            )
+        self.timestep = self.knot_interval / self.steps_per_knot
+        self.shape = (self.num_knots, self.nu)
+        self.success_cost = None if success_cost is None else checks.finite("success_cost", success_cost)
+        if running_cost is None and terminal_cost is None:
+            raise ValueError("A task needs a running_cost, a terminal_cost or both.")
+        self._running_cost, self._terminal_cost = running_cost, terminal_cost
+        self._set_plan_space(bounds, x0, sigma0)
+
+    def _set_plan_space(self, bounds: Any, x0: ArrayLike, sigma0: ArrayLike | None) -> None:
+        if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
+            raise ValueError(f"bounds must be a pair (low, high) or None, got {bounds!r}.")
+        sides = (-np.inf, np.inf) if bounds is None else bounds
+        low, high = (checks.broadcast("bounds", side, self.shape) for side in sides)
+        if (low > high).any():
+            raise ValueError("bounds: low is above high.")
+        self.bounds = (low, high) if np.isfinite([low, high]).any() else None
+        start = np.clip(checks.broadcast("x0", x0, self.shape), low, high)
+        self.x0 = checks.broadcast("x0", checks.finite_array("x0", start, self.shape), self.shape)
+        if sigma0 is None:
+            sigma0 = np.where(np.isfinite(high - low) & (high > low), (high - low) / 4, 1.0)
+        spread = checks.broadcast("sigma0", sigma0, self.shape)
+        checks.positive("sigma0", float(spread.min()))
+        checks.finite("sigma0", float(spread.max()))
+        self.sigma0: Any = float(spread[0, 0]) if np.ptp(spread) == 0 else spread
+
+    def _check_costs(self, view: Callable[[State], Any]) -> None:
+        """Trace both costs once, to learn their terms and to refuse bad ones early."""
+        state = self.start(np.random.default_rng(0))
+        running = trace_once("running_cost", lambda s, u: self.running_terms(view(s), u), state, self.x0[0])
+        terminal = trace_once("terminal_cost", lambda s: self.terminal_terms(view(s)), state)
+        self.running_names = tuple(running)
+        self.term_names = tuple(dict.fromkeys([*running, *terminal]))
+
+    def running_terms(self, view: Any, control: jax.Array) -> Terms:
+        """The running cost per second, by term."""
+        return {} if self._running_cost is None else _named("running", self._running_cost(view, control))
+
+    def terminal_terms(self, view: Any) -> Terms:
+        return {} if self._terminal_cost is None else _named("terminal", self._terminal_cost(view))
+
+    def succeeded(self, terms: Terms) -> Any:
+        """Whether whole rollouts with these summed terms succeed; None if the task does not say."""
+        return None if self.success_cost is None else sum(terms.values()) < self.success_cost
+
+    @cached_property
+    def spline_weights(self) -> np.ndarray:
+        """`(num_knots, steps_per_knot, num_knots)`: each physics step's control as a mix of the knots."""
+        positions = np.arange(self.num_knots)[:, None] + np.arange(self.steps_per_knot) / self.steps_per_knot
+        return splines.weights(self.num_knots, positions, self.interpolation)
+
+    def knot_controls(self, plans: Any, knot: Any, xp: ModuleType = np) -> Any:
+        """The controls `(..., steps_per_knot, nu)` that plans `(..., num_knots, nu)` apply during `knot`."""
+        if self.interpolation == "zero":
+            return xp.repeat(plans[..., knot, :][..., None, :], self.steps_per_knot, axis=-2)
+        return xp.asarray(self.spline_weights)[knot] @ plans
+
+    @abc.abstractmethod
+    def start(self, rng: np.random.Generator) -> State:
+        """One start state, in NumPy arrays."""
+
+    @abc.abstractmethod
+    def features(self, states: State, xp: ModuleType = np) -> Any:
+        """What an agent sees of a batch of states: `(batch, n)`."""
+
+    @abc.abstractmethod
+    def renderer(self, width: int, height: int) -> "Renderer":
+        """Something that draws this task's states."""
+
+    def closed_form(self) -> "Dynamics":
+        """The dynamics behind the `jax` backend."""
+        raise NotImplementedError
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The constructor's arguments, defaults included."""
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        return {p.name: p.default for p in parameters if p.default is not p.empty} | self._arguments
+
+    def replace(self, **options: Any) -> Self:
+        """The same task with some options changed."""
+        return type(self)(**(self._arguments | options)) if options else self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Costs are often lambdas, which only cloudpickle can carry.
+        return _rebuild, (cloudpickle.dumps((type(self), self._arguments)),)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}: {self.num_knots} × {self.nu} over {self.horizon:g} s>"
+
+
+def _rebuild(payload: bytes) -> Task:
+    cls, arguments = pickle.loads(payload)
+    return cls(**arguments)
+
+
+def _named(kind: str, value: Any) -> Terms:
+    terms = dict(value) if isinstance(value, Mapping) else {kind: value}
+    for name, term in terms.items():
+        if term is None or isinstance(term, list | tuple | str) or jnp.ndim(term) != 0:
+            found = f"shape {term.shape}" if hasattr(term, "shape") else type(term).__name__
+            raise ValueError(f"it must return a scalar or a dict of scalars, but {name!r} is {found}.")
+    return {str(name): jnp.asarray(term, float) for name, term in terms.items()}
+
+
+def trace_once(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return jax.eval_shape(function, *arguments)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"{name} cannot be traced. Write it with jax.numpy, and use jnp.where in place of `if`: "
+            f"{str(error).splitlines()[0]}"
+        ) from error
+    except (TypeError, ValueError, AttributeError, IndexError, KeyError) as error:
+        raise ValueError(f"{name} failed: {error}") from error

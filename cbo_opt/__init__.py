@@ -1,0 +1,39 @@
+"""Optimizers without gradients, behind one ask-tell interface."""
+
+from cbo_opt.algorithm import Algorithm
+from cbo_opt.algorithms.cbo import CBO
+from cbo_opt.algorithms.cbo_adaptive import AdaptiveCBO
+from cbo_opt.algorithms.cbo_polarized import PolarizedCBO
+from cbo_opt.algorithms.elites import CEM, CMA
+from cbo_opt.algorithms.icem import ICEM
+from cbo_opt.algorithms.mppi import MPPI, AnnealedMPPI, PredictiveSampling
+from cbo_opt.engine import Engine, Setup
+from cbo_opt.loop import Result, minimize, run
+from cbo_opt.optimizer import Optimizer, load, make
+from cbo_opt.registry import available
+from cbo_opt.settings import Schedule
+from cbo_opt.stages import Stage
+
+__all__ = [
+    "CBO",
+    "CEM",
+    "CMA",
+    "ICEM",
+    "MPPI",
+    "AdaptiveCBO",
+    "Algorithm",
+    "AnnealedMPPI",
+    "Engine",
+    "Optimizer",
+    "PolarizedCBO",
+    "PredictiveSampling",
+    "Result",
+    "Schedule",
+    "Setup",
+    "Stage",
+    "available",
+    "load",
+    "make",
+    "minimize",
+    "run",
+]

@@ -1,0 +1,125 @@
+"""Our optimizer: CBO that learns the temperature, the shape and the size of its own noise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cbo_opt import checks
+from cbo_opt.algorithm import SoftmaxAlgorithm, State, Update
+from cbo_opt.noise import standard_normal
+from cbo_opt.settings import Scheduled, check_range, static
+from cbo_opt.weights import elite_indices
+
+LARGEST_FULL_DIMENSION = 500
+
+
+class Noise(NamedTuple):
+    """The noise is `spread · (root ξ)`. With a diagonal covariance, the two matrices are empty."""
+
+    spread: jax.Array  # (d,)
+    correlation: jax.Array  # (d, d)
+    root: jax.Array  # its Cholesky factor
+    path: jax.Array  # recent pulls on the consensus, whitened: standard normal if selection is blind
+    trend: jax.Array  # the same pulls in units of the spread, with a longer memory
+
+
+class AdaptiveCBO(SoftmaxAlgorithm):
+    """`x ← c + (1 − a) f (x − c) + √(1 − (1 − a)²) · s L ξ`, with the consensus `c = Σ w x`.
+
+    The particles keep their places and drift as in CBO. Their noise comes from the weighted population, as in
+    consensus-based sampling, but is averaged over many iterations: `s` is its spread in each coordinate,
+    `L Lᵀ` its correlation, and `f` the factor by which `s` has just changed. The learning rates and the
+    path rule follow CMA-ES (Hansen). docs/optimizers.md has the equations.
+
+    Attributes:
+        drift: `a`, the share of its way to the consensus that a particle covers. At 1, none has a past.
+        anneal: the factor by which the spread is pushed down over the whole run. 1 turns that off.
+        learning: scales how fast the noise takes the shape of the weighted population. 0 turns that off.
+        path_gain: scales how the spread grows while the consensus keeps its direction, and shrinks while it
+            turns back. 0 turns that off.
+        covariance: "full", "diagonal", or "auto": full up to 500 dimensions.
+    """
+
+    drift: Scheduled = 0.7
+    anneal: float = 0.05
+    learning: float = 1.0
+    path_gain: float = 1.0
+    covariance: str = static(default="auto")
+
+    def _check(self) -> None:
+        super()._check()
+        check_range("drift", self.drift, high=1, above=True)
+        checks.number("anneal", self.anneal, high=1, above=True)
+        checks.number("learning", self.learning)
+        checks.number("path_gain", self.path_gain)
+        checks.choice("covariance", self.covariance, ("auto", "full", "diagonal"))
+
+    def _start(self, state: State) -> Noise:
+        zeros = jnp.zeros_like(state.mean)
+        full = self.covariance == "full" or (
+            self.covariance == "auto" and len(zeros) <= LARGEST_FULL_DIMENSION
+        )
+        identity = jnp.eye(len(zeros) if full else 0, dtype=zeros.dtype)
+        return Noise(state.space.sigma0, identity, identity, zeros, zeros)
+
+    def _update(self, state: State, x: jax.Array, costs: jax.Array) -> Update:
+        old = state.inner
+        # The worse half would weigh next to nothing. Leaving it out halves the work.
+        better = elite_indices(costs, max(2, len(x) // 2))
+        weights = self._weights(state, costs[better])
+        center = jnp.full(len(x), 1 / len(x), x.dtype) @ x
+        offsets = (x[better] - center) / old.spread
+        pull = weights @ offsets
+        consensus = center + old.spread * pull
+        noise = self._learn(state, offsets, weights, pull, len(x))
+
+        xi = standard_normal(state.key, x.shape, x.dtype)
+        if noise.root.size:
+            xi = xi @ noise.root.T
+        kept = 1 - self._now(self.drift, state)
+        moved = kept * noise.spread / old.spread * (x - consensus) + jnp.sqrt(1 - kept**2) * noise.spread * xi
+        return Update(consensus + moved, consensus, noise)
+
+    def _learn(
+        self, state: State, offsets: jax.Array, weights: jax.Array, pull: jax.Array, population: int
+    ) -> Noise:
+        """The next noise, from the better particles' offsets from the population's centre."""
+        old, d, size = state.inner, len(pull), 1 / (weights @ weights)
+        # Scaled so that a pull by blind selection would have unit variance in each coordinate.
+        pull = pull * jnp.sqrt(size / jnp.maximum(1 - size / population, 0.1))
+        whitened = jax.scipy.linalg.solve_triangular(old.root, pull, lower=True) if old.root.size else pull
+        path_rate = jnp.minimum((size + 2) / (d + size + 5), 0.5)
+        path, trend = _fade(old.path, whitened, path_rate), _fade(old.trend, pull, 4 / (d + 4))
+
+        excess = jnp.clip(jnp.sqrt(jnp.mean(path**2)) - 1, -1, 1)
+        log_growth = (
+            self.path_gain * path_rate / (1 + path_rate) * excess + jnp.log(self.anneal) / state.run_length
+        )
+        spread_rate = jnp.minimum(self.learning * size / (4 * d + size), 0.5)
+        factor = jnp.exp(log_growth) * jnp.sqrt(1 - spread_rate + spread_rate * (weights @ offsets**2))
+
+        correlation, root = old.correlation, old.root
+        if root.size:
+            rate = jnp.minimum(self.learning * 8 * size / ((d + 2) ** 2 + size), 0.5)
+            trend_rate = jnp.minimum(self.learning * 2 / ((d + 1.3) ** 2 + size), 0.25)
+            covariance = (1 - rate - trend_rate) * correlation + rate * (weights * offsets.T) @ offsets
+            covariance += trend_rate * jnp.outer(trend, trend)
+            scale = jnp.sqrt(jnp.diag(covariance))
+            factor, trend, fitted = factor * scale, trend / scale, covariance / jnp.outer(scale, scale)
+            root = jnp.linalg.cholesky(
+                fitted + 10 * d * jnp.finfo(pull.dtype).eps * jnp.eye(d, dtype=pull.dtype)
+            )
+            sound = jnp.isfinite(root[-1, -1])
+            correlation, root = jnp.where(sound, fitted, correlation), jnp.where(sound, root, old.root)
+
+        # Below the resolution of the numbers, offsets are rounding error, and dividing by the spread overflows.
+        precision = jnp.finfo(pull.dtype)
+        least = precision.eps * jnp.abs(state.mean) + precision.tiny**0.25
+        spread = jnp.clip(old.spread * jnp.minimum(factor, 10), least, precision.max**0.25)
+        return Noise(spread, correlation, root, path, trend)
+
+
+def _fade(memory: jax.Array, news: jax.Array, rate: jax.Array | float) -> jax.Array:
+    """A moving sum that keeps unit variance."""
+    return (1 - rate) * memory + jnp.sqrt(rate * (2 - rate)) * news

@@ -1,0 +1,170 @@
+"""Whole runs: the ask-tell loop and its stopping rules."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbo_opt import checks
+from cbo_opt.optimizer import Optimizer, make
+from cbo_opt.registry import Method
+from cbo_opt.space import Bounds
+
+Function = Callable[[Any], Any]
+Callback = Callable[[Optimizer], Any]
+
+DEFAULT_MAX_EVALS = 100_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """The outcome of a run."""
+
+    x: np.ndarray  # the best point evaluated
+    cost: float
+    evaluations: int
+    iterations: int
+    # "max_evals", "max_iterations", "max_seconds", "target_cost", "stall", "callback" or "interrupted"
+    stop_reason: str
+    feasible: bool
+    history: np.ndarray = dataclasses.field(repr=False)  # see Optimizer.history
+    mean: np.ndarray = dataclasses.field(repr=False)
+    optima: tuple[np.ndarray, np.ndarray] = dataclasses.field(repr=False)  # see Optimizer.optima
+
+
+def minimize(
+    cost: Function,
+    x0: ArrayLike,
+    sigma0: ArrayLike = 1.0,
+    method: Method = "cbo-adaptive",
+    *,
+    bounds: Bounds | None = None,
+    seed: int = 0,
+    max_evals: int | None = None,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    target_cost: float | None = None,
+    stall_iterations: int | None = None,
+    callback: Callback | Sequence[Callback] = (),
+    constraints: Function | None = None,
+    vectorized: bool = True,
+    **settings: Any,
+) -> Result:
+    """Make an optimizer and `run` it. `settings` go to `make`: `population`, `restarts`, the method's own."""
+    if max_evals is None and max_iterations is None and max_seconds is None:
+        max_evals = DEFAULT_MAX_EVALS
+    planned = max_evals
+    if planned is None and max_iterations is not None:  # schedules spread over the run, so tell its length
+        population = make(method, x0, sigma0, bounds=bounds, **settings).population
+        planned = 1 + population * checks.whole("max_iterations", max_iterations)
+    return run(
+        make(method, x0, sigma0, bounds=bounds, seed=seed, max_evals=planned, **settings),
+        cost,
+        max_evals=max_evals,
+        max_iterations=max_iterations,
+        max_seconds=max_seconds,
+        target_cost=target_cost,
+        stall_iterations=stall_iterations,
+        callback=callback,
+        constraints=constraints,
+        vectorized=vectorized,
+    )
+
+
+def run(
+    optimizer: Optimizer,
+    cost: Function,
+    *,
+    max_evals: int | None = None,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    target_cost: float | None = None,
+    stall_iterations: int | None = None,
+    callback: Callback | Sequence[Callback] = (),
+    constraints: Function | None = None,
+    vectorized: bool = True,
+) -> Result:
+    """Drive a new or loaded optimizer until a rule stops it. Ctrl-C returns the best so far.
+
+    A new optimizer first evaluates `x0` alone, so that a good start is never lost. That evaluation counts.
+
+    Args:
+        cost: `(N, *x0.shape) -> (N,)`, or one point to one number with `vectorized=False`.
+        max_evals: never exceeded: the last batch is cut to fit. It counts over the optimizer's whole life,
+            as `max_iterations` does. With no limit at all, it is the optimizer's own budget, or 100,000.
+        max_seconds: for this call, checked between batches.
+        target_cost: stop at a feasible cost this low.
+        stall_iterations: stop after this many iterations without a better point.
+        callback: one function or several, called with the optimizer after each batch. True stops the run.
+        constraints: like `cost`, but returns values that should be at most 0. See `Optimizer.tell`.
+    """
+    if max_evals is None and max_iterations is None and max_seconds is None:
+        max_evals = optimizer._setup.max_evals or DEFAULT_MAX_EVALS
+    counts = {"max_evals": max_evals, "max_iterations": max_iterations, "stall_iterations": stall_iterations}
+    budget, iterations, patience = (
+        math.inf if n is None else checks.whole(name, n) for name, n in counts.items()
+    )
+    for name, value, lowest in (("max_seconds", max_seconds, 0), ("target_cost", target_cost, -math.inf)):
+        if value is not None:
+            checks.number(name, value, low=lowest)
+    callbacks = [callback] if callable(callback) else list(callback or ())
+    shape, started = optimizer.best_x.shape, time.perf_counter()
+
+    def evaluate(x: np.ndarray) -> tuple[Any, Any]:
+        def call(function: Function) -> Any:
+            points = x.reshape(len(x), *shape).copy()  # the function may write to its argument
+            return function(points) if vectorized else [function(point) for point in points]
+
+        costs = call(cost)
+        if vectorized and np.ndim(costs) == 0:
+            raise ValueError(
+                "cost returned one number for a batch. Pass vectorized=False if it takes one point."
+            )
+        return costs, None if constraints is None else call(constraints)
+
+    def stop_reason(stalled: int) -> str | None:
+        reached = target_cost is not None and optimizer.best_cost <= target_cost
+        rules = {
+            "target_cost": reached and optimizer.best_violation == 0,
+            "max_evals": optimizer.evaluations >= budget,
+            "max_iterations": optimizer.iterations >= iterations,
+            "max_seconds": max_seconds is not None and time.perf_counter() - started >= max_seconds,
+            "stall": stalled >= patience,
+        }
+        return next((name for name, holds in rules.items() if holds), None)
+
+    try:
+        if optimizer.evaluations == 0:
+            optimizer._start_clock()
+            start = optimizer.best_x.reshape(1, -1)
+            optimizer._record(start, *evaluate(start))
+        stalled = 0
+        while (reason := stop_reason(stalled)) is None:
+            before, x = (optimizer.best_violation, optimizer.best_cost), optimizer._candidates()
+            if optimizer.evaluations + len(x) <= budget:
+                optimizer.tell(x, *evaluate(x))
+            else:
+                x = x[: int(budget) - optimizer.evaluations]
+                optimizer._record(x, *evaluate(x))
+            stalled = 0 if (optimizer.best_violation, optimizer.best_cost) < before else stalled + 1
+            answers = [function(optimizer) for function in callbacks]
+            if any(isinstance(answer, bool | np.bool_) and answer for answer in answers):
+                reason = "callback"
+                break
+    except KeyboardInterrupt:
+        reason = "interrupted"
+    return Result(
+        x=optimizer.best_x,
+        cost=optimizer.best_cost,
+        evaluations=optimizer.evaluations,
+        iterations=optimizer.iterations,
+        stop_reason=reason,
+        feasible=optimizer.best_violation == 0,
+        history=optimizer.history,
+        mean=optimizer.mean,
+        optima=optimizer.optima,
+    )

@@ -1,0 +1,87 @@
+"""A pure algorithm as an engine."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from cbo_opt.algorithm import Algorithm, State
+from cbo_opt.engine import Engine, Setup
+from cbo_opt.noise import key_from_seed
+
+
+@jax.jit
+def _tell_one(algorithm: Algorithm, state: State, x: Any, costs: Any) -> State:
+    return algorithm.tell(state, state.candidates if x is None else x, costs)
+
+
+@jax.jit
+def _shift(algorithm: Algorithm, state: State, matrix: Any, noise_floor: Any) -> State:
+    return algorithm.shift(state, matrix, noise_floor)
+
+
+class NativeEngine(Engine):
+    """Computes in the precision of `x0`, whatever JAX's global setting is."""
+
+    _tell = staticmethod(_tell_one)
+
+    def __init__(self, setup: Setup, algorithm: Algorithm) -> None:
+        self._x64 = bool(setup.space.x0.dtype == np.float64)
+        self._settings = dataclasses.replace(algorithm, population=setup.population)
+        self._state = self._first_state(setup)
+        with jax.enable_x64(self._x64):
+            self._algorithm = jax.device_put(self._settings)
+        self.population, self._asked = len(self._state.candidates), np.zeros(0)
+
+    def _first_state(self, setup: Setup) -> State:
+        x0, sigma0, low, high = (vector.reshape(setup.shape) for vector in setup.space)
+        start: dict[str, Any] = {"initial_population": setup.initial_population, "max_evals": setup.max_evals}
+        with jax.enable_x64(self._x64):
+            return self._settings.init(key_from_seed(setup.seed), x0, sigma0, (low, high), **start)
+
+    def ask(self) -> np.ndarray:
+        self._asked = np.asarray(self._state.candidates).reshape(self.population, -1)
+        return self._asked
+
+    def tell(self, x: np.ndarray, costs: np.ndarray) -> None:
+        limit = np.finfo(self._asked.dtype).max / 4  # a finite cost stays finite in float32
+        costs = np.where(np.isinf(costs), costs, costs.clip(-limit, limit)).astype(self._asked.dtype)
+        with jax.enable_x64(self._x64):
+            self._state = self._tell(self._algorithm, self._state, None if x is self._asked else x, costs)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return np.asarray(self._state.mean)
+
+    def optima(self) -> tuple[np.ndarray, np.ndarray] | None:
+        with jax.enable_x64(self._x64):
+            return self._algorithm.optima(self._state)
+
+    def shift(self, matrix: np.ndarray, noise_floor: float) -> bool:
+        with jax.enable_x64(self._x64):
+            self._state = _shift(self._algorithm, self._state, matrix, noise_floor)
+        return True
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            jax.tree_util.keystr(path): np.asarray(leaf)
+            for path, leaf in jax.tree.leaves_with_path(self._state)
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        blank = self.get_state()
+        for name, leaf in blank.items():
+            if name not in state or (state[name].shape, state[name].dtype) != (leaf.shape, leaf.dtype):
+                raise ValueError(f"its array state{name} is missing or does not fit the settings")
+        with jax.enable_x64(self._x64):
+            leaves = [jax.device_put(state[name]) for name in blank]
+            self._state = jax.tree.unflatten(jax.tree.structure(self._state), leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class NativeFactory:
+    algorithm: Algorithm
+
+    def __call__(self, setup: Setup) -> Engine:
+        return NativeEngine(setup, self.algorithm)

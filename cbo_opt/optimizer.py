@@ -1,0 +1,283 @@
+"""The ask-tell object. Bounds, failed costs, constraints, the best so far and counting live here, once."""
+
+import dataclasses
+import functools
+import os
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbo_opt import checks, ranking, storage
+from cbo_opt.engine import Setup
+from cbo_opt.registry import Method, engine_factory
+from cbo_opt.restarts import Restarts
+from cbo_opt.space import Bounds, as_population, make_space, real_array
+from cbo_opt.stages import Stage, Stages, as_stages
+
+HISTORY = np.dtype(
+    [("evaluations", np.int64)] + [(name, float) for name in ("seconds", "best_cost", "mean_cost", "spread")]
+)
+SPREAD_SAMPLE = 64  # the history's spread comes from about this many evenly spaced points
+
+
+def make(
+    method: Method,
+    x0: ArrayLike,
+    sigma0: ArrayLike,
+    *,
+    population: int | None = None,
+    bounds: Bounds | None = None,
+    seed: int = 0,
+    initial_population: ArrayLike | None = None,
+    max_evals: int | None = None,
+    restarts: bool | int = False,
+    stages: Sequence[Stage | Mapping[str, Any]] = (),
+    **settings: Any,
+) -> "Optimizer":
+    """An optimizer with `ask` and `tell`.
+
+    Args:
+        method: a name from `available()`, or your own subclass of `Engine` or `Algorithm`.
+        x0: the start, of any shape. The search runs in float32 if this is float32, else in float64.
+        sigma0: the first spread: a number, or one for each coordinate.
+        population: points in a batch. Each method has a default.
+        bounds: `(low, high)`, numbers or one for each coordinate. Infinite limits are fine.
+        seed: the same seed gives the same run. No global generator is touched.
+        initial_population: the first batch, in place of `x0 + sigma0 ξ`.
+        max_evals: the budget that schedules and stages spread over. Only `minimize` enforces it.
+        restarts: start again after a stall. A number sets how many iterations without gain make a stall.
+        stages: many starts and coarse-to-fine knots; see `Stage`.
+        **settings: the method's own.
+    """
+    start = real_array("x0", x0)
+    space = make_space(start, sigma0, bounds, np.float32 if start.dtype == np.float32 else np.float64)
+    population = None if population is None else checks.whole("population", population)
+    points = None
+    if initial_population is not None:
+        points = as_population("initial_population", initial_population, start.shape, population)
+        if not np.isfinite(points).all():
+            raise ValueError("initial_population holds NaN or infinity.")
+        points, population = space.clip(points.astype(space.x0.dtype)), len(points)
+    budget = None if max_evals is None else checks.whole("max_evals", max_evals)
+    setup = Setup(space, start.shape, population, checks.whole("seed", seed, minimum=0), budget, points)
+    restarts = restarts if isinstance(restarts, bool) else checks.whole("restarts", restarts)
+    return Optimizer(method, setup, settings, restarts, as_stages(stages))
+
+
+def load(path: str | os.PathLike[str]) -> "Optimizer":
+    """An optimizer that `Optimizer.save` stored. It continues bit for bit."""
+    tree = storage.read(path)
+    try:
+        optimizer = make(**tree["arguments"], **tree["settings"])
+        optimizer._restore(tree)
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged: {error}") from error
+    return optimizer
+
+
+class Optimizer:
+    """What `make` returns.
+
+    Attributes:
+        best_x, best_cost: the best point that was told. Until then, `x0` and inf.
+        best_violation: by how much that point breaks the constraints; 0 if it is feasible.
+        evaluations, iterations: points and batches told.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        setup: Setup,
+        settings: dict[str, Any],
+        restarts: bool | int,
+        stages: list[Stage],
+    ) -> None:
+        self.method, self._setup = method, setup
+        self._settings, self._restarts, self._stages = settings, restarts, stages
+        factory = engine_factory(method, settings)
+        if restarts:
+            factory = functools.partial(
+                Restarts, factory=factory, patience=None if restarts is True else restarts
+            )
+        if stages:
+            factory = functools.partial(Stages, factory=factory, stages=stages)
+        self._factory, self._engine = factory, factory(setup)
+        self._pending: np.ndarray | None = None
+        self.best_x: np.ndarray = setup.space.x0.reshape(setup.shape).copy()
+        self.evaluations = self.iterations = 0
+        self._forget_costs()
+        self._rows: list[tuple[Any, ...]] = []
+        self._started: float | None = None
+
+    def _forget_costs(self) -> None:
+        self.best_cost, self.best_violation, self._worst_feasible = np.inf, np.inf, -np.inf
+
+    @property
+    def population(self) -> int:
+        """The size of the next batch."""
+        return self._engine.population
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The consensus or the distribution's mean; the best point if the method has neither."""
+        mean = self._engine.mean
+        return self.best_x if mean is None else self._setup.space.clip(mean).reshape(self._setup.shape)
+
+    @property
+    def history(self) -> np.ndarray:
+        """A row for each batch: `evaluations`, `seconds`, `best_cost`, `mean_cost` and `spread`."""
+        return np.array(self._rows, HISTORY)
+
+    @property
+    def optima(self) -> tuple[np.ndarray, np.ndarray]:
+        """Separate optima `(k, *shape)` and their costs, best first. Only `cbo-polarized` keeps several."""
+        x, costs = self._engine.optima() or (self.best_x[None], np.array([self.best_cost]))
+        return x.reshape(len(x), *self._setup.shape), costs
+
+    def ask(self) -> np.ndarray:
+        """Points `(population, *x0.shape)` inside the bounds. Asking twice gives the same points."""
+        points = self._candidates()
+        return points.reshape(len(points), *self._setup.shape).copy()
+
+    def _candidates(self) -> np.ndarray:
+        self._start_clock()
+        if self._pending is None:
+            self._pending = self._setup.space.confine(self._engine.ask())
+        return self._pending
+
+    def _start_clock(self) -> float:
+        if self._started is None:
+            self._started = time.perf_counter() - (self._rows[-1][1] if self._rows else 0)
+        return self._started
+
+    def tell(self, x: ArrayLike, costs: ArrayLike, constraints: ArrayLike | None = None) -> None:
+        """Report the costs `(population,)` of the points that `ask` gave. NaN and inf mark failures.
+
+        `constraints` holds values `g(x)`, `(population,)` or `(population, m)`, that should be at most 0. A
+        feasible point ranks above every infeasible one, and those rank by their summed violation.
+        """
+        if self._pending is None:
+            raise RuntimeError("tell() came before ask(). Each tell needs its own ask.")
+        if x is not self._pending:
+            x = as_population("x", x, self._setup.shape, len(self._pending))
+            if np.array_equal(x, self._pending):
+                x = self._pending
+            elif not np.isfinite(x).all():
+                raise ValueError("x holds NaN or infinity. Mark a failure in its cost.")
+        x = np.asarray(x, self._pending.dtype)
+        ranked = self._record(x, costs, constraints)
+        self._pending, self.iterations = None, self.iterations + 1
+        if np.isinf(ranked).all():
+            warnings.warn("Every cost in this generation was NaN or infinite.", RuntimeWarning, stacklevel=2)
+        self._engine.tell(x, ranked)
+
+    def _record(self, x: np.ndarray, costs: ArrayLike, constraints: ArrayLike | None) -> np.ndarray:
+        """Count flat points and keep their best. Returns the costs to rank them by."""
+        values = real_array("costs", costs)
+        if values.shape != (len(x),):
+            raise ValueError(f"costs must have shape ({len(x)},), one for each point, got {values.shape}.")
+        ranked = values = ranking.clean(values.astype(float))
+        finite, violations = np.isfinite(values), np.zeros(len(x))
+        if constraints is None:
+            best = int(values.argmin())
+        else:
+            limits = real_array("constraints", constraints)
+            if limits.ndim not in (1, 2) or len(limits) != len(x):
+                raise ValueError(
+                    f"constraints must have shape ({len(x)},) or ({len(x)}, m), got {limits.shape}."
+                )
+            violations = np.where(finite, ranking.violation(limits.reshape(len(x), -1)), np.inf)
+            self._worst_feasible = float(values[violations == 0].max(initial=self._worst_feasible))
+            ranked = ranking.with_penalty(values, violations, self._worst_feasible)
+            best = int(np.lexsort((values, violations))[0])
+        if finite[best] and (violations[best], values[best]) < (self.best_violation, self.best_cost):
+            self.best_x = x[best].reshape(self._setup.shape).copy()
+            self.best_cost, self.best_violation = float(values[best]), float(violations[best])
+        self.evaluations += len(x)
+        with np.errstate(over="ignore"):
+            mean_cost = values[finite].mean() if finite.any() else np.inf
+            spread = np.sqrt(x[:: max(1, len(x) // SPREAD_SAMPLE)].var(axis=0).mean())
+        self._rows.append(
+            (self.evaluations, time.perf_counter() - self._start_clock(), self.best_cost, mean_cost, spread)
+        )
+        return ranked
+
+    def shift(self, matrix: ArrayLike, noise_floor: float = 0.1) -> None:
+        """Begin a new planning step of receding-horizon control.
+
+        `matrix` `(K, K)` maps a plan's rows to those of the next step. The population or distribution moves
+        with it, all costs are forgotten, and the spread is widened to at least `noise_floor · sigma0`.
+        """
+        setup, rows = self._setup, (*self._setup.shape, 1)[0]
+        weights = real_array("matrix", matrix).astype(setup.space.x0.dtype)
+        if weights.shape != (rows, rows) or not np.isfinite(weights).all():
+            raise ValueError(f"matrix must be finite and of shape ({rows}, {rows}), got {weights.shape}.")
+        checks.number("noise_floor", noise_floor, above=True)
+        if self._stages:
+            raise ValueError("An optimizer with stages cannot be shifted: they divide one fixed budget.")
+
+        def move(x: np.ndarray) -> np.ndarray:
+            return setup.space.clip((weights @ x.reshape(len(x), rows, -1)).reshape(len(x), -1))
+
+        best = move(self.best_x[None])[0]
+        if not self._engine.shift(weights, float(noise_floor)):
+            x, floor = move(self._candidates()), noise_floor * setup.space.sigma0
+            seed = setup.derived_seed(self.evaluations)
+            x += np.sqrt(np.maximum(floor**2 - x.var(axis=0), 0)) * np.random.default_rng(seed).normal(
+                size=x.shape
+            )
+            space = setup.space._replace(x0=best, sigma0=np.maximum(x.std(axis=0), floor))
+            x[0] = best
+            self._engine = self._factory(
+                dataclasses.replace(
+                    setup, space=space, seed=seed, population=len(x), initial_population=space.clip(x)
+                )
+            )
+        self._pending, self.best_x = None, best.reshape(setup.shape)
+        self._forget_costs()
+
+    @property
+    def can_save(self) -> bool:
+        """Whether `save` works. Native optimizers can be saved; wrapped libraries cannot."""
+        return isinstance(self.method, str) and self._engine.get_state() is not None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole run to one file, atomically and without pickle. `cbo_opt.load` reads it."""
+        if not self.can_save:
+            raise ValueError(f"{self.method} cannot be saved without pickle. The native optimizers can.")
+        setup = self._setup
+        x0, sigma0, low, high = (vector.reshape(setup.shape) for vector in setup.space)
+        arguments = {"method": self.method, "x0": x0, "sigma0": sigma0, "bounds": [low, high]}
+        arguments |= {
+            name: getattr(setup, name) for name in ("population", "seed", "max_evals", "initial_population")
+        }
+        storage.write(
+            path,
+            {
+                "arguments": arguments | {"restarts": self._restarts, "stages": self._stages},
+                "settings": self._settings,
+                "progress": {name: getattr(self, name) for name in _PROGRESS},
+                "worst_feasible": self._worst_feasible,
+                "asked": self._pending is not None,
+                "history": self.history,
+                "engine": self._engine.get_state(),
+            },
+        )
+
+    def _restore(self, tree: dict[str, Any]) -> None:
+        for name in _PROGRESS:
+            setattr(self, name, tree["progress"][name])
+        self._worst_feasible, self._rows = tree["worst_feasible"], tree["history"].tolist()
+        self._engine.set_state(tree["engine"])
+        if tree["asked"]:
+            self._candidates()
+
+    def __repr__(self) -> str:
+        return f"<Optimizer {self.method}: best cost {self.best_cost:.6g} after {self.evaluations:,} evaluations>"
+
+
+_PROGRESS = ("best_x", "best_cost", "best_violation", "evaluations", "iterations")

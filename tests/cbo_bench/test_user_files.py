@@ -1,0 +1,102 @@
+"""Plans and studies as people and spreadsheets save them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import cbo_bench
+from cbo_bench.plans import plan_to_csv
+from cbo_bench.studies.files import load_study
+
+STUDY = 'tasks = ["tunnel"]\noptimizers = ["cbo", "evosax:CMA_ES"]\nseeds = [0, 1, 2]\nmax_evals = 100_000\n'
+SAVED_AS = {
+    "plain": str.encode,
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf16": lambda text: text.encode("utf-16"),
+    "utf16 with no mark": lambda text: text.encode("utf-16-be"),
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "blank rows": lambda text: ("\n" + text.replace("\n", "\n\n")).encode(),
+    "upper case": lambda text: text.upper().encode(),
+}
+CSV_FORMS = {
+    "plain": lambda text: text,
+    "no header": lambda text: text.split("\n", 1)[1],
+    "title": lambda text: "My plan, 2nd try\n" + text,
+    "title alone": lambda text: "My plan\n" + text.split("\n", 1)[1],
+    "semicolons": lambda text: text.replace(",", ";").replace(".", ",") + ";;\n",
+    "tabs": lambda text: text.replace(",", "\t"),
+    "spaces": lambda text: text.replace(",", "  "),
+    "quotes": lambda text: "".join(f'"{line.replace(",", chr(34) + "," + chr(34))}"\n'.replace(".", ",") for line in text.split()),
+}
+
+
+@pytest.mark.parametrize("encode", SAVED_AS.values(), ids=SAVED_AS)
+def test_plans_and_studies_read_the_same(encode):
+    for plan in (np.array([[1.5, -2e-7], [0.25, 1234.0], [3, 0]]), np.array([[0.5], [-1.125]])):
+        for name, form in CSV_FORMS.items():
+            Path("plan.csv").write_bytes(encode(form(plan_to_csv(plan))))
+            np.testing.assert_array_equal(cbo_bench.read_plan("plan.csv", plan.shape), plan, name)
+    Path("study.toml").write_bytes(encode(STUDY))
+    expected = cbo_bench.Study(tasks=["tunnel"], optimizers=["cbo", "evosax:CMA_ES"], seeds=range(3), max_evals=1e5)
+    assert load_study("study.toml") == expected
+
+
+@given(arrays(float, st.tuples(st.integers(1, 4), st.integers(1, 3)), elements=st.floats(allow_nan=False, allow_infinity=False)))
+def test_plans_round_trip_exactly(plan):
+    Path("plan.csv").write_text(plan_to_csv(plan))
+    np.testing.assert_array_equal(cbo_bench.read_plan("plan.csv", plan.shape), plan)
+
+
+@pytest.mark.parametrize("text", ["u1,u0\n2,1\n4,3", ",0,1\n0,1,2\n1,3,4", "Time,U0,U1\n0,1,2\n0.5,3,4"])
+def test_columns_are_found_by_name(text):
+    Path("plan.csv").write_text(text)
+    assert cbo_bench.read_plan("plan.csv", (2, 2)).tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"u0,u1\n1,5,2,5\n3,4", "line 2: expected 2 value.*found 4"),
+        (b"1.5;2\n1,234;4", "line 2: .*thousands"),
+        (b"1,x\n3,4", "line 1: 'x' is not"),
+        (b"1,2\nnan,4", "line 2: 'nan' is not a finite"),
+        (b"1,2\n,4", "line 2: '' is not"),
+        (b"1,2", "found 1 rows.*2 knots"),
+        (b"u0,u1,u2\n1,2,3\n4,5,6", "line 1: the header"),
+        (b"caf\xe9\n1,2\n3,4", "line 1: .*Save the file as UTF-8"),
+        (b"", "no numbers"),
+    ],
+)
+def test_an_unclear_plan_names_file_line_and_cause(content, message):
+    Path("plan.csv").write_bytes(content)
+    with pytest.raises(ValueError, match=f"plan.csv.*{message}"):
+        cbo_bench.read_plan("plan.csv", (2, 2))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("max_evals", "max_eval", "line 4: .*Did you mean 'max_evals'"),
+        ("100_000", "1,5", "not valid TOML.*line 4"),
+        ("100_000", "100.5", "line 4: max_evals: .*whole number"),
+        ("100_000", "1e18", "GB of memory"),
+        ('"tunnel"', '"tunel"', "line 1: .*Did you mean 'tunnel'"),
+        ('"cbo"', '"cbx"', "line 2: .*Did you mean 'cbo'"),
+        ('"cbo"', '{name = "cbo", settings = {sigmaa = 1}}', "line 2: .*Did you mean 'sigma'"),
+        ('"cbo"', '{name = "cbo", settings = {seed = 1}}', "same for all"),
+        ('"cbo"', '{name = "cbo", per_task.tunel = {}}', "line 2: .*task label"),
+        ('"cbo"', '"cbo", "CBO"', "listed twice"),
+        ('"cbo"', f'{{name = "cbo", sweep = {{lam = {list(range(99))}, dt = {list(range(99))}}}}}', "29,406 runs"),
+        ("1, 2]", "1, 1]", "line 3: .*twice"),
+        ("100_000", "10\ntuning = {trials = 2, seeds = [2]}", "line 5: .*both tuned on and reported"),
+    ],
+)
+def test_a_bad_study_is_refused_before_it_starts(old, new, message):
+    Path("study.toml").write_text(STUDY.replace(old, new))
+    with pytest.raises(ValueError, match=f"study.toml.*{message}"):
+        cbo_bench.compare("study.toml", "out")
+    assert not Path("out").exists()
