@@ -26,14 +26,16 @@ class LibraryEngine(Engine):
     A library that cannot start from a given population has it scored first, and starts from its best point.
     """
 
+    _first: np.ndarray | None  # a population that is still to be scored
+
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self._unit = setup.space.sigma0.astype(float)
         self._first = setup.initial_population
         self._worst = -np.inf
-        self._center_on(setup.space.x0)
+        self.center_on(setup.space.x0)
 
-    def _center_on(self, origin: np.ndarray) -> None:
+    def center_on(self, origin: np.ndarray) -> None:
         space, self._origin = self.setup.space, origin.astype(float)
         fixed = space.low == space.high  # no library takes an empty range; the optimizer clips these
         self.low = np.where(fixed, -np.inf, self.to_library(space.low))
@@ -76,5 +78,5 @@ class LibraryEngine(Engine):
             if self._first is None:
                 self.update(self.to_library(x), costs)
             elif not self.adopt(self.to_library(x), costs):
-                self._center_on(x[costs.argmin()])
+                self.center_on(x[costs.argmin()])
         self._first = None

@@ -15,6 +15,18 @@ from cbo_opt.loop import DEFAULT_MAX_EVALS
 _global_generators = threading.RLock()
 
 
+def import_nevergrad() -> Any:
+    """nevergrad, mended for NumPy 2.4.
+
+    NGOpt's surrogate model calls `float` on an array of one number, which NumPy no longer allows.
+    """
+    import nevergrad
+    from nevergrad.optimization import metamodel
+
+    metamodel.float = lambda value: float(np.asarray(value).item())
+    return nevergrad
+
+
 class Nevergrad(LibraryEngine):
     """`nevergrad:NAME`. The population is nevergrad's `num_workers`, 1 by default as in the library."""
 
@@ -49,7 +61,7 @@ class Nevergrad(LibraryEngine):
 
     def start(self) -> None:
         with self._own_generators():
-            import nevergrad as ng
+            ng = import_nevergrad()
 
             self._variant = checks.any_case(
                 "nevergrad optimizer", self._variant, sorted(ng.optimizers.registry)
@@ -58,7 +70,9 @@ class Nevergrad(LibraryEngine):
             point = ng.p.Array(init=np.zeros(len(self.low)))
             if self.is_bounded:
                 low, high = (side if np.isfinite(side).any() else None for side in (self.low, self.high))
-                point.set_bounds(low, high, full_range_sampling=False)  # start at x0, like every other method
+                point.set_bounds(
+                    low, high, method="clipping", full_range_sampling=False
+                )  # start at x0, like every other method
             point.random_state = np.random.RandomState(self.setup.derived_seed())
             budget = self.setup.max_evals or DEFAULT_MAX_EVALS
             try:
@@ -98,6 +112,10 @@ class Nevergrad(LibraryEngine):
 
         if self._threaded:
             return False
+        # Where its population is larger than ours, nevergrad draws the rest around its own start.
+        x = self.from_library(y)
+        self.center_on(x[costs.argmin()])
+        y = self.to_library(x)
         self._asked = [
             self._optimizer.parametrization.spawn_child(new_value=row.clip(self.low, self.high)) for row in y
         ]

@@ -36,7 +36,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
 
 def spread_population(client: Any, request: Request) -> Callable[[np.ndarray], np.ndarray]:
     """The request's cost function, with each batch split over the workers."""
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
 
     def cost(plans: np.ndarray) -> np.ndarray:
         parts = np.array_split(plans, int(np.clip(len(client.nthreads()), 1, len(plans))))
@@ -62,7 +62,7 @@ def spread_runs(client: Any, jobs: dict[Path, Request], replay: bool) -> Iterato
     def submit(folder: Path) -> None:
         checkpoint = folder / "checkpoint.npz"
         saved = checkpoint.read_bytes() if checkpoint.exists() else None
-        arguments = jobs[folder], saved, SLICE_SECONDS, replay, jax.config.jax_enable_x64
+        arguments = jobs[folder], saved, SLICE_SECONDS, replay, jax.enable_x64.value
         pending[future := client.submit(_run_slice, *arguments, pure=False)] = folder
         finished.add(future)
 

@@ -55,8 +55,9 @@ def _verdict(success: bool | None) -> str:
 def print_run(run: Run, folder: Path) -> None:
     record = run.record
     print(
-        f"{record['optimizer']} on {names.task_label(record['task'])}: cost {run.best_cost:.6g}{_verdict(record['success'])}"
-        f" ({record['evaluations']:,} rollouts on {record['backend']}, {record['seconds']:.1f} s)"
+        f"{record['optimizer']} on {names.task_label(record['task'])}: cost {run.best_cost:.6g}"
+        f"{_verdict(record['success'])} ({record['evaluations']:,} rollouts on {record['backend']}, "
+        f"{record['seconds']:.1f} s)"
     )
     line = f"Replayed in {record['replay']['simulator']}: {replayed(run, 'cost'):.6g}"
     if (half_step := replayed(run, "half_step_cost")) is not None:
@@ -171,8 +172,9 @@ def mpc(
         f"{len(episode.actions)} steps of {interval:g} s: cost {episode.cost:.6g}{_verdict(episode.success)} ({terms})"
     )
     print(
-        f"Planning a step: median {median:.1f} ms, 95th percentile {worst:.1f} ms, against {1000 * interval:g} ms of real "
-        f"time: {episode.real_time_factor:.2f}×. {episode.rollouts:,} rollouts on {model.backend}."
+        f"Planning a step: median {median:.1f} ms, 95th percentile {worst:.1f} ms, against "
+        f"{1000 * interval:g} ms of real time: {episode.real_time_factor:.2f}×. "
+        f"{episode.rollouts:,} rollouts on {model.backend}."
     )
     if out is not None:
         played = np.pad(episode.actions, ((0, steps - len(episode.actions)), (0, 0)))

@@ -48,6 +48,9 @@ class Controller:
         task = problem.task
         kind = "cubic" if task.interpolation == "cubic" else "linear"
         self._shift = splines.shift(np.eye(task.num_knots), control_interval / task.knot_interval, kind)
+        # The plant holds one control for the interval, so it gets the plan's mean over that time.
+        moments = np.arange(0, control_interval - 1e-9, task.timestep) / task.knot_interval
+        self._first_control = splines.weights(task.num_knots, moments, task.interpolation).mean(axis=0)
 
     @property
     def rollouts(self) -> int:
@@ -61,7 +64,7 @@ class Controller:
         for _ in range(self._iterations):
             plans = self.optimizer.ask()
             self.optimizer.tell(plans, cost(plans))
-        return self.optimizer.best_x[0].copy()
+        return self._first_control @ self.optimizer.best_x
 
 
 @dataclasses.dataclass(frozen=True)

@@ -127,7 +127,7 @@ def optimize(
         "cost_terms": rollout.terms,
         "replay": verify.replay(request, result.x) if replay else {},
         "backend": problem.backend,
-        "precision": "float64" if problem.backend == "mujoco" or jax.config.jax_enable_x64 else "float32",
+        "precision": "float64" if problem.backend == "mujoco" or jax.enable_x64.value else "float32",
         "plan_shape": problem.shape,
         "all_options": {name: value for name, value in problem.task.options.items() if _is_data(value)},
         "all_settings": _defaults(request.optimizer)
@@ -160,7 +160,7 @@ def _is_data(value: Any) -> bool:
 
 
 def _defaults(optimizer: str) -> dict[str, Any]:
-    return dataclasses.asdict(NATIVE[optimizer]()) if optimizer in NATIVE else {}  # type: ignore[call-overload]
+    return dataclasses.asdict(NATIVE[optimizer]()) if optimizer in NATIVE else {}
 
 
 def versions() -> dict[str, str]:

@@ -33,15 +33,16 @@ def make_request(
     else:
         optimizer, settings = names.optimizer_name(optimizer), recipe.shared | settings
     max_evals = recipe.max_evals if max_evals is None else max_evals
-    request = Request(task, optimizer, seed, max_evals, *map(folders.plain, (options, settings)), backend)
+    request = Request(
+        task, optimizer, seed, max_evals, folders.plain(options), folders.plain(settings), backend
+    )
     problem = request.problem()
     if warm_start is not None:
-        is_file = isinstance(warm_start, str | os.PathLike)
         plan = (
             read_plan(warm_start, problem.shape)
-            if is_file
+            if isinstance(warm_start, str | os.PathLike)
             else finite_array("warm_start", warm_start, problem.shape)
-        )  # type: ignore[arg-type]
+        )
         request = dataclasses.replace(request, warm_start=plan.tolist())
     request.make_optimizer(problem)
     return request

@@ -4,7 +4,7 @@ import copy
 import os
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import jax.numpy as jnp
 import mujoco
@@ -16,7 +16,7 @@ from cbo_envs.mujoco_state import STATE_FIELDS, MujocoState
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.task import RunningCost, State, Task, TerminalCost, trace_once
 
-ModelSource = str | os.PathLike[str] | mujoco.MjModel | mujoco.MjSpec
+ModelSource: TypeAlias = str | os.PathLike[str] | mujoco.MjModel | mujoco.MjSpec
 
 
 class MujocoTask(Task):

@@ -1,14 +1,23 @@
 """A pure algorithm as an engine."""
 
 import dataclasses
+import functools
+import importlib
 from typing import Any
 
 import jax
 import numpy as np
+import threadpoolctl
 
 from cbo_opt.algorithm import Algorithm, State
 from cbo_opt.engine import Engine, Setup
 from cbo_opt.noise import key_from_seed
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX uses SciPy's LAPACK, which must be loaded to be found
+    return threadpoolctl.ThreadpoolController()
 
 
 @jax.jit
@@ -32,7 +41,7 @@ class NativeEngine(Engine):
         self._state = self._first_state(setup)
         with jax.enable_x64(self._x64):
             self._algorithm = jax.device_put(self._settings)
-        self.population, self._asked = len(self._state.candidates), np.zeros(0)
+        self.population = len(self._state.candidates)
 
     def _first_state(self, setup: Setup) -> State:
         x0, sigma0, low, high = (vector.reshape(setup.shape) for vector in setup.space)
@@ -41,14 +50,16 @@ class NativeEngine(Engine):
             return self._settings.init(key_from_seed(setup.seed), x0, sigma0, (low, high), **start)
 
     def ask(self) -> np.ndarray:
-        self._asked = np.asarray(self._state.candidates).reshape(self.population, -1)
+        self._asked: np.ndarray = np.asarray(self._state.candidates).reshape(self.population, -1)
         return self._asked
 
     def tell(self, x: np.ndarray, costs: np.ndarray) -> None:
         limit = np.finfo(self._asked.dtype).max / 4  # a finite cost stays finite in float32
         costs = np.where(np.isinf(costs), costs, costs.clip(-limit, limit)).astype(self._asked.dtype)
-        with jax.enable_x64(self._x64):
+        # Once woken for a small factorization, BLAS's threads spin, and take cores from the rollouts.
+        with jax.enable_x64(self._x64), _thread_pools().limit(limits=1, user_api="blas"):
             self._state = self._tell(self._algorithm, self._state, None if x is self._asked else x, costs)
+            self._state.candidates.block_until_ready()
 
     @property
     def mean(self) -> np.ndarray:

@@ -15,7 +15,7 @@ _ROUNDS = ((17, 0xED5AD4BB), (11, 0xAC4C1B51), (15, 0x31848BAB))
 
 def as_key(words: jax.Array | np.ndarray) -> jax.Array:
     """A key from two 32-bit words. States hold the words, which are cheaper to pass through jit."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def key_from_seed(seed: int) -> jax.Array:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cbo_opt import checks, ranking, storage
 from cbo_opt.engine import Setup
+from cbo_opt.native import NativeEngine
 from cbo_opt.registry import Method, engine_factory
 from cbo_opt.restarts import Restarts
 from cbo_opt.space import Bounds, as_population, make_space, real_array
@@ -146,7 +147,9 @@ class Optimizer:
     def _candidates(self) -> np.ndarray:
         self._start_clock()
         if self._pending is None:
-            self._pending = self._setup.space.confine(self._engine.ask())
+            points = self._engine.ask()
+            is_clipped = isinstance(self._engine, NativeEngine)  # by the pure interface
+            self._pending = points if is_clipped else self._setup.space.confine(points)
         return self._pending
 
     def _start_clock(self) -> float:

@@ -179,7 +179,9 @@ class Stages(Engine):
 def _diverse_order(points: np.ndarray) -> list[int]:
     """For points sorted best first: in turns, the next best and the next most isolated from better ones."""
     leaders = points[: -(-2 * len(points) // 3)]  # the worst third are isolated only by being bad
-    isolation = [np.linalg.norm(leaders[:i] - point, axis=1).min(initial=np.inf) for i, point in enumerate(leaders)]
+    isolation = [
+        np.linalg.norm(leaders[:i] - point, axis=1).min(initial=np.inf) for i, point in enumerate(leaders)
+    ]
     turns = zip(range(len(leaders)), np.argsort(-np.array(isolation), kind="stable").tolist(), strict=True)
     return list(dict.fromkeys([*itertools.chain(*turns), *range(len(points))]))
 

@@ -52,6 +52,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{os.fspath(path)} is not a checkpoint, or is damaged: {error}") from None
     if is_newer:
         raise ValueError(
-            f"{os.fspath(path)} has format {tree['format']}, and this release reads up to {FORMAT}. Upgrade cbo-robotics."
+            f"{os.fspath(path)} has format {tree['format']}, and this release reads up to {FORMAT}. "
+            "Upgrade cbo-robotics."
         )
     return tree

@@ -49,4 +49,7 @@ def rho_for_sample_size(costs: jax.Array, target: Any) -> jax.Array:
 
 def elite_indices(costs: jax.Array, count: int) -> jax.Array:
     """The `count` lowest costs, best first."""
-    return jnp.argsort(costs)[:count]
+    # XLA's quick selection takes only float32. Gaps keep their relative precision in it.
+    gaps = _gaps(costs)
+    scaled = jnp.where(jnp.isinf(gaps), jnp.inf, jnp.minimum(gaps, 1e38))
+    return jax.lax.top_k(-scaled.astype(jnp.float32), count)[1]

@@ -1,6 +1,6 @@
-"""The optimizers on BBOB, a suite that we did not write: `python -m cbo_bench.benchmarks.bbob DIR`.
+"""The optimizers on BBOB, a suite that we did not write: `python -m cbo_bench.benchmarks.bbob [DIMENSION ...]`.
 
-Each function's result is stored as it finishes, so the same command resumes. Needs the extras `benchmarks`
+Each function's result is stored in runs/bbob as it finishes, so the same command resumes. Needs the extras `benchmarks`
 and `baselines`.
 """
 
@@ -13,9 +13,8 @@ import numpy as np
 import cbo_opt
 from cbo_bench import folders, names
 
-DIMENSIONS = (10, 40)
-INSTANCES = (1, 2, 3)  # also the seeds; defaults were chosen on instance 101
-EVALUATIONS_PER_DIMENSION = 2000
+INSTANCES = (1,)  # also the seeds; defaults were chosen on instance 101
+EVALUATIONS_PER_DIMENSION = 1000
 TARGETS = np.logspace(2, -8, 51)
 GROUPS = {
     "Separable": range(1, 6),
@@ -27,8 +26,8 @@ GROUPS = {
 # CBXpy has no one default that suits all of BBOB, so it gets the best of these on instance 101.
 CBX_GRID = [
     {"N": count, "dt": dt, "sigma": sigma}
-    for count in (20, 50, 100)
-    for dt, sigma in ((0.01, 5.1), (0.01, 8.0), (0.1, 2.0), (0.1, 3.0), (0.3, 1.5), (0.3, 2.2))
+    for count in (30, 100)
+    for dt, sigma in ((0.01, 5.1), (0.1, 2.0), (0.1, 3.0), (0.3, 1.5), (0.3, 2.2))
 ]
 METHODS: dict[str, dict[str, Any]] = {
     **{name: {"method": name} for name in ("cbo-adaptive", "cbo", "cbo-polarized", "mppi", "mppi-annealed")},
@@ -104,8 +103,8 @@ def _reached(
     return (table[..., None] <= TARGETS).mean(axis=(1, 2))
 
 
-def main(folder: Path) -> None:
-    for dimension in DIMENSIONS:
+def main(folder: Path, dimensions: list[int]) -> None:
+    for dimension in dimensions:
         tuned = max(CBX_GRID, key=lambda settings: _reached(folder, settings, dimension, (101,)).mean())
         methods = {f"CBXpy {tuned}": tuned} | METHODS
         shares = {
@@ -121,4 +120,4 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if len(sys.argv) > 1 else "runs/bbob"))
+    main(Path("runs/bbob"), [int(dimension) for dimension in sys.argv[1:]] or [10, 40])

@@ -108,7 +108,7 @@ def paper_table(repeats: int) -> Iterator[Figure]:
             x = optimizer.ask()
             optimizer.tell(x, problem.cost(x))
             moments.append(time.perf_counter())
-        first, second, *later = 1000 * np.diff(moments)
+        first, second, *later = (1000 * np.diff(moments)).tolist()
         compiling = first + second - 2 * np.mean(later)
         detail = (
             f"compile {compiling:,.0f} ms, mean {np.mean(later):.1f} ms, deviation {np.std(later):.1f} ms"

@@ -124,7 +124,7 @@ def _coordinates(problem: cbo_envs.Problem) -> tuple[list[str], Callable[[Any], 
     if not isinstance(task, cbo_envs.MujocoTask):
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.start))
         return [f"state[{index}]" for index in range(min(3, size))], task.features
-    titles = []
+    titles: list[str] = []
     for joint in map(task.model.joint, range(task.model.njnt)):
         size = len(joint.qpos0)
         titles += (

@@ -114,7 +114,11 @@ class _Section:
                 self.settings[f"Optimizer {result.cell.optimizer}"] = (
                     f"{record['optimizer']}: {_text(record['all_settings'])}"
                 )
-                self.simulators = f"Optimized on {record['backend']} in {record['precision']}; replayed in {record['replay']['simulator']}."
+                self.simulators = (
+                    "Optimized on {backend} in {precision}; replayed in {replay[simulator]}.".format_map(
+                        record
+                    )
+                )
 
     def _add(self, name: str, figure: Figure, caption: str) -> None:
         for kind in ("pdf", "png"):

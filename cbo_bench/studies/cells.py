@@ -50,7 +50,7 @@ class Cell:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Cell":
-        return cls(**record | {"request": Request.from_record(record["request"])})
+        return dataclasses.replace(cls(**record), request=Request.from_record(record["request"]))
 
 
 def expand(study: Study) -> list[Cell]:
@@ -92,7 +92,10 @@ def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator
         _task_label(task).lower(), Override()
     )
     budget = special.max_evals or optimizer.max_evals or task.max_evals or study.max_evals or recipe.max_evals
-    settings = recipe.shared | task.settings | optimizer.settings | special.settings
+    method, given = optimizer.name, task.settings | optimizer.settings | special.settings
+    settings = recipe.shared | given
+    if method == "recipe":
+        method, settings = recipe.optimizer, recipe.best_settings(given, warm=False)
     choices = task.tune | optimizer.tune | special.tune
     if choices and not tuning:
         raise ValueError("'tune' needs a [tuning] table that gives the number of trials.")
@@ -104,7 +107,7 @@ def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator
             optimizer=label,
             request=Request(
                 task.name,
-                optimizer.name,
+                method,
                 0,
                 budget,
                 task.options | options,

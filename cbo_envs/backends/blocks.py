@@ -33,6 +33,17 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="cbo-rollouts")
 
 
+@functools.cache
+def wide_vectors() -> dict[str, Any]:
+    """Compiler options that let XLA use AVX-512 where the CPU has it, if this XLA knows them."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except Exception:
+        return {}
+    return options
+
+
 def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
     """`array` with its last row repeated until there are `rows`."""
     return array if len(array) == rows else array[np.minimum(np.arange(rows), len(array) - 1)]
@@ -54,7 +65,7 @@ def score_on_threads(score: Callable[[np.ndarray, Any], Any], plans: np.ndarray,
     calls = min(blocks, threads * -(-blocks // (threads * BLOCKS_PER_CALL)))
     edges = [size * (blocks * call // calls) for call in range(calls + 1)]
     spans = iter(list(itertools.pairwise(edges)))
-    x64 = jax.config.jax_enable_x64  # a context of the calling thread alone
+    x64 = jax.enable_x64.value  # a context of the calling thread alone
     costs = np.empty(len(plans), np.float64 if x64 else np.float32)
 
     def work() -> None:

@@ -46,7 +46,7 @@ class HelperSimulator(Simulator):
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
         weakref.finalize(self, self._process.kill)
-        self._call("open", task, backend, jax.config.jax_enable_x64)
+        self._call("open", task, backend, jax.enable_x64.value)
 
     def _call(self, *request: Any) -> Any:
         assert self._process.stdin and self._process.stdout
@@ -73,8 +73,11 @@ def serve() -> None:
 
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
     simulator = None
-    while sys.stdin.buffer.peek(1):
-        method, *arguments = pickle.load(sys.stdin.buffer)
+    while True:
+        try:
+            method, *arguments = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
         try:
             if method == "open":
                 jax.config.update("jax_enable_x64", arguments.pop())

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import mujoco
 
-from cbo_envs.backends.traced import Dynamics
+from cbo_envs.backends.traced import Dynamics, blew_up
 from cbo_envs.mujoco_state import STATE_FIELDS, MujocoState
 from cbo_envs.task import State
 
@@ -35,7 +35,7 @@ class MjxDynamics(Dynamics):
         integrators = mujoco.mjtIntegrator
         try:
             # Under vmap all rollouts wait for the slowest solver, so blocks are small where contacts vary.
-            self.cpu_block = 8 if self._device_model()[1]._impl.ncon else 64
+            self.cpu_block = 8 if self._device_model()[1]._impl.ncon else 32
             self._integrate = {
                 integrators.mjINT_EULER: self._mjx.euler,
                 integrators.mjINT_RK4: self._mjx.rungekutta4,
@@ -48,10 +48,12 @@ class MjxDynamics(Dynamics):
 
     def _device_model(self) -> tuple[Any, Any]:
         """The model and blank data in the precision that is now set."""
-        x64 = jax.config.jax_enable_x64
+        x64 = jax.enable_x64.value
         if x64 not in self._by_precision:
             with jax.core.eval_context():
                 model = self._mjx.put_model(self._model, impl="jax")
+                if not x64:  # float32 never meets MuJoCo's default tolerance, and would iterate in vain
+                    model = model.tree_replace({"opt.tolerance": jnp.maximum(model.opt.tolerance, 1e-6)})
                 self._by_precision[x64] = model, self._mjx.make_data(self._model, impl="jax")
         return self._by_precision[x64]
 
@@ -68,7 +70,13 @@ class MjxDynamics(Dynamics):
         return self._view(self._forward(carry)[1])
 
     def step(self, carry: State, control: jax.Array) -> tuple[State, MujocoState]:
-        model, data = self._forward(carry | {"ctrl": control})
+        # On NaNs the solver runs to its last iteration, and under vmap all wait for it. So a rollout that
+        # has blown up steps a harmless state instead, and stays NaN.
+        now = {field: (carry | {"ctrl": control})[field] for field in STATE_FIELDS if carry[field].size}
+        blown, blank = blew_up(now), self._device_model()[1]
+        model, data = self._forward(
+            carry | {k: jnp.where(blown, getattr(blank, k), v) for k, v in now.items()}
+        )
         after = self._integrate(model, data)
-        changed = {field: jnp.asarray(getattr(after, field)) for field in STATE_FIELDS if carry[field].size}
+        changed = {field: jnp.where(blown, jnp.nan, getattr(after, field)) for field in now}
         return carry | changed, self._view(data)

@@ -1,7 +1,6 @@
 """The interface of a backend."""
 
 import abc
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,9 +12,9 @@ from cbo_envs.task import State, Task, Terms
 LARGEST_VALUE = 1e10
 
 
-def is_wild(array: Any, xp: ModuleType = np) -> Any:
+def is_wild(array: np.ndarray) -> np.ndarray:
     """For each row of a batch, whether it holds a NaN or a number beyond `LARGEST_VALUE`."""
-    return ~xp.all(xp.abs(array) <= LARGEST_VALUE, axis=tuple(range(1, array.ndim)))
+    return ~np.all(np.abs(array) <= LARGEST_VALUE, axis=tuple(range(1, array.ndim)))
 
 
 def stack(states: list[State]) -> State:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from cbo_envs.backends.blocks import map_blocks, score_on_threads
-from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild
+from cbo_envs.backends.blocks import map_blocks, score_on_threads, wide_vectors
+from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator
 from cbo_envs.task import State, Task, Terms
 
 
@@ -44,7 +44,7 @@ class TracedSimulator(Simulator):
     def __init__(self, task: Task, dynamics: Dynamics) -> None:
         super().__init__(task)
         self._dynamics = dynamics
-        self._score_blocks = jax.jit(self._score_first_blocks)
+        self._score_blocks = jax.jit(self._score_first_blocks, compiler_options=wide_vectors())
         self._score_sharded = jax.jit(self._score_on_all_devices)
         self._advance = jax.jit(jax.vmap(self.advance_one))
         self._terminal = jax.jit(jax.vmap(self.terminal_one))
@@ -68,7 +68,7 @@ class TracedSimulator(Simulator):
         carry, terms = self._play(
             self._dynamics.load(state), controls[0] if held else controls, len(controls)
         )
-        return self._dynamics.store(carry, state, controls), terms, _blew_up((carry, controls))
+        return self._dynamics.store(carry, state, controls), terms, blew_up((carry, controls))
 
     def terminal_one(self, state: State) -> Terms:
         return self.task.terminal_terms(self._dynamics.view(self._dynamics.load(state)))
@@ -79,18 +79,20 @@ class TracedSimulator(Simulator):
         def knot(index: jax.Array, loop: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
             controls = plan[index] if task.interpolation == "zero" else task.knot_controls(plan, index, jnp)
             carry, terms = self._play(loop[0], controls, task.steps_per_knot)
-            return carry, loop[1] + sum(terms.values())
+            return carry, jnp.where(blew_up(controls), jnp.inf, loop[1] + sum(terms.values()))
 
         start = (self._dynamics.load(state), jnp.zeros(()))
         carry, total = jax.lax.fori_loop(first_knot, task.num_knots, knot, start)
         total += sum(task.terminal_terms(self._dynamics.view(carry)).values())
-        return jnp.where(_blew_up(carry) | ~jnp.isfinite(total), jnp.inf, total)
+        return jnp.where(blew_up(carry) | ~jnp.isfinite(total), jnp.inf, total)
 
     def _score(self, state: State, plans: jax.Array, first_knot: jax.Array) -> jax.Array:
         # With the population as the last axis, every operation runs over contiguous memory.
-        by_knot = jnp.moveaxis(plans.astype(float), 0, -1)
-        costs = jax.vmap(self._score_one, (None, -1, None))(state, by_knot, first_knot)
-        return jnp.where(is_wild(plans, jnp), jnp.inf, costs)
+        # The barrier makes XLA really transpose, rather than read with a stride in every kernel.
+        flat = jax.lax.optimization_barrier(jnp.moveaxis(plans.astype(float), 0, -1).ravel())
+        return jax.vmap(self._score_one, (None, -1, None))(
+            state, flat.reshape(*self.task.shape, -1), first_knot
+        )
 
     def _score_first_blocks(self, state: State, first_knot: Any, blocks: jax.Array, used: Any) -> jax.Array:
         def score(index: jax.Array, costs: jax.Array) -> jax.Array:
@@ -143,8 +145,14 @@ class TracedSimulator(Simulator):
         return self._map_states(self._terminal, states)
 
 
-def _blew_up(tree: Any) -> jax.Array:
+def blew_up(tree: Any) -> jax.Array:
     floats = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    # A few numbers are tested one by one, which fuses into the step where a reduction would not.
+    floats = [
+        part
+        for leaf in floats
+        for part in ([leaf[i] for i in np.ndindex(leaf.shape)] if leaf.size <= 4 else [leaf])
+    ]
     return ~functools.reduce(
         jnp.logical_and, [jnp.all(jnp.abs(x) <= LARGEST_VALUE) for x in floats], jnp.bool(True)
     )

@@ -67,9 +67,9 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             )
         if not mask.all():
             self._episodes.require_reset("a partial reset")
-        for row in np.flatnonzero(mask):
-            if seed[row] is not None or self._generators[row] is None:
-                self._generators[row] = seeding.np_random(None if seed[row] is None else int(seed[row]))[0]  # type: ignore[arg-type]
+        for row in np.flatnonzero(mask).tolist():
+            if (value := seed[row]) is not None or self._generators[row] is None:
+                self._generators[row] = seeding.np_random(None if value is None else int(value))[0]
         self._reset_rows(mask)
         self._display.record(self._episodes)
         return self._episodes.observations(), {}

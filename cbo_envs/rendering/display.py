@@ -53,8 +53,9 @@ class Display:
         return None
 
     def close(self) -> None:
-        for resource in filter(None, (self._renderer, self._window)):
-            resource.close()
+        for resource in (self._renderer, self._window):
+            if resource is not None:
+                resource.close()
         self._renderer = self._window = None
 
     def __getstate__(self) -> dict[str, Any]:

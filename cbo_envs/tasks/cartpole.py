@@ -41,7 +41,7 @@ class DoubleCartPole(MujocoTask):
         pole_damping: float = 0.01,
         bound_penalty: float = 1000.0,
         bound_slope: float = 200.0,
-        running_weight: float = 0.0,
+        running_weights: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0),
         start: tuple[float, float, float] = (0.0, 0.0, 0.0),
         start_noise: float = 0.0,
         sigma0: float = 0.3,
@@ -71,7 +71,7 @@ class DoubleCartPole(MujocoTask):
         self._max_command = checks.positive("max_command", max_command)
         self._penalty = checks.non_negative("bound_penalty", bound_penalty)
         self._slope = checks.non_negative("bound_slope", bound_slope)
-        self._running_weight = checks.non_negative("running_weight", running_weight)
+        self._running_weights = checks.finite_array("running_weights", running_weights, (4,))
         super().__init__(
             spec,
             name="double-cartpole",
@@ -91,8 +91,9 @@ class DoubleCartPole(MujocoTask):
     def _cost_per_second(self, state: MujocoState, control: jax.Array) -> dict[str, Any]:
         excess = jnp.abs(control[0]) - self._max_command
         terms = {"bounds": jnp.where(excess > 0, self._penalty * (self._slope * excess + 1), 0.0)}
-        if self._running_weight:
-            terms["running"] = self._running_weight * sum(self._distance_from_upright(state).values())
+        if self._running_weights.any():
+            distances = self._distance_from_upright(state).values()
+            terms["running"] = jnp.dot(self._running_weights, jnp.stack(list(distances)))
         return terms
 
     def _distance_from_upright(self, state: MujocoState) -> dict[str, Any]:

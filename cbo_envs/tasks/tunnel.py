@@ -17,6 +17,9 @@ Box = tuple[float, float, float, float]  # x0, y0, x1, y1
 
 COST_INTERVAL = 0.25  # the running cost is defined per step of this length
 MAX_DISKS = 256
+# Optimizers push plans against obstacles until rounding decides. In float32, obstacles are larger by about
+# the rounding error of a rollout, so that a plan that is clean there is also clean in float64.
+FLOAT32_MARGIN = 2e-5
 
 
 class Tunnel(JaxTask):
@@ -95,10 +98,15 @@ class Tunnel(JaxTask):
 
     def _move(self, state: State, velocity: jax.Array, dt: float) -> State:
         x, y, dx, dy = state["x"], state["y"], dt * velocity[0], dt * velocity[1]
+        margin = FLOAT32_MARGIN if dx.dtype == jnp.float32 else 0.0
+        grow = margin * np.array([-1, -1, 1, 1])
         blocked = functools.reduce(
-            jnp.logical_or, [_touches(wall, x, y, dx, dy) for wall in self.walls], False
+            jnp.logical_or, [_touches(wall + grow, x, y, dx, dy) for wall in self.walls], jnp.bool(False)
         )
-        dx, dy = jnp.where(blocked, 0.0, dx), jnp.where(blocked, 0.0, dy)
+        free = 1 / jnp.where(
+            blocked, jnp.inf, 1.0
+        )  # 0 or 1. XLA computes a division once, not in each reader
+        dx, dy = free * dx, free * dy
 
         # Unrolled over the disks, so that XLA makes one kernel with no (disks, population) array.
         reciprocal = 1 / jnp.maximum(dx * dx + dy * dy, 1e-30)
@@ -107,7 +115,7 @@ class Tunnel(JaxTask):
             to_x, to_y = state["disks"][index, 0] - x, state["disks"][index, 1] - y
             along = (to_x * dx + to_y * dy) * reciprocal
             along = jnp.where(along < 0, 0.0, jnp.where(along > 1, 1.0, along))  # clip pays extra for NaNs
-            within = (to_x - along * dx) ** 2 + (to_y - along * dy) ** 2 < self.disk_radius**2
+            within = (to_x - along * dx) ** 2 + (to_y - along * dy) ** 2 < (self.disk_radius + margin) ** 2
             entered[index // 32] |= jnp.where(within, np.uint32(1 << index % 32), np.uint32(0))
         counts = state["steps_left"] > 1
         return state | {
@@ -115,7 +123,7 @@ class Tunnel(JaxTask):
             "y": y + dy,
             "steps_left": state["steps_left"] - 1,
             "hit": tuple(jnp.where(counts, a | b, a) for a, b in zip(state["hit"], entered, strict=True)),
-            "was_inside": is_inside(self.tunnel, x, y),
+            "was_inside": is_inside(self.tunnel - grow, x, y),
         }
 
     def _step_cost(self, state: State, velocity: jax.Array) -> Terms:
@@ -166,7 +174,10 @@ def is_inside(box: np.ndarray, x: Any, y: Any) -> Any:
 def _touches(box: np.ndarray, x: jax.Array, y: jax.Array, dx: jax.Array, dy: jax.Array) -> jax.Array:
     """Whether a segment touches a box: neither an axis nor the segment's normal separates them."""
     x0, y0, x1, y1 = box.tolist()
-    across_x = (jnp.minimum(x, x + dx) <= x1) & (jnp.maximum(x, x + dx) >= x0)
-    across_y = (jnp.minimum(y, y + dy) <= y1) & (jnp.maximum(y, y + dy) >= y0)
-    offset = jnp.abs(dx * ((y0 + y1) / 2 - y) - dy * ((x0 + x1) / 2 - x))
-    return across_x & across_y & (offset <= jnp.abs(dx) * ((y1 - y0) / 2) + jnp.abs(dy) * ((x1 - x0) / 2))
+    half_width, half_height = (x1 - x0) / 2, (y1 - y0) / 2
+    to_x, to_y = (x0 + x1) / 2 - (x + dx / 2), (y0 + y1) / 2 - (y + dy / 2)  # from middle to middle
+    return (
+        (jnp.abs(to_x) <= half_width + jnp.abs(dx) / 2)
+        & (jnp.abs(to_y) <= half_height + jnp.abs(dy) / 2)
+        & (jnp.abs(dx * to_y - dy * to_x) <= jnp.abs(dx) * half_height + jnp.abs(dy) * half_width)
+    )

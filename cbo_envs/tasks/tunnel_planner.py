@@ -46,7 +46,7 @@ def _shortest_route(task: Tunnel, disks: np.ndarray) -> np.ndarray | None:
         np.ceil((landmarks.max(axis=0) + margin) / spacing),
     )
     cells = np.stack(np.meshgrid(*map(np.arange, low, high + 1), indexing="ij"), axis=-1)
-    index = np.arange(cells.size // 2).reshape(cells.shape[:2])
+    index: np.ndarray = np.arange(cells.size // 2).reshape(cells.shape[:2])
     nodes = task.origin + spacing * cells.reshape(-1, 2)
 
     edges = []

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from cbo_opt import checks
-from cbo_opt.algorithm import SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithm import Move, SoftmaxAlgorithm, State, Update
 from cbo_opt.noise import standard_normal
 from cbo_opt.settings import Scheduled, check_range, static
 from cbo_opt.weights import elite_indices
 
 LARGEST_FULL_DIMENSION = 500
+LARGEST_EXACT_DIMENSION = 64
 
 
 class Noise(NamedTuple):
@@ -65,8 +66,8 @@ class AdaptiveCBO(SoftmaxAlgorithm):
 
     def _update(self, state: State, x: jax.Array, costs: jax.Array) -> Update:
         old = state.inner
-        # The worse half would weigh next to nothing. Leaving it out halves the work.
-        better = elite_indices(costs, max(2, len(x) // 2))
+        # The rest would weigh next to nothing, and leaving them out saves most of the work.
+        better = elite_indices(costs, max(2, min(len(x) // 2, 64), len(x) // 4))
         weights = self._weights(state, costs[better])
         center = jnp.full(len(x), 1 / len(x), x.dtype) @ x
         offsets = (x[better] - center) / old.spread
@@ -76,10 +77,16 @@ class AdaptiveCBO(SoftmaxAlgorithm):
 
         xi = standard_normal(state.key, x.shape, x.dtype)
         if noise.root.size:
-            xi = xi @ noise.root.T
+            xi = _product(xi, noise.root.T)
         kept = 1 - self._now(self.drift, state)
         moved = kept * noise.spread / old.spread * (x - consensus) + jnp.sqrt(1 - kept**2) * noise.spread * xi
         return Update(consensus + moved, consensus, noise)
+
+    def _shift(self, state: State, move: Move, floor: jax.Array, noise: jax.Array) -> Update:
+        """Keep the correlation: seen from the present, the cost has much the same shape at every step."""
+        old = state.inner
+        update = super()._shift(state, move, floor, noise @ old.root.T if old.root.size else noise)
+        return update._replace(inner=update.inner._replace(correlation=old.correlation, root=old.root))
 
     def _learn(
         self, state: State, offsets: jax.Array, weights: jax.Array, pull: jax.Array, population: int
@@ -97,13 +104,15 @@ class AdaptiveCBO(SoftmaxAlgorithm):
             self.path_gain * path_rate / (1 + path_rate) * excess + jnp.log(self.anneal) / state.run_length
         )
         spread_rate = jnp.minimum(self.learning * size / (4 * d + size), 0.5)
+        # Rescaling the axes one by one would twist a narrow, oblique valley, so it slows as one appears.
+        spread_rate *= jnp.min(jnp.diag(old.root), initial=1)
         factor = jnp.exp(log_growth) * jnp.sqrt(1 - spread_rate + spread_rate * (weights @ offsets**2))
 
         correlation, root = old.correlation, old.root
         if root.size:
-            rate = jnp.minimum(self.learning * 8 * size / ((d + 2) ** 2 + size), 0.5)
+            rate = jnp.minimum(self.learning * 8 * size / ((d + 2) ** 2 + 16 * size + 20 * d), 0.5)
             trend_rate = jnp.minimum(self.learning * 2 / ((d + 1.3) ** 2 + size), 0.25)
-            covariance = (1 - rate - trend_rate) * correlation + rate * (weights * offsets.T) @ offsets
+            covariance = (1 - rate - trend_rate) * correlation + rate * _product(weights * offsets.T, offsets)
             covariance += trend_rate * jnp.outer(trend, trend)
             scale = jnp.sqrt(jnp.diag(covariance))
             factor, trend, fitted = factor * scale, trend / scale, covariance / jnp.outer(scale, scale)
@@ -118,6 +127,13 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         least = precision.eps * jnp.abs(state.mean) + precision.tiny**0.25
         spread = jnp.clip(old.spread * jnp.minimum(factor, 10), least, precision.max**0.25)
         return Noise(spread, correlation, root, path, trend)
+
+
+def _product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b` for numbers near 1. In many dimensions it is most of an update, so float32 does it."""
+    if b.shape[1] <= LARGEST_EXACT_DIMENSION:
+        return a @ b
+    return jnp.matmul(a.astype(jnp.float32), b.astype(jnp.float32), precision="highest").astype(a.dtype)
 
 
 def _fade(memory: jax.Array, news: jax.Array, rate: jax.Array | float) -> jax.Array:

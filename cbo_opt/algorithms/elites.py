@@ -30,7 +30,7 @@ class CEM(Algorithm):
     learning_rate: Scheduled = 1.0
     covariance: str = static(default="diagonal")
     noise_floor: Scheduled = 1e-9
-    recenter: bool = static(default=True)
+    recenter: bool = static(default=False)
 
     def _check(self) -> None:
         super()._check()
@@ -62,7 +62,8 @@ class CEM(Algorithm):
         weights = self._elite_weights(state, costs)
         rate = self._now(self.learning_rate, state) * jnp.isfinite(costs).any()
         center = weights @ x
-        y = x - (center if self.recenter else state.mean)
+        # One elite has no spread of its own: the distribution drops to its floor around it.
+        y = x - (center if self.recenter or len(x) == 1 else state.mean)
         spread = weights @ y**2 if self.covariance == "diagonal" else (weights * y.T) @ y
         covariance = (1 - rate) * previous + rate * spread
         floor = (self._now(self.noise_floor, state) * state.space.sigma0) ** 2
@@ -94,7 +95,6 @@ class CMA(CEM, SoftmaxAlgorithm):
 
     learning_rate: Scheduled = 0.2
     covariance: str = static(default="full")
-    recenter: bool = static(default=False)
 
     def _elite_count(self, population: int) -> int:
         return self.elites or max(2, population // 2)

@@ -5,9 +5,9 @@ import sys
 
 import cma
 import jax
-import nevergrad as ng
 import numpy as np
 import pytest
+from cbo_baselines.nevergrad import import_nevergrad
 from evosax.algorithms import algorithms
 
 import cbo_opt
@@ -46,6 +46,7 @@ def test_pycma(diagonal, bounds):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["NGOpt", "TwoPointsDE", "PSO", "OnePlusOne"])
 def test_nevergrad(name):
+    ng = import_nevergrad()
     np.random.seed(SEED)
     point = ng.p.Array(init=np.zeros(DIMENSION))
     point.random_state = np.random.RandomState(SEED)
@@ -82,7 +83,8 @@ import numpy as np, cbo_opt
 kept = []
 for name, population in (("NGOptRW", 16), ("Powell", 16), ("Powell", 1), ("NGOptRW", 1)):
     try:
-        kept.append(optimizer := cbo_opt.make(f"nevergrad:{name}", np.ones(3), 1, population=population, max_evals=500))
+        optimizer = cbo_opt.make(f"nevergrad:{name}", np.ones(3), 1, population=population, max_evals=500)
+        kept.append(optimizer)
         print(cbo_opt.run(optimizer, lambda x: (x**2).sum(axis=1), max_iterations=20).iterations)
     except ValueError as error:
         print("population=1" in str(error))

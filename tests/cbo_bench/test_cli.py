@@ -18,12 +18,34 @@ def test_list(cbo):
 
 
 def test_solve_writes_a_plan_that_costs_what_it_says_and_replays(cbo):
-    flags = ["--optimizer", "CEM", "--seed", 3, "--max-evals", "2e3", "--population", 50, "--set", "num_knots=10"]
+    flags = [
+        "--optimizer",
+        "CEM",
+        "--seed",
+        3,
+        "--max-evals",
+        "2e3",
+        "--population",
+        50,
+        "--set",
+        "num_knots=10",
+    ]
     assert "rollouts/s" in cbo("solve", "Double-Cartpole", *flags, "--set", "horizon=1.6", "--out", "run")
     record = json.loads(Path("run/run.json").read_text())
-    expected = {"format": 1, "task": "double-cartpole", "optimizer": "cem", "seed": 3, "evaluations": 2000, "backend": "jax"}
+    expected = {
+        "format": 1,
+        "task": "double-cartpole",
+        "optimizer": "cem",
+        "seed": 3,
+        "evaluations": 2000,
+        "backend": "jax",
+    }
     assert record.items() >= expected.items()
-    assert (record["all_settings"]["population"], record["all_options"]["gear"], "mujoco" in record["versions"]) == (50, 20, True)
+    assert (
+        record["all_settings"]["population"],
+        record["all_options"]["gear"],
+        "mujoco" in record["versions"],
+    ) == (50, 20, True)
     plan, options = np.loadtxt("run/plan.csv", skiprows=1)[None], {"num_knots": 10, "horizon": 1.6}
     assert cbo_envs.make_problem("double-cartpole", **options).cost(plan) == record["best_cost"] < 16
     for key, step in (("cost", 0.01), ("half_step_cost", 0.005)):
@@ -31,7 +53,9 @@ def test_solve_writes_a_plan_that_costs_what_it_says_and_replays(cbo):
         assert record["replay"][key] == exact.cost(plan)[0]
     cbo("replay", "run")
     assert Image.open("run/replay.gif").n_frames > 20
-    assert "holds another run: it differs in seed" in cbo("solve", "double-cartpole", *flags[:2], *flags[4:], "--set", "horizon=1.6", "--out", "run", code=2)
+    assert "holds another run: it differs in seed" in cbo(
+        "solve", "double-cartpole", *flags[:2], *flags[4:], "--set", "horizon=1.6", "--out", "run", code=2
+    )
 
 
 def test_the_default_recipes_fit_a_small_budget():
@@ -54,8 +78,19 @@ def test_an_edited_task_is_not_resumed(cbo, toy):
 
 
 def test_a_robust_run_counts_every_world(cbo):
-    options = ["--set", "horizon=0.2", "--set", "num_knots=2", "--set", "robust.samples=3", "--set", "robust.mass=.2"]
-    assert "99 rollouts on mujoco" in cbo("solve", "double-cartpole", *options, "--max-evals", 100, "--population", 8)
+    options = [
+        "--set",
+        "horizon=0.2",
+        "--set",
+        "num_knots=2",
+        "--set",
+        "robust.samples=3",
+        "--set",
+        "robust.mass=.2",
+    ]
+    assert "99 rollouts on mujoco" in cbo(
+        "solve", "double-cartpole", *options, "--max-evals", 100, "--population", 8
+    )
 
 
 def test_an_optimized_hopper_moves_forward():

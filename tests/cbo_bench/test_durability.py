@@ -19,13 +19,22 @@ from cbo_bench.runs import Run
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
-STUDY = 'tasks = [{name = "toy.py:task", settings.population = 8}]\noptimizers = ["cbo", "pycma"]\nseeds = [0]\nmax_evals = 8000\n'
+STUDY = """
+tasks = [{name = "toy.py:task", settings.population = 8}]
+optimizers = ["cbo", "pycma"]
+seeds = [0]
+max_evals = 8000
+"""
 
 
 def start(*arguments, **more):
     """The real command in a process of its own, checkpointing at every chance."""
-    code = "import cbo_bench.runs, cbo_bench.cli; cbo_bench.runs.CHECKPOINT_SECONDS = 0.02; cbo_bench.cli.main()"
-    return subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.PIPE, text=True, **more)
+    code = (
+        "import cbo_bench.runs, cbo_bench.cli; cbo_bench.runs.CHECKPOINT_SECONDS = 0.02; cbo_bench.cli.main()"
+    )
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *arguments], stderr=subprocess.PIPE, text=True, **more
+    )
 
 
 def wait_for(pattern, seconds=120):
@@ -37,7 +46,9 @@ def wait_for(pattern, seconds=120):
 
 
 def outcomes(runs):
-    return [(run.best_cost, run.plan.tolist(), run.history[["evaluations", "mean_cost"]].tolist()) for run in runs]
+    return [
+        (run.best_cost, run.plan.tolist(), run.history[["evaluations", "mean_cost"]].tolist()) for run in runs
+    ]
 
 
 def study_outcomes(source, out, **more):
@@ -45,13 +56,21 @@ def study_outcomes(source, out, **more):
 
 
 def files_in(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and path.name != ".lock"}
+    return {
+        path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and path.name != ".lock"
+    }
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_study_resumes_to_the_same_results(toy, how):
     Path("study.toml").write_text(STUDY)
-    process = start("compare", "study.toml", "--out", "out", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = start(
+        "compare",
+        "study.toml",
+        "--out",
+        "out",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     checkpoint = wait_for("out/runs/*/checkpoint.npz")
     process.send_signal(signal.SIGSTOP)
     with pytest.raises(ValueError, match="out is in use"):
@@ -71,7 +90,13 @@ def test_solve_survives_a_full_disk_and_does_not_start_over(toy, monkeypatch):
 
     arguments = {"optimizer": "cbo", "max_evals": 24_000, "settings": {"population": 8}}
     flags = ["--optimizer", "cbo", "--max-evals", "24000", "--population", "8", "--out", "out"]
-    process = start("solve", toy, *flags, preexec_fn=limit_file_size, env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"})
+    process = start(
+        "solve",
+        toy,
+        *flags,
+        preexec_fn=limit_file_size,
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"},
+    )
     assert "Error:" in process.communicate(timeout=120)[1]
     assert process.returncode == 2
     whole = cbo_bench.solve(toy, out="whole", **arguments)
@@ -131,8 +156,15 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_dies(toy, monkeypa
     small = cbo_bench.Study(tasks=[toy], optimizers=["cem"], seeds=[0], max_evals=6000)
     monkeypatch.setattr(cluster, "SLICE_SECONDS", 0.2)
     monkeypatch.setattr("cbo_bench.runs.CHECKPOINT_SECONDS", 0)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as local, Client(local) as client:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as local,
+        Client(local) as client,
+    ):
         for study, spread in (("study.toml", "runs"), (small, "population")):
             client.wait_for_workers(2)
             workers, killed = client.run(os.getpid), []
@@ -148,5 +180,16 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_dies(toy, monkeypa
             killer.join()
             assert killed == [True]
             assert on_cluster == study_outcomes(study, f"local-{spread}")
-        cbo("solve", toy, "--optimizer", "cem", "--max-evals", 6000, "--scheduler", local.scheduler_address, "--out", "solo")
+        cbo(
+            "solve",
+            toy,
+            "--optimizer",
+            "cem",
+            "--max-evals",
+            6000,
+            "--scheduler",
+            local.scheduler_address,
+            "--out",
+            "solo",
+        )
         assert outcomes([Run.load(Path("solo"))]) == on_cluster

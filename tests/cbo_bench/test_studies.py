@@ -16,8 +16,16 @@ LABEL = "<b>=1+1_%"
 
 def test_the_report_is_one_file_in_which_labels_stay_text(cbo, toy, tmp_path):
     hostile = [LABEL, "=cmd|'../../x'", r"_$\frac$ & {y}"]
-    optimizers = [{"name": "cem", "label": label, "settings": {"population": 20 + i}} for i, label in enumerate(hostile)]
-    study = cbo_bench.Study(name=LABEL, tasks=[{"name": toy, "label": "../" + LABEL}], optimizers=optimizers, seeds=[0, 1], max_evals=200)
+    optimizers = [
+        {"name": "cem", "label": label, "settings": {"population": 20 + i}} for i, label in enumerate(hostile)
+    ]
+    study = cbo_bench.Study(
+        name=LABEL,
+        tasks=[{"name": toy, "label": "../" + LABEL}],
+        optimizers=optimizers,
+        seeds=[0, 1],
+        max_evals=200,
+    )
     cbo_bench.compare(study, "out")
     page = Path("out/report.html").read_text()
     assert "<b>" not in page
@@ -27,7 +35,11 @@ def test_the_report_is_one_file_in_which_labels_stay_text(cbo, toy, tmp_path):
     assert len(list(Path("out/figures").glob("*.pdf"))) == 6
     assert r"\textless{}b\textgreater{}=1+1\_\%" in Path("out/table.tex").read_text()
     with open("out/results.csv") as file:
-        assert [row["optimizer"] for row in csv.DictReader(file)][::2] == [LABEL, "'" + hostile[1], hostile[2]]
+        assert [row["optimizer"] for row in csv.DictReader(file)][::2] == [
+            LABEL,
+            "'" + hostile[1],
+            hostile[2],
+        ]
     assert {path.name for path in tmp_path.iterdir()} == {"out", "toy.py"}
 
     Path("out/report.html").unlink()
@@ -41,16 +53,41 @@ def test_the_report_is_one_file_in_which_labels_stay_text(cbo, toy, tmp_path):
 def test_plots_keep_a_label_as_it_is():
     figure, _ = figures._figure()
     figures._legend(figure, figures.styles(["_hidden", "$x^2$"]))
-    assert [(text.get_text(), text.get_parse_math()) for text in figure.legends[0].get_texts()] == [("_hidden", False), ("$x^2$", False)]
+    assert [(text.get_text(), text.get_parse_math()) for text in figure.legends[0].get_texts()] == [
+        ("_hidden", False),
+        ("$x^2$", False),
+    ]
 
 
 def test_a_tunnel_study_from_flags_gives_each_runs_gap(cbo):
-    cbo("compare", "--task", "tunnel", "--optimizer", "cem", "--seeds", "0-1", "--max-evals", 3000, "--out", "out")
+    cbo(
+        "compare",
+        "--task",
+        "tunnel",
+        "--optimizer",
+        "cem",
+        "--seeds",
+        "0-1",
+        "--max-evals",
+        3000,
+        "--out",
+        "out",
+    )
     with open("out/results.csv") as file:
         rows = list(csv.DictReader(file))
-    assert list(rows[0])[:7] == ["task", "optimizer", "seed", "best_cost", "evaluations", "success", "seconds"]
+    assert list(rows[0])[:7] == [
+        "task",
+        "optimizer",
+        "seed",
+        "best_cost",
+        "evaluations",
+        "success",
+        "seconds",
+    ]
     for row in rows:
-        cost, replayed, reference, gap = (float(row[key]) for key in ("best_cost", "replay_cost", "reference_cost", "gap"))
+        cost, replayed, reference, gap = (
+            float(row[key]) for key in ("best_cost", "replay_cost", "reference_cost", "gap")
+        )
         assert (replayed, reference * (1 + gap)) == pytest.approx((cost, cost), rel=1e-5)
         assert 1000 < reference < 1379
 
@@ -58,10 +95,17 @@ def test_a_tunnel_study_from_flags_gives_each_runs_gap(cbo):
 @pytest.mark.usefixtures("no_figures")
 def test_settings_are_layered_swept_and_tuned_apart(toy):
     study = cbo_bench.Study(
-        tasks=[{"name": toy, "label": "a", "settings": {"population": 10}}, {"name": toy, "label": "b", "max_evals": 77}],
+        tasks=[
+            {"name": toy, "label": "a", "settings": {"population": 10}},
+            {"name": toy, "label": "b", "max_evals": 77},
+        ],
         optimizers=[
             {"name": "mppi", "settings": {"sigma": 1e-6}, "tune": {"sigma": [1e-5, 0.5]}, "only": ["A"]},
-            {"name": "cem", "sweep": {"elites": [2, 3]}, "per_task": {"b": {"settings": {"noise_floor": 0.1}}}},
+            {
+                "name": "cem",
+                "sweep": {"elites": [2, 3]},
+                "per_task": {"b": {"settings": {"noise_floor": 0.1}}},
+            },
         ],
         seeds=[0, 1],
         max_evals=150,
@@ -69,10 +113,15 @@ def test_settings_are_layered_swept_and_tuned_apart(toy):
     )
     results = cbo_bench.compare(study, "out")
     swept = ["cem (elites=2)", "cem (elites=3)"]
-    assert [(r.cell.task, r.cell.optimizer) for r in results.cells] == [("a", "mppi"), *((t, o) for t in "ab" for o in swept)]
+    assert [(r.cell.task, r.cell.optimizer) for r in results.cells] == [
+        ("a", "mppi"),
+        *((t, o) for t in "ab" for o in swept),
+    ]
     for result in results.cells:
         assert [[run.record["seed"] for run in trial] for trial in result.tuning] == [[7, 8]] * 3
-        assert [(run.record["seed"], run.record["evaluations"]) for run in result.runs] == [(s, 150 if result.cell.task == "a" else 77) for s in (0, 1)]
+        assert [(run.record["seed"], run.record["evaluations"]) for run in result.runs] == [
+            (s, 150 if result.cell.task == "a" else 77) for s in (0, 1)
+        ]
     assert results.cells[0].runs[0].record["settings"] == {"population": 10, "sigma": 0.5}
     assert results.cells[4].runs[0].record["settings"].items() >= {"elites": 3, "noise_floor": 0.1}.items()
     starts = [[run.history["best_cost"][0] for run in result.runs] for result in results.cells]
@@ -81,11 +130,28 @@ def test_settings_are_layered_swept_and_tuned_apart(toy):
 
 
 def test_a_failed_run_is_recorded_and_the_rest_go_on(cbo, toy, monkeypatch, no_figures):
-    command = ("compare", "--task", toy, "--optimizer", "pycma", "--optimizer", "cem", "--seeds", "0", "--max-evals", 600, "--out", "out")
+    command = (
+        "compare",
+        "--task",
+        toy,
+        "--optimizer",
+        "pycma",
+        "--optimizer",
+        "cem",
+        "--seeds",
+        "0",
+        "--max-evals",
+        600,
+        "--out",
+        "out",
+    )
     with monkeypatch.context() as broken:
         broken.setattr("cbo_baselines.pycma.PyCMA.update", lambda *_: 1 / 0)
         assert "1 of 2 runs failed" in cbo(*command, code=1)
-    assert [row["error"] for row in cbo_bench.load_results("out").rows] == ["ZeroDivisionError: division by zero", None]
+    assert [row["error"] for row in cbo_bench.load_results("out").rows] == [
+        "ZeroDivisionError: division by zero",
+        None,
+    ]
     assert "pycma failed" in Path("out/report.html").read_text()
     cbo(*command)
     assert [row["evaluations"] for row in cbo_bench.load_results("out").rows] == [600, 600]
@@ -93,7 +159,9 @@ def test_a_failed_run_is_recorded_and_the_rest_go_on(cbo, toy, monkeypatch, no_f
 
 def test_statistics_against_scipy_and_by_hand():
     values = np.random.default_rng(0).normal(size=41)
-    reference = stats.bootstrap((values,), np.median, method="percentile", rng=np.random.default_rng(1)).confidence_interval
+    reference = stats.bootstrap(
+        (values,), np.median, method="percentile", rng=np.random.default_rng(1)
+    ).confidence_interval
     assert statistics.median_interval(values) == pytest.approx(tuple(reference), abs=0.06)
     assert statistics.median_interval(np.array([1, np.inf, np.inf])) == (1, np.inf)
     assert statistics.paired_p_value(np.arange(6.0), 2 * np.arange(6.0) + 1) == pytest.approx(2 / 2**6)

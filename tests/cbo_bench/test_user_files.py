@@ -30,7 +30,9 @@ CSV_FORMS = {
     "semicolons": lambda text: text.replace(",", ";").replace(".", ",") + ";;\n",
     "tabs": lambda text: text.replace(",", "\t"),
     "spaces": lambda text: text.replace(",", "  "),
-    "quotes": lambda text: "".join(f'"{line.replace(",", chr(34) + "," + chr(34))}"\n'.replace(".", ",") for line in text.split()),
+    "quotes": lambda text: "".join(
+        f'"{line.replace(",", chr(34) + "," + chr(34))}"\n'.replace(".", ",") for line in text.split()
+    ),
 }
 
 
@@ -41,11 +43,19 @@ def test_plans_and_studies_read_the_same(encode):
             Path("plan.csv").write_bytes(encode(form(plan_to_csv(plan))))
             np.testing.assert_array_equal(cbo_bench.read_plan("plan.csv", plan.shape), plan, name)
     Path("study.toml").write_bytes(encode(STUDY))
-    expected = cbo_bench.Study(tasks=["tunnel"], optimizers=["cbo", "evosax:CMA_ES"], seeds=range(3), max_evals=1e5)
+    expected = cbo_bench.Study(
+        tasks=["tunnel"], optimizers=["cbo", "evosax:CMA_ES"], seeds=range(3), max_evals=1e5
+    )
     assert load_study("study.toml") == expected
 
 
-@given(arrays(float, st.tuples(st.integers(1, 4), st.integers(1, 3)), elements=st.floats(allow_nan=False, allow_infinity=False)))
+@given(
+    arrays(
+        float,
+        st.tuples(st.integers(1, 4), st.integers(1, 3)),
+        elements=st.floats(allow_nan=False, allow_infinity=False),
+    )
+)
 def test_plans_round_trip_exactly(plan):
     Path("plan.csv").write_text(plan_to_csv(plan))
     np.testing.assert_array_equal(cbo_bench.read_plan("plan.csv", plan.shape), plan)
@@ -90,7 +100,11 @@ def test_an_unclear_plan_names_file_line_and_cause(content, message):
         ('"cbo"', '{name = "cbo", settings = {seed = 1}}', "same for all"),
         ('"cbo"', '{name = "cbo", per_task.tunel = {}}', "line 2: .*task label"),
         ('"cbo"', '"cbo", "CBO"', "listed twice"),
-        ('"cbo"', f'{{name = "cbo", sweep = {{lam = {list(range(99))}, dt = {list(range(99))}}}}}', "29,406 runs"),
+        (
+            '"cbo"',
+            f'{{name = "cbo", sweep = {{lam = {list(range(99))}, dt = {list(range(99))}}}}}',
+            "29,406 runs",
+        ),
         ("1, 2]", "1, 1]", "line 3: .*twice"),
         ("100_000", "10\ntuning = {trials = 2, seeds = [2]}", "line 5: .*both tuned on and reported"),
     ],

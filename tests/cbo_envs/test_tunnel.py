@@ -57,7 +57,7 @@ def test_the_last_move_is_never_scored():
     assert play([(6, 0)], disk=(3, 5), first_step=99).terms["disks"] == 0
 
 
-@pytest.mark.parametrize(("seed", "grid_search_cost"), enumerate([1295, 1379, 1305, 1420]))
+@pytest.mark.parametrize(("seed", "grid_search_cost"), [(0, 1295), (1, 1379), (2, 1305), (3, 1420)])
 def test_the_planner_reaches_the_known_routes(seed, grid_search_cost):
     problem = cbo_envs.make_problem("tunnel", seed)
     rollout = problem.rollout(reference_plan(problem.task, problem.start["disks"]))

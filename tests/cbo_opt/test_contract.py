@@ -111,8 +111,7 @@ def test_a_warm_start_from_a_population(method):
     points = 5 + np.random.default_rng(0).normal(size=(16, 2))
     optimizer = make(method, initial_population=points)
     np.testing.assert_array_equal(generation(optimizer, lambda x: sphere(x - 5)), points)
-    if method != "nevergrad:NGOpt":  # which begins with its own design of experiments
-        assert np.abs(np.median(optimizer.ask(), axis=0) - 5).max() < 2.5
+    assert np.abs(np.median(optimizer.ask(), axis=0) - 5).max() < 2.5
 
 
 def test_feasible_points_rank_first(method):

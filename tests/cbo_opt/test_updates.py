@@ -64,17 +64,18 @@ def test_cma_by_hand(step):
 
 
 def test_cem_by_hand(step):
-    state = step(cbo_opt.CEM, elites=2, learning_rate=1)
+    np.testing.assert_allclose(step(cbo_opt.CEM, elites=2).inner, [8, 32])
+    state = step(cbo_opt.CEM, elites=2, recenter=True)
     np.testing.assert_allclose([state.mean, state.inner, state.candidates[0]], [[2, 4], [4, 16], [4, 8]])
     np.testing.assert_allclose(
-        step(cbo_opt.CEM, elites=2, learning_rate=1, covariance="full").inner, [[4, 8], [8, 16]]
+        step(cbo_opt.CEM, elites=2, learning_rate=1, covariance="full").inner, [[8, 16], [16, 32]]
     )
     one_elite = step(cbo_opt.CEM, elites=1, learning_rate=1, noise_floor=0.01)
     np.testing.assert_allclose(one_elite.candidates, np.full((4, 2), 0.01))
 
 
 def test_icem_and_predictive_sampling_by_hand(step):
-    state = step(cbo_opt.ICEM, elites=2, learning_rate=1, keep=0.5)
+    state = step(cbo_opt.ICEM, elites=2, learning_rate=1, keep=0.5, recenter=True)
     np.testing.assert_allclose([*state.candidates[:2], *state.inner.x], [[2, 4], [4, 8], [0, 0]], atol=1e-6)
     np.testing.assert_allclose(step(cbo_opt.PredictiveSampling, sigma=3).candidates[:2], [[0, 0], [3, 3]])
 
