@@ -1,6 +1,7 @@
 """The `cbo` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
 import contextlib
+import io
 import os
 import sys
 import tomllib
@@ -213,9 +214,12 @@ def list_names() -> None:
 def main() -> None:
     """Bad input ends in one line and exit code 2. CBO_DEBUG=1 shows the traceback instead."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    warnings.filterwarnings("ignore", r"os\.fork\(\) was called")  # JAX's, on starting ffmpeg, which is safe
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a label that the terminal cannot show is no reason to fail
     try:
         app()
-    except (ValueError, TypeError, ImportError, OSError) as error:
+    except (ValueError, TypeError, ImportError, OSError, RuntimeError) as error:
         if os.environ.get("CBO_DEBUG"):
             raise
         print(f"Error: {error}", file=sys.stderr)

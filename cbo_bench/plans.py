@@ -32,6 +32,7 @@ def read_plan(path: str | os.PathLike[str], shape: tuple[int, int]) -> np.ndarra
     path = Path(path)
     rows = _split(read_text(path), shape[1])
     first = next((i for i, (_, cells) in enumerate(rows) if any(map(_looks_numeric, cells))), len(rows))
+    first = next((i + 1 for i, (_, cells) in enumerate(rows[:first]) if "u0" in map(str.lower, cells)), first)
     header, rows = (rows[first - 1] if first else (0, [])), rows[first:]
     if len(rows) == shape[0] + 1 and [c for c in rows[0][1] if c] == list(map(str, range(shape[1]))):
         header, rows = rows[0], rows[1:]  # columns numbered from 0, as pandas writes them

@@ -39,8 +39,9 @@ METHODS: dict[str, dict[str, Any]] = {
         f"evosax:{name}": {"method": f"evosax:{name}"}
         for name in ("CMA_ES", "Sep_CMA_ES", "SNES", "DifferentialEvolution")
     },
-    **{f"nevergrad:{name}": {"method": f"nevergrad:{name}"} for name in ("TwoPointsDE", "PSO", "OnePlusOne")},
 }
+# nevergrad takes about a millisecond a point, so it runs in 10 dimensions only.
+SLOW_METHODS = {f"nevergrad:{name}": {"method": f"nevergrad:{name}"} for name in ("TwoPointsDE", "PSO")}
 
 
 def _error(settings: dict[str, Any], function: int, dimension: int, instance: int) -> float:
@@ -106,7 +107,7 @@ def _reached(
 def main(folder: Path, dimensions: list[int]) -> None:
     for dimension in dimensions:
         tuned = max(CBX_GRID, key=lambda settings: _reached(folder, settings, dimension, (101,)).mean())
-        methods = {f"CBXpy {tuned}": tuned} | METHODS
+        methods = {f"CBXpy {tuned}": tuned} | METHODS | (SLOW_METHODS if dimension <= 10 else {})
         shares = {
             label: _reached(folder, settings, dimension, INSTANCES) for label, settings in methods.items()
         }

@@ -23,7 +23,8 @@ _forked = False
 
 def _after_fork() -> None:
     global _forked
-    _forked = True
+    # JAX has no public test of whether it has started. Should this one go, assume that it has.
+    _forked = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", True) != {} or _forked
 
 
 if hasattr(os, "register_at_fork"):
@@ -31,6 +32,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def in_forked_process() -> bool:
+    """Whether this process was forked from one in which JAX had started."""
     return _forked
 
 

@@ -12,6 +12,9 @@
       <geom type="sphere" size="0.005" friction="0.6" priority="1"/>
     </default>
   </default>
+  <visual>
+    <headlight ambient="0.3 0.3 0.3" diffuse="0.4 0.4 0.4" specular="0.1 0.1 0.1"/>
+  </visual>
   <asset>
     <texture type="skybox" builtin="gradient" rgb1="0.8 0.87 0.95" rgb2="1 1 1" width="32" height="32"/>
     <texture name="tiles" type="2d" builtin="checker" rgb1="0.82 0.83 0.85" rgb2="0.72 0.74 0.77" width="64" height="64"/>

@@ -11,10 +11,9 @@ import mujoco
 import numpy as np
 
 from cbo_envs import mujoco_log
-from cbo_envs.backends.forked import in_forked_process
 from cbo_envs.rendering.shapes import Shape, add_to_scene
 
-_used_gl = False
+_gl_process: int | None = None  # the process that first opened a context
 
 
 def has_display() -> bool:
@@ -23,10 +22,10 @@ def has_display() -> bool:
 
 def _open_context(width: int, height: int) -> Any:
     """MUJOCO_GL decides if it is set. Otherwise a machine with no display gets EGL."""
-    global _used_gl
-    if _used_gl and in_forked_process():
+    global _gl_process
+    if _gl_process not in (None, os.getpid()):
         raise RuntimeError("GL does not survive a fork")
-    _used_gl = True
+    _gl_process = os.getpid()
     headless = "MUJOCO_GL" not in os.environ and not has_display()
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # GLFW only warns when it fails

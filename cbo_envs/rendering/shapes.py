@@ -25,7 +25,8 @@ def geoms(model: mujoco.MjModel, data: mujoco.MjData, moving_only: bool = False)
     kinds, shapes = mujoco.mjtGeom, []
     for index in range(model.ngeom):
         kind, size, material = kinds(model.geom_type[index]), model.geom_size[index], model.geom_matid[index]
-        rgba = model.geom_rgba[index] if material < 0 else model.mat_rgba[material]
+        has_own_color = material < 0 or model.geom_rgba[index].tolist() != [0.5, 0.5, 0.5, 1]
+        rgba = model.geom_rgba[index] if has_own_color else model.mat_rgba[material]
         hidden = model.geom_group[index] > 2 or rgba[3] == 0 or (moving_only and not model.geom_bodyid[index])
         if hidden or kind in (kinds.mjGEOM_PLANE, kinds.mjGEOM_HFIELD):
             continue

@@ -109,3 +109,18 @@ def test_pycma_runs_long_after_converging_and_in_one_dimension():
             lambda x: (x**2).sum(axis=1), np.ones(dimension), 1, "pycma", bounds=(-2, 2), max_evals=6000
         )
         assert result.cost < 1e-15
+
+
+def test_a_third_party_joins_through_the_entry_point_group(tmp_path):
+    (tmp_path / "guess.py").write_text("from cbo_opt import CEM as Guess")
+    (metadata := tmp_path / "guess-1.dist-info").mkdir()
+    (metadata / "METADATA").write_text("Name: guess\nVersion: 1\n")
+    (metadata / "entry_points.txt").write_text(
+        "[cbo_opt.optimizers]\nguess = guess:Guess\nbroken = absent:Thing\n"
+    )
+    code = """
+import cbo_opt
+assert "guess" in cbo_opt.available() and "broken" not in cbo_opt.available()
+assert cbo_opt.make("guess", [0.0], 1, population=7, elites=3).ask().shape == (7, 1)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
