@@ -168,9 +168,7 @@ def mpc(
         else "diverged"
     )
     median, worst = 1000 * np.percentile(episode.planning_seconds, [50, 95])
-    print(
-        f"{len(episode.actions)} steps of {interval:g} s: cost {episode.cost:.6g}{_verdict(episode.success)} ({terms})"
-    )
+    print(f"{len(episode.actions)} steps of {interval:g} s: cost {episode.cost:.6g} ({terms})")
     print(
         f"Planning a step: median {median:.1f} ms, 95th percentile {worst:.1f} ms, against "
         f"{1000 * interval:g} ms of real time: {episode.real_time_factor:.2f}×. "

@@ -62,7 +62,7 @@ _RECIPES = {
         2_000_000, {"population": 1024}, settings={"stages": _TUNNEL_STAGES, "ess": 0.05, "anneal": 0.25}
     ),
     "double-cartpole": Recipe(2_000_000, {"population": 1024}, settings={"ess": 12, "anneal": 0.01}),
-    "g1-humanoid": Recipe(30_000, {"population": 128}, settings={"sigma0_scale": 0.1, "ess": 10}),
+    "g1-humanoid": Recipe(30_000, {"population": 128}, settings={"sigma0_scale": 0.1, "ess": 6}),
 }
 
 _CONTROL_RECIPES = {

@@ -44,9 +44,9 @@ def first_population(key: jax.Array, space: Space, population: int) -> jax.Array
     return space.clip(space.x0 + space.sigma0 * noise)
 
 
-def default_population(dimension: int) -> int:
-    """A power of two near ten times the dimension, from 64 to 256."""
-    return int(np.clip(2 ** round(np.log2(10 * dimension)), 64, 256))
+def default_population(dimension: int, per_dimension: int = 10, least: int = 64) -> int:
+    """A power of two near `per_dimension` times the dimension, from `least` to 256."""
+    return int(np.clip(2 ** round(np.log2(per_dimension * dimension)), least, 256))
 
 
 class Algorithm(Settings):
@@ -72,7 +72,7 @@ class Algorithm(Settings):
         """The first state. It computes in float32 if `x0` is float32, else in JAX's default float."""
         dtype = jnp.float32 if getattr(x0, "dtype", None) == jnp.float32 else jnp.result_type(float)
         space, shape = make_space(x0, sigma0, bounds, dtype), np.shape(x0)
-        population = self.population or default_population(len(space.x0))
+        population = self.population or self._default_population(len(space.x0))
         if initial_population is not None:
             initial_population = as_population(
                 "initial_population", initial_population, shape, self.population
@@ -128,6 +128,9 @@ class Algorithm(Settings):
         noise = standard_normal(key, (len(state.candidates), len(best)), best.dtype)
         update = self._shift(fresh, move, noise_floor * state.space.sigma0, noise)
         return _apply(fresh, update._replace(candidates=update.candidates.at[0].set(best)))
+
+    def _default_population(self, dimension: int) -> int:
+        return default_population(dimension)
 
     def _start(self, state: State) -> Any:
         """The first `inner`."""

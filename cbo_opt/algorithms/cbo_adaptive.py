@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cbo_opt import checks
-from cbo_opt.algorithm import Move, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithm import Move, SoftmaxAlgorithm, State, Update, default_population
 from cbo_opt.noise import standard_normal
 from cbo_opt.settings import Scheduled, check_range, static
 from cbo_opt.weights import elite_indices
@@ -26,15 +26,16 @@ class Noise(NamedTuple):
 
 
 class AdaptiveCBO(SoftmaxAlgorithm):
-    """`x ← c + (1 − a) f (x − c) + √(1 − (1 − a)²) · s L ξ`, with the consensus `c = Σ w x`.
+    """`x ← c + (1 − a) f (x − x̄) + √(1 − (1 − a)²) · s L ξ`, with the consensus `c = Σ w x`.
 
-    The particles keep their places and drift as in CBO. Their noise comes from the weighted population, as in
+    The population's centre `x̄` moves to the consensus, and each particle keeps a part of its offset, as in
+    CBO. The noise comes from the weighted population, as in
     consensus-based sampling, but is averaged over many iterations: `s` is its spread in each coordinate,
     `L Lᵀ` its correlation, and `f` the factor by which `s` has just changed. The learning rates and the
     path rule follow CMA-ES (Hansen). docs/optimizers.md has the equations.
 
     Attributes:
-        drift: `a`, the share of its way to the consensus that a particle covers. At 1, none has a past.
+        drift: `a`, the share of its offset that a particle gives up. At 1, none has a past.
         anneal: the factor by which the spread is pushed down over the whole run. 1 turns that off.
         learning: scales how fast the noise takes the shape of the weighted population. 0 turns that off.
         path_gain: scales how the spread grows while the consensus keeps its direction, and shrinks while it
@@ -55,6 +56,10 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         checks.number("learning", self.learning)
         checks.number("path_gain", self.path_gain)
         checks.choice("covariance", self.covariance, ("auto", "full", "diagonal"))
+
+    def _default_population(self, dimension: int) -> int:
+        """Small, because the noise is averaged over iterations and needs no large sample in any one."""
+        return default_population(dimension, per_dimension=3, least=32)
 
     def _start(self, state: State) -> Noise:
         zeros = jnp.zeros_like(state.mean)
@@ -79,7 +84,7 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         if noise.root.size:
             xi = _product(xi, noise.root.T)
         kept = 1 - self._now(self.drift, state)
-        moved = kept * noise.spread / old.spread * (x - consensus) + jnp.sqrt(1 - kept**2) * noise.spread * xi
+        moved = kept * noise.spread / old.spread * (x - center) + jnp.sqrt(1 - kept**2) * noise.spread * xi
         return Update(consensus + moved, consensus, noise)
 
     def _shift(self, state: State, move: Move, floor: jax.Array, noise: jax.Array) -> Update:

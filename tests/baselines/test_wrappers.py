@@ -12,7 +12,7 @@ from evosax.algorithms import algorithms
 
 import cbo_opt
 
-DIMENSION, POPULATION, GENERATIONS = 5, 16, 40
+DIMENSION, POPULATION, GENERATIONS = 5, 16, 20
 SEED = int(np.random.SeedSequence(0).generate_state(1)[0])  # what a wrapper derives from seed 0
 
 

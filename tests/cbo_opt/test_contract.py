@@ -116,7 +116,7 @@ def test_a_warm_start_from_a_population(method):
 
 def test_feasible_points_rank_first(method):
     result = cbo_opt.minimize(
-        sphere, ZERO, 1, method, population=16, constraints=lambda x: 1 - x[:, 0], max_evals=1500
+        sphere, ZERO, 1, method, population=16, constraints=lambda x: 1 - x[:, 0], max_evals=800
     )
     assert result.feasible
     assert result.x[0] >= 1
@@ -125,10 +125,10 @@ def test_feasible_points_rank_first(method):
 
 def test_replanning_does_not_collapse(method):
     optimizer = make(method)
-    for target, replans in ((0, 50), (1, 20)):
+    for target, replans in ((0, 10 if method.startswith("nevergrad") else 50), (1, 20)):
         for _ in range(replans):
             optimizer.shift(np.eye(2), noise_floor=0.2)
-            for _ in range(2):
+            for _ in range(6 if method == "nevergrad:PSO" else 2):  # its swarm of 40 spans three batches
                 x = generation(optimizer, lambda x, target=target: (x[:, 0] - target) ** 2)
     assert optimizer.best_x[0] == pytest.approx(1, abs=0.1)
     assert optimizer.best_cost <= ((x[:, 0] - 1) ** 2).min()

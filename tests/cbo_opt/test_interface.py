@@ -118,12 +118,23 @@ def test_restarts_leave_a_local_minimum():
 
     def median(**more):
         runs = (
-            cbo_opt.minimize(rastrigin, [2, 2], 2, "cem", population=16, seed=s, max_evals=12_000, **more)
+            cbo_opt.minimize(
+                rastrigin,
+                [2, 2],
+                2,
+                "cem",
+                population=16,
+                recenter=True,
+                elites=4,
+                seed=s,
+                max_evals=12_000,
+                **more,
+            )
             for s in range(3)
         )
         return np.median([run.cost for run in runs])
 
-    assert median(restarts=5) < median() - 0.9
+    assert median(restarts=5) < 1e-6 < 0.5 < median()
 
 
 def test_a_coarse_stage_asks_for_straight_lines_and_hands_on_its_best():

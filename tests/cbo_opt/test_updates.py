@@ -83,12 +83,12 @@ def test_icem_and_predictive_sampling_by_hand(step):
 def test_cbo_adaptive_by_hand(step):
     fixed = {"rho": 1, "drift": 0.4, "anneal": 1, "path_gain": 0}
     np.testing.assert_allclose(
-        step(cbo_opt.AdaptiveCBO, learning=0, **fixed).candidates[2], [3.6, 1.0], rtol=1e-5
+        step(cbo_opt.AdaptiveCBO, learning=0, **fixed).candidates[2], [3.3, 0.85], rtol=1e-5
     )
     # The sample size is 1.6, so the spread learns at 1.6 / 9.6. The centre is (1.5, 2.25).
     variance = 5 / 6 + np.array([0.75 * 1.5**2 + 0.25 * 2.5**2, 0.75 * 2.25**2 + 0.25 * 5.75**2]) / 6
     state = step(cbo_opt.AdaptiveCBO, covariance="diagonal", **fixed)
-    np.testing.assert_allclose(state.candidates[2], [1, 2] + np.sqrt(variance) * [2.6, -1], rtol=1e-5)
+    np.testing.assert_allclose(state.candidates[2], [1, 2] + np.sqrt(variance) * [2.3, -1.15], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
