@@ -6,13 +6,14 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
 from cbo_envs import checks
 from cbo_envs.backends.selection import get_simulator
-from cbo_envs.backends.simulator import stack, take
+from cbo_envs.backends.simulator import take
 from cbo_envs.mujoco_task import MujocoTask
 from cbo_envs.problem import Problem
 from cbo_envs.task import State
@@ -22,15 +23,23 @@ def states_at(problem: Problem, plan: ArrayLike, fps: float) -> list[State]:
     """The state every `1 / fps` seconds, to the nearest physics step, and the last. A divergence ends it."""
     task, simulator = problem.task, get_simulator(problem.task, problem.backend)
     knots = checks.finite_array("plan", plan, problem.shape)
-    controls = np.concatenate([task.knot_controls(knots, knot) for knot in range(task.num_knots)])
-    states = [stack([problem.start])]
-    for control in controls:
-        state, _, diverged = simulator.advance(states[-1], control[None, None])
-        if diverged[0]:
-            break
-        states.append(state)
-    count = max(2, round((len(states) - 1) * task.timestep * checks.positive("fps", fps)) + 1)
-    return [take(states[index], 0) for index in np.linspace(0, len(states) - 1, count).round().astype(int)]
+    at_knots, per_knot = problem.rollout(knots).states, task.steps_per_knot
+    steps = (len(jax.tree.leaves(at_knots)[0]) - 1) * per_knot
+    count = max(2, round(steps * task.timestep * checks.positive("fps", fps)) + 1)
+    shown, now = [], 0
+    state = take(at_knots, slice(0, 1))
+    for step in np.linspace(0, steps, count).round().astype(int):
+        # Single steps round differently from whole knots, and an unstable system would show it. So they
+        # only fill in between the rollout's own states.
+        if (knot := step // per_knot) * per_knot > now:
+            now, state = knot * per_knot, take(at_knots, slice(knot, knot + 1))
+        for control in (
+            task.knot_controls(knots, knot)[now % per_knot : step % per_knot] if step > now else ()
+        ):
+            state = simulator.advance(state, control[None, None])[0]
+        now = step
+        shown.append(take(state, 0))
+    return shown
 
 
 def render_plan(

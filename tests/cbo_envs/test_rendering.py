@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import cbo_envs
-from cbo_envs.rendering import gl
+from cbo_envs.rendering import animation, gl
 
 
 @pytest.mark.filterwarnings("ignore:No GL")
@@ -69,3 +69,12 @@ def test_animations_have_a_frame_for_each_moment():
     )
     with pytest.raises(ValueError, match=r"\.gif, \.mp4"):
         cbo_envs.save_animation(frames, "plan.avi")
+
+
+def test_animated_states_are_the_rollouts_own_even_when_it_is_chaotic():
+    problem = cbo_envs.make_problem("double-cartpole")
+    plan = np.random.default_rng(0).uniform(-0.5, 0.5, problem.shape)
+    shown = np.array([state["qpos"] for state in animation.states_at(problem, plan, fps=25)])
+    np.testing.assert_array_equal(shown[::4], problem.rollout(plan).states["qpos"])
+    fine = cbo_envs.make_problem("double-cartpole", num_knots=400).rollout(plan.repeat(4, axis=0))
+    np.testing.assert_allclose(shown[:20], fine.states["qpos"][:20], atol=1e-5)
