@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from cbo_baselines.library import EXTRA, LibraryEngine
 
 from cbo_opt import Setup, checks
 from cbo_opt.algorithm import default_population, first_population
 from cbo_opt.noise import key_from_seed
+
+from .library import EXTRA, LibraryEngine
 
 
 @functools.lru_cache(maxsize=16)

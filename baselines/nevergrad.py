@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from cbo_baselines.library import EXTRA, LibraryEngine
 
 from cbo_opt import Setup, checks
 from cbo_opt.loop import DEFAULT_MAX_EVALS
+
+from .library import EXTRA, LibraryEngine
 
 _global_generators = threading.RLock()
 

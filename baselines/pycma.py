@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from cbo_baselines.library import LibraryEngine, quiet
 
 from cbo_opt import Setup, checks
+
+from .library import LibraryEngine, quiet
 
 # Past these, pycma's updates break down numerically. Its other stopping rules are only advice.
 _EXHAUSTED = {"tolx", "noeffectaxis", "noeffectcoord", "tolconditioncov"}

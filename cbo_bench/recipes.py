@@ -25,8 +25,9 @@ class Recipe:
             settings.pop("stages", None)
         elif "population" in given and "stages" in settings:
             settings["stages"] = [stage | {"population": given["population"]} for stage in settings["stages"]]
-        if "rho" in given:
-            settings.pop("ess", None)
+        for name, replaced in (("rho", "ess"), ("sigma0", "sigma0_scale")):
+            if name in given:
+                settings.pop(replaced, None)
         return settings | given
 
 

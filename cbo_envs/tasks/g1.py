@@ -57,7 +57,7 @@ class G1Humanoid(MujocoTask):
         for geom in spec.body("pelvis").find_all("geom"):
             geom.conaffinity = int(self_collision)
         # None of these changes the physics. One robot of a few shapes is one island and needs no midphase.
-        spec.compiler.fusestatic = True
+        # Fusing the fixed links would change it: a contact's softness depends on the body that it is on.
         off = mujoco.mjtDisableBit
         spec.option.disableflags |= int(off.mjDSBL_ISLAND) | int(off.mjDSBL_MIDPHASE) | int(off.mjDSBL_SENSOR)
         spec.add_numeric(name="max_contact_points", data=[MJX_CONTACTS])

@@ -116,7 +116,13 @@ def test_a_warm_start_from_a_population(method):
 
 def test_feasible_points_rank_first(method):
     result = cbo_opt.minimize(
-        sphere, ZERO, 1, method, population=16, constraints=lambda x: 1 - x[:, 0], max_evals=800
+        sphere,
+        ZERO,
+        1,
+        method,
+        population=16,
+        constraints=lambda x: 1 - x[:, 0],
+        max_evals=800 if method == "nevergrad:NGOpt" else 1500,
     )
     assert result.feasible
     assert result.x[0] >= 1

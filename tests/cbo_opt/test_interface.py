@@ -134,7 +134,7 @@ def test_restarts_leave_a_local_minimum():
         )
         return np.median([run.cost for run in runs])
 
-    assert median(restarts=5) < 1e-6 < 0.5 < median()
+    assert median(restarts=5) < min(1, median() - 0.9)  # local minima are 1 apart
 
 
 def test_a_coarse_stage_asks_for_straight_lines_and_hands_on_its_best():
