@@ -121,6 +121,7 @@ def compare(
     population: Population = None,
     options: Options = None,
     trials: Annotated[int | None, _option("Tuning trials for each optimizer.")] = None,
+    full: Annotated[bool, _option("The study's full size, if it has one. The paper's takes days.", "--full")] = False,
     scheduler: Scheduler = None,
     spread: Annotated[str, _option("What Dask's workers share: runs or population.")] = "runs",
     out: Out = None,
@@ -130,9 +131,10 @@ def compare(
     from cbo_bench.studies.flags import study_from_flags
 
     chosen = study_from_flags(
-        study, task, optimizer, seeds, max_evals, _table(options), _table(None, population), trials
+        study, task, optimizer, seeds, max_evals, _table(options), _table(None, population), trials, full
     )
-    commands.compare_and_print(chosen, out or Path("runs", Path(study or "study").stem), scheduler, spread)
+    folder = out or Path("runs", Path(study or "study").stem + "-full" * full)
+    commands.compare_and_print(chosen, folder, scheduler, spread)
 
 
 @app.command()

@@ -6,28 +6,30 @@ They were chosen on seeds from 100 to 199. Results are reported on seeds from 0.
 import dataclasses
 from typing import Any
 
+_REPLACES = {"rho": "ess", "sigma0": "sigma0_scale"}  # a user's setting, and the recipe's that it displaces
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     max_evals: int = 100_000
-    shared: dict[str, Any] = dataclasses.field(
-        default_factory=lambda: {"population": 256}
-    )  # for any optimizer
+    # For any optimizer.
+    shared: dict[str, Any] = dataclasses.field(default_factory=lambda: {"population": 256})
     optimizer: str = "cbo-adaptive"
-    settings: dict[str, Any] = dataclasses.field(
-        default_factory=dict
-    )  # for that optimizer, when none is named
+    # For that optimizer, when none is named.
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def best_settings(self, given: dict[str, Any], *, warm: bool) -> dict[str, Any]:
         """The recipe's settings under the user's. Stages search afresh, so a warm start goes without them."""
-        settings = self.shared | self.settings
-        if warm:
-            settings.pop("stages", None)
-        elif "population" in given and "stages" in settings:
-            settings["stages"] = [stage | {"population": given["population"]} for stage in settings["stages"]]
-        for name, replaced in (("rho", "ess"), ("sigma0", "sigma0_scale")):
-            if name in given:
-                settings.pop(replaced, None)
+        overridden = {*given, *(replaced for name, replaced in _REPLACES.items() if name in given)}
+
+        def remaining(settings: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in settings.items() if name not in overridden}
+
+        settings = remaining(self.shared | self.settings)
+        if (stages := settings.pop("stages", None)) and not warm:
+            settings["stages"] = [
+                remaining(stage) | {"settings": remaining(stage.get("settings", {}))} for stage in stages
+            ]
         return settings | given
 
 
@@ -40,27 +42,23 @@ class ControlRecipe:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-# Many scattered starts on few knots find the ways into the tunnel. The best, and the most unlike, are refined.
-_TUNNEL_STAGES = [
-    dict(
-        zip(
-            ("share", "starts", "population", "knots", "rebound", "sigma", "scatter", "diverse"),
-            row,
-            strict=True,
-        )
-    )
-    for row in (
-        (0.34, 832, 32, 12, 0.7, 0.07, 0.2, False),
-        (0.27, 256, 32, 12, 0.7, 0.025, 0.0, True),
-        (0.22, 48, 32, 18, 0.8, 0.02, 0.0, True),
-        (0.12, 8, 64, 25, 0.8, 0.015, 0.0, True),
-        (0.05, 1, 256, 50, 0.8, 0.004, 0.0, False),
-    )
+_LOCAL = {"sigma": 0.1, "diverse": True, "settings": {"noise": "local", "anneal": 1.0}}
+
+# One run finds the general direction. Many scattered around it, on few knots, find the ways into the tunnel.
+# Ever fewer of those, the best and the most unlike, are then refined on all knots.
+_TUNNEL_STAGES: list[dict[str, Any]] = [
+    {"share": 0.2, "starts": 4, "population": 32, "knots": 3, "sigma": 0.05},
+    {"share": 31, "starts": 1536, "population": 16, "knots": 6, "rebound": 0.4, "sigma": 0.045, "scatter": 0.11},
+    {"share": 25, "starts": 1536, "population": 16} | _LOCAL,
+    {"share": 18, "starts": 384, "population": 16} | _LOCAL,
+    {"share": 15, "starts": 64, "population": 32} | _LOCAL,
+    {"share": 8, "starts": 8, "population": 64} | _LOCAL,
+    {"share": 2.8, "starts": 1, "population": 128} | _LOCAL,
 ]
 
 _RECIPES = {
     "tunnel": Recipe(
-        2_000_000, {"population": 1024}, settings={"stages": _TUNNEL_STAGES, "ess": 0.05, "anneal": 0.25}
+        2_000_000, {"population": 1024}, settings={"stages": _TUNNEL_STAGES, "ess": 2.5, "anneal": 0.3}
     ),
     "double-cartpole": Recipe(2_000_000, {"population": 1024}, settings={"ess": 12, "anneal": 0.01}),
     "g1-humanoid": Recipe(30_000, {"population": 128}, settings={"sigma0_scale": 0.1, "ess": 6}),

@@ -20,6 +20,11 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
+def one_blas_thread() -> Any:
+    """A context for small linear algebra. Once woken, BLAS's threads spin, and take cores from the rollouts."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 @jax.jit
 def _tell_one(algorithm: Algorithm, state: State, x: Any, costs: Any) -> State:
     return algorithm.tell(state, state.candidates if x is None else x, costs)
@@ -56,8 +61,7 @@ class NativeEngine(Engine):
     def tell(self, x: np.ndarray, costs: np.ndarray) -> None:
         limit = np.finfo(self._asked.dtype).max / 4  # a finite cost stays finite in float32
         costs = np.where(np.isinf(costs), costs, costs.clip(-limit, limit)).astype(self._asked.dtype)
-        # Once woken for a small factorization, BLAS's threads spin, and take cores from the rollouts.
-        with jax.enable_x64(self._x64), _thread_pools().limit(limits=1, user_api="blas"):
+        with jax.enable_x64(self._x64), one_blas_thread():
             self._state = self._tell(self._algorithm, self._state, None if x is self._asked else x, costs)
             self._state.candidates.block_until_ready()
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbo_opt import checks, ranking, storage
-from cbo_opt.engine import Setup
+from cbo_opt.engine import EngineFactory, Setup
 from cbo_opt.native import NativeEngine
 from cbo_opt.registry import Method, engine_factory
 from cbo_opt.restarts import Restarts
@@ -99,13 +99,15 @@ class Optimizer:
     ) -> None:
         self.method, self._setup = method, setup
         self._settings, self._restarts, self._stages = settings, restarts, stages
-        factory = engine_factory(method, settings)
-        if restarts:
-            factory = functools.partial(
-                Restarts, factory=factory, patience=None if restarts is True else restarts
-            )
-        if stages:
-            factory = functools.partial(Stages, factory=factory, stages=stages)
+
+        def factory_with(changes: Mapping[str, Any]) -> EngineFactory:
+            plain = engine_factory(method, settings | dict(changes))
+            patience = None if restarts is True else restarts
+            return functools.partial(Restarts, factory=plain, patience=patience) if restarts else plain
+
+        factory = (
+            functools.partial(Stages, factory_with=factory_with, stages=stages) if stages else factory_with({})
+        )
         self._factory, self._engine = factory, factory(setup)
         self._pending: np.ndarray | None = None
         self.best_x: np.ndarray = setup.space.x0.reshape(setup.shape).copy()

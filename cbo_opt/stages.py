@@ -1,19 +1,21 @@
 """Many starts, and coarse-to-fine knots, for any engine."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from cbo_opt import checks
 from cbo_opt.engine import Engine, EngineFactory, Setup
 from cbo_opt.flocks import make_flock
+from cbo_opt.native import NativeEngine, one_blas_thread
 from cbo_opt.settings import Settings, static
 from cbo_opt.space import Space
 
 MIN_ITERATIONS = 20  # on a small budget, a stage makes fewer starts rather than shorter ones
 FLOCK_ROWS = 2048  # a stage's runs share batches of up to this many points
+DIVERSE_POOL = 4  # diverse starts are chosen among this many times as many of the best results
 
 
 class Stage(Settings):
@@ -30,6 +32,7 @@ class Stage(Settings):
         diverse: start every second run from a result that is far from all better ones, and not from the next
             best. That keeps slow starters in other basins alive.
         population: each run's batch size.
+        settings: the method's own, where this stage's differ from the run's.
     """
 
     share: float = 1.0
@@ -40,8 +43,13 @@ class Stage(Settings):
     scatter: float = 0.0
     diverse: bool = static(default=False)
     population: int | None = static(default=None)
+    settings: Mapping[str, Any] | None = static(default=None)
 
     def _check(self) -> None:
+        if not isinstance(self.settings, Mapping | None) or "population" in (self.settings or ()):
+            raise ValueError(
+                f"a stage's settings must be a dict of the method's own settings, got {self.settings!r:.80}."
+            )
         checks.number("a stage's share", self.share, above=True)
         checks.number("a stage's sigma", self.sigma, above=True)
         checks.number("a stage's scatter", self.scatter)
@@ -68,72 +76,87 @@ def as_stages(stages: Any) -> list[Stage]:
 class Stages(Engine):
     """Runs the stages in order, each as some rounds of runs side by side. The last round never ends."""
 
-    def __init__(self, setup: Setup, factory: EngineFactory, stages: list[Stage]) -> None:
+    def __init__(
+        self, setup: Setup, factory_with: Callable[[Mapping[str, Any]], EngineFactory], stages: list[Stage]
+    ) -> None:
         if setup.max_evals is None:
             raise ValueError("stages need max_evals, to share out.")
         if setup.initial_population is not None:
             raise ValueError("stages start from x0 and cannot take an initial_population.")
-        self._setup, self._factory, self._stages = setup, factory, stages
+        self._setup, self._stages = setup, stages
+        self._factories = [factory_with(stage.settings or {}) for stage in stages]
         self._rows = (*setup.shape, 1)[0]
         shares = np.array([stage.share for stage in stages])
         self._budgets = (setup.max_evals * shares / shares.sum()).astype(int).tolist()
-        self._seeds = setup.space.x0[None]  # the results of the stage before, best first
+        # The results of the stage before, in the order in which runs start from them.
+        self._seeds, self._seed_costs = setup.space.x0[None], np.full(1, np.inf)
         self._found, self._found_costs = self._seeds[:0], np.zeros(0)  # of this stage's finished rounds
         for index in reversed(range(len(stages))):  # so that a bad stage is refused now, not mid-run
             self._begin(index, 0)
 
+    def _size(self, index: int) -> int:
+        return self._stages[index].population or self._setup.population or 64
+
+    def _starts(self, index: int) -> int:
+        affordable = self._budgets[index] // (MIN_ITERATIONS * self._size(index))
+        return int(np.clip(affordable, 1, self._stages[index].starts))
+
     def _begin(self, index: int, round_: int) -> None:
-        stage, budget = self._stages[index], self._budgets[index]
-        size = stage.population or self._setup.population or 64
-        starts = int(np.clip(budget // (MIN_ITERATIONS * size), 1, stage.starts))
-        self._rounds = -(-starts // max(1, FLOCK_ROWS // size))
+        stage, budget, starts = self._stages[index], self._budgets[index], self._starts(index)
+        self._rounds = -(-starts // max(1, FLOCK_ROWS // self._size(index)))
         count = starts // self._rounds
         self._stage, self._round, self._spent, self._budget = index, round_, 0, budget // self._rounds
         self._basis = stage.basis(self._rows)
 
-        runs = [
-            self._one_run(stage, round_ * count + run, max(1, self._budget // count)) for run in range(count)
-        ]
-        self._origins = np.stack([origin for origin, _ in runs])
-        self._limits = np.stack([[setup.space.low, setup.space.high] for _, setup in runs], axis=1)[
-            :, :, None
-        ]
-        self._best, self._best_costs = self._origins.copy(), np.full(count, np.inf)
-        self._engine = make_flock(self._factory, [setup for _, setup in runs])
+        runs = round_ * count + np.arange(count)
+        parents = runs % len(self._seeds)
+        self._origins = self._seeds[parents]
+        setups = [self._one_run(stage, run, max(1, self._budget // count)) for run in runs.tolist()]
+        self._limits = np.stack([[setup.space.low, setup.space.high] for setup in setups], axis=1)[:, :, None]
+        # A run that was not scattered hands on its start, should it find nothing better.
+        self._best = self._origins.copy()
+        self._best_costs = np.full(count, np.inf) if stage.scatter else self._seed_costs[parents]
+        self._engine = make_flock(self._factories[index], setups)
         self.population = self._engine.population
 
-    def _one_run(self, stage: Stage, run: int, budget: int) -> tuple[np.ndarray, Setup]:
-        """A run's origin, and its setup in the stage's variables."""
+    def _one_run(self, stage: Stage, run: int, budget: int) -> Setup:
+        """A run's setup. Its variables are whole points, or with a basis, corrections to its origin."""
         whole, seed = self._setup, self._setup.derived_seed(self._stage, run)
-        knots = self._rows if self._basis is None else self._basis.shape[1]
-        nearest = np.linspace(0, self._rows - 1, knots).round().astype(int)
+        origin, space, shape = self._seeds[run % len(self._seeds)], whole.space, whole.shape
+        if self._basis is None:
+            space = space._replace(x0=origin)
+        else:
+            shape = (self._basis.shape[1], *shape[1:])
+            nearest = np.linspace(0, self._rows - 1, shape[0]).round().astype(int)
+            unit, low, high = (
+                vector.reshape(self._rows, -1)[nearest].ravel()
+                for vector in (space.sigma0, space.low - origin, space.high - origin)
+            )
+            # No box bounds variables with a rebound. The whole points are clipped in any case.
+            space = Space(0 * unit, unit, *((low - np.inf, high + np.inf) if stage.rebound else (low, high)))
+        jump = stage.scatter * space.sigma0 * np.random.default_rng(seed).normal(size=space.x0.shape)
+        start = space.clip(space.x0 + jump).astype(space.x0.dtype)
+        space = space._replace(x0=start, sigma0=stage.sigma * space.sigma0)
+        return Setup(space, shape, stage.population or whole.population, seed, budget)
 
-        def coarse(vector: np.ndarray) -> np.ndarray:
-            return vector.reshape(self._rows, -1)[nearest].ravel()
-
-        unit = coarse(whole.space.sigma0)
-        jump = stage.scatter * unit * np.random.default_rng(seed).normal(size=unit.shape)
-        origin = whole.space.clip(self._seeds[run % len(self._seeds)] + self._expand(jump)).astype(unit.dtype)
-        # No box bounds variables with a rebound. The whole points are clipped in any case.
-        low, high = (coarse(side - origin) for side in (whole.space.low, whole.space.high))
-        low, high = (low - np.inf, high + np.inf) if stage.rebound else (low, high)
-        space = Space(0 * unit, stage.sigma * unit, low, high)
-        shape = whole.shape if self._basis is None else (knots, *whole.shape[1:])
-        return origin, Setup(space, shape, stage.population or whole.population, seed, budget)
-
-    def _expand(self, variables: np.ndarray) -> np.ndarray:
-        """Flat variables `(..., k)` as flat corrections `(..., d)`."""
+    def _as_points(self, variables: np.ndarray) -> np.ndarray:
+        """Flat variables `(runs, n, k)` of the first runs as flat points `(runs, n, d)`."""
         if self._basis is None:
             return variables
-        batch = variables.shape[:-1]
-        return (self._basis @ variables.reshape(*batch, self._basis.shape[1], -1)).reshape(*batch, -1)
+        runs, count, size = variables.shape
+        matrix = np.kron(self._basis.T, np.eye(size // self._basis.shape[1])).astype(variables.dtype)
+        with one_blas_thread():
+            points = (variables.reshape(-1, size) @ matrix).reshape(runs, count, -1)
+        points += self._origins[:runs, None]
+        return points
 
     def ask(self) -> np.ndarray:
         self._asked = self._engine.ask()
         by_run = self._asked.reshape(len(self._origins), -1, self._asked.shape[1])
-        if not np.array_equal(inside := by_run.clip(*self._limits), by_run):
-            self._asked = inside.reshape(self._asked.shape)
-        return (self._origins[:, None] + self._expand(inside)).reshape(self.population, -1)
+        if not isinstance(self._engine, NativeEngine):  # which clips its own
+            by_run = by_run.clip(*self._limits)
+            self._asked = by_run.reshape(self._asked.shape)
+        return self._as_points(by_run).reshape(self.population, -1)
 
     def tell(self, x: np.ndarray, costs: np.ndarray) -> None:
         self._engine.tell(self._asked, costs)
@@ -152,16 +175,18 @@ class Stages(Engine):
         if self._round + 1 < self._rounds:
             self._begin(self._stage, self._round + 1)
         else:
-            self._seeds = self._found[np.argsort(self._found_costs, kind="stable")]
-            if self._stages[self._stage + 1].diverse:
-                self._seeds = self._seeds[_diverse_order(self._seeds / self._setup.space.sigma0)]
+            order, following = np.argsort(self._found_costs, kind="stable"), self._stages[self._stage + 1]
+            if following.diverse:
+                order = order[: DIVERSE_POOL * self._starts(self._stage + 1)]
+                order = order[_diverse_order(self._found[order] / self._setup.space.sigma0)]
+            self._seeds, self._seed_costs = self._found[order], self._found_costs[order]
             self._found, self._found_costs = self._found[:0], self._found_costs[:0]
             self._begin(self._stage + 1, 0)
 
     @property
     def mean(self) -> np.ndarray | None:
         mean = self._engine.mean
-        return None if mean is None else self._origins[0] + self._expand(mean)
+        return None if mean is None else self._as_points(mean[None, None])[0, 0]
 
     def get_state(self) -> dict[str, Any] | None:
         inner = self._engine.get_state()
@@ -169,7 +194,7 @@ class Stages(Engine):
         return None if inner is None else own | {"engine": inner}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._seeds = state["seeds"]
+        self._seeds, self._seed_costs = state["seeds"], state["seed_costs"]
         self._begin(state["stage"], state["round"])
         for name in _SAVED:
             setattr(self, f"_{name}", state[name])
@@ -178,12 +203,9 @@ class Stages(Engine):
 
 def _diverse_order(points: np.ndarray) -> list[int]:
     """For points sorted best first: in turns, the next best and the next most isolated from better ones."""
-    leaders = points[: -(-2 * len(points) // 3)]  # the worst third are isolated only by being bad
-    isolation = [
-        np.linalg.norm(leaders[:i] - point, axis=1).min(initial=np.inf) for i, point in enumerate(leaders)
-    ]
-    turns = zip(range(len(leaders)), np.argsort(-np.array(isolation), kind="stable").tolist(), strict=True)
-    return list(dict.fromkeys([*itertools.chain(*turns), *range(len(points))]))
+    distances = np.where(np.tri(len(points), k=-1, dtype=bool), squareform(pdist(points)), np.inf)
+    isolated = np.argsort(-distances.min(axis=1), kind="stable").tolist()
+    return list(dict.fromkeys(index for rank, lone in enumerate(isolated) for index in (lone, rank)))
 
 
-_SAVED = ("stage", "round", "spent", "seeds", "found", "found_costs", "best", "best_costs")
+_SAVED = ("stage", "round", "spent", "seeds", "seed_costs", "found", "found_costs", "best", "best_costs")

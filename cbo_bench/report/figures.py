@@ -55,11 +55,11 @@ def _legend(figure: Figure, entries: Styles) -> None:
         text.set(text=label, parse_math=False)
 
 
-def quartiles(runs: list[Run], x: str, y: str) -> tuple[np.ndarray, np.ndarray]:
+def quartiles(runs: list[Run], x: str, y: str, points: int = 300) -> tuple[np.ndarray, np.ndarray]:
     """A common grid, and the quartiles `(3, n)` over the runs of each one's latest value."""
     histories = [run.history for run in runs]
     first = max(history[x][min(1, len(history) - 1)] for history in histories)  # row 0 is x0 alone
-    grid = np.linspace(first, max(history[x][-1] for history in histories), 300)
+    grid = np.linspace(first, max(history[x][-1] for history in histories), points)
     values = np.array(
         [history[y][np.searchsorted(history[x], grid, side="right") - 1] for history in histories]
     )

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import cbo_envs
 from cbo_bench import folders, names
-from cbo_bench.report import figures, tables
+from cbo_bench.report import figures, rows, tables
 from cbo_bench.report.statistics import summarize
 from cbo_bench.studies.results import CellResult, Results, load_results
 
@@ -52,6 +52,9 @@ def write_report(results: Results) -> None:
         folder / "table.csv", tables.to_csv([dataclasses.asdict(summary) for summary in every])
     )
     folders.write_atomically(folder / "table.tex", tables.to_latex(every))
+    folders.write_atomically(folder / "curves.csv", tables.to_csv(rows.curve_rows(results)))
+    if trials := rows.tuning_rows(results):
+        folders.write_atomically(folder / "tuning.csv", tables.to_csv(trials))
 
     style, sections = figures.styles([result.cell.optimizer for result in results.cells]), []
     for task, cells in results.by_task().items():

@@ -65,10 +65,7 @@ def expand(study: Study) -> list[Cell]:
         for optimizer in study.optimizers
         if optimizer.only is None or label.lower() in map(str.lower, optimizer.only)
     ]
-    tuning_runs = study.tuning.trials * len(study.tuning.seeds) if study.tuning else 0
-    count = sum(
-        _size(t.sweep) * _size(o.sweep) * (len(t.seeds or study.seeds) + tuning_runs) for t, o in pairs
-    )
+    count = sum(_size(t.sweep) * _size(o.sweep) * _runs_per_cell(study, t) for t, o in pairs)
     if not 0 < count <= MAX_RUNS:
         raise ValueError(f"This study has {count:,} runs. It must have from 1 to {MAX_RUNS:,}.")
     cells = [cell for task, optimizer in pairs for cell in _cells(study, task, optimizer)]
@@ -82,12 +79,17 @@ def expand(study: Study) -> list[Cell]:
     return cells
 
 
+def _runs_per_cell(study: Study, task: TaskEntry) -> int:
+    tuning = task.tuning or study.tuning
+    return len(task.seeds or study.seeds) + (tuning.trials * len(tuning.seeds) if tuning else 0)
+
+
 def _task_label(task: TaskEntry) -> str:
     return task.label or names.task_label(task.name)
 
 
 def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator[Cell]:
-    recipe, tuning = recipes.for_task(task.name), study.tuning
+    recipe, tuning = recipes.for_task(task.name), task.tuning or study.tuning
     special = {key.lower(): value for key, value in optimizer.per_task.items()}.get(
         _task_label(task).lower(), Override()
     )

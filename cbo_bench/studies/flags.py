@@ -30,23 +30,26 @@ def study_from_flags(
     options: dict[str, Any],
     settings: dict[str, Any],
     trials: int | None,
+    full: bool,
 ) -> Study | str:
     """The study that `source` names with the flags applied, or one made of the flags alone."""
     if (source is None) != bool(tasks or optimizers) or bool(tasks) != bool(optimizers):
         raise ValueError("Give a study's file or name, or else both --task and --optimizer.")
-    if source is not None and not options and not settings and seeds is max_evals is trials is None:
+    if source is not None and not (options or settings or full) and seeds is max_evals is trials is None:
         return source
     base = (
         files.validate({"tasks": tasks, "optimizers": optimizers})
         if source is None
         else files.load_study(source)
     )
-    content = base.model_dump()
+    content = (base.at_full_size() if full else base).model_dump()
     for task in content["tasks"]:
         task["options"] |= options
         task["settings"] |= settings
         task["seeds"] = task["seeds"] if seeds is None else parse_seeds(seeds)
         task["max_evals"] = max_evals or task["max_evals"]
+        if trials is not None and task["tuning"]:
+            task["tuning"]["trials"] = trials
     for optimizer in content["optimizers"]:
         for entry in (optimizer, *optimizer["per_task"].values()):
             entry["settings"] |= settings

@@ -63,6 +63,21 @@ Table = Annotated[dict[str, Any], BeforeValidator(_as_data)]
 Choices = Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(_as_data)]
 
 
+class Tuning(_Section):
+    trials: Budget
+    seeds: Seeds = [100, 101, 102]
+    budget_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+
+
+class FullSize(_Section):
+    """Keys that replace a task's own under `--full`."""
+
+    options: Table | None = None
+    settings: Table | None = None
+    max_evals: Budget | None = None
+    seeds: Seeds | None = None
+
+
 class TaskEntry(_Section):
     name: Annotated[str, AfterValidator(names.task_name)]
     label: Label | None = None
@@ -74,6 +89,8 @@ class TaskEntry(_Section):
     bounds: bool = True
     max_evals: Budget | None = None
     seeds: Seeds | None = None
+    tuning: Tuning | None = None  # in place of the study's
+    full: FullSize | None = None
 
 
 class Override(_Section):
@@ -90,12 +107,6 @@ class OptimizerEntry(Override):
     per_task: dict[str, Override] = {}
 
 
-class Tuning(_Section):
-    trials: Budget
-    seeds: Seeds = [100, 101, 102]
-    budget_share: Annotated[float, Field(gt=0, le=1)] = 1.0
-
-
 class Study(_Section):
     """Tasks × optimizers × seeds. The fields are the keys of a study file; see docs/studies.md."""
 
@@ -110,6 +121,17 @@ class Study(_Section):
     @model_validator(mode="after")
     def _keep_tuning_seeds_apart(self) -> Self:
         reported = {seed for task in self.tasks for seed in task.seeds or self.seeds}
-        if self.tuning and (shared := sorted(reported & set(self.tuning.seeds))):
+        tuned = {seed for task in self.tasks if (tuning := task.tuning or self.tuning) for seed in tuning.seeds}
+        if shared := sorted(reported & tuned):
             raise ValueError(f"The seeds {shared} are both tuned on and reported. Give 'tuning' other seeds.")
         return self
+
+    def at_full_size(self) -> "Study":
+        """This study with each task's `full` table applied."""
+        if not any(task.full for task in self.tasks):
+            raise ValueError(f"The study {self.name!r} has only one size: none of its tasks has a 'full' table.")
+        tasks = [
+            task.model_dump() | (task.full.model_dump(exclude_none=True) if task.full else {})
+            for task in self.tasks
+        ]
+        return Study.model_validate(self.model_dump() | {"tasks": tasks})

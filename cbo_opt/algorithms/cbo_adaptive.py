@@ -7,12 +7,14 @@ import jax.numpy as jnp
 
 from cbo_opt import checks
 from cbo_opt.algorithm import Move, SoftmaxAlgorithm, State, Update, default_population
+from cbo_opt.algorithms.windows import Windows, local_weights, perturb
 from cbo_opt.noise import standard_normal
 from cbo_opt.settings import Scheduled, check_range, static
 from cbo_opt.weights import elite_indices
 
 LARGEST_FULL_DIMENSION = 500
 LARGEST_EXACT_DIMENSION = 64
+MOST_WINDOWS = 16  # that join one consensus
 
 
 class Noise(NamedTuple):
@@ -41,6 +43,8 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         path_gain: scales how the spread grows while the consensus keeps its direction, and shrinks while it
             turns back. 0 turns that off.
         covariance: "full", "diagonal", or "auto": full up to 500 dimensions.
+        noise: "learned", as above, or "local": each particle is the consensus, changed in one window along
+            the plan's first axis. That refines plans among obstacles. Of the settings above, it uses `anneal`.
     """
 
     drift: Scheduled = 0.7
@@ -48,6 +52,7 @@ class AdaptiveCBO(SoftmaxAlgorithm):
     learning: float = 1.0
     path_gain: float = 1.0
     covariance: str = static(default="auto")
+    noise: str = static(default="learned")
 
     def _check(self) -> None:
         super()._check()
@@ -56,12 +61,15 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         checks.number("learning", self.learning)
         checks.number("path_gain", self.path_gain)
         checks.choice("covariance", self.covariance, ("auto", "full", "diagonal"))
+        checks.choice("noise", self.noise, ("learned", "local"))
 
     def _default_population(self, dimension: int) -> int:
         """Small, because the noise is averaged over iterations and needs no large sample in any one."""
         return default_population(dimension, per_dimension=3, least=32)
 
-    def _start(self, state: State) -> Noise:
+    def _start(self, state: State) -> Noise | Windows:
+        if self.noise == "local":
+            return Windows(*jnp.zeros((2, len(state.candidates)), state.mean.dtype))
         zeros = jnp.zeros_like(state.mean)
         full = self.covariance == "full" or (
             self.covariance == "auto" and len(zeros) <= LARGEST_FULL_DIMENSION
@@ -70,6 +78,8 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         return Noise(state.space.sigma0, identity, identity, zeros, zeros)
 
     def _update(self, state: State, x: jax.Array, costs: jax.Array) -> Update:
+        if self.noise == "local":
+            return self._update_locally(state, x, costs)
         old = state.inner
         # The rest would weigh next to nothing, and leaving them out saves most of the work.
         better = elite_indices(costs, max(2, min(len(x) // 2, 64), len(x) // 4))
@@ -87,8 +97,25 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         moved = kept * noise.spread / old.spread * (x - center) + jnp.sqrt(1 - kept**2) * noise.spread * xi
         return Update(consensus + moved, consensus, noise)
 
+    def _update_locally(self, state: State, x: jax.Array, costs: jax.Array) -> Update:
+        """Join the windows that beat the consensus, which is particle 0. With no new best, return to the old."""
+        better = elite_indices(costs, min(len(x), MOST_WINDOWS))
+        weights = self._weights(state, costs[better]) * (costs[better] < costs[0])
+        weights = local_weights(weights, jax.tree.map(lambda side: side[better], state.inner))
+        joined = x[0] + weights @ (x[better] - x[0])
+        consensus = jnp.where(costs.min() < state.best_cost, joined, state.best_x.ravel())
+        # The first population has no windows, and has not scored the start.
+        consensus = jnp.where(state.iteration == 0, state.mean, consensus)
+
+        by_knot = ((*state.best_x.shape, 1)[0], -1)
+        spread = state.space.sigma0 * self.anneal ** jnp.minimum(state.iteration / state.run_length, 1)
+        candidates, windows = perturb(state.key, consensus.reshape(by_knot), spread.reshape(by_knot), len(x))
+        return Update(candidates.reshape(x.shape), consensus, windows)
+
     def _shift(self, state: State, move: Move, floor: jax.Array, noise: jax.Array) -> Update:
         """Keep the correlation: seen from the present, the cost has much the same shape at every step."""
+        if self.noise == "local":
+            return super()._shift(state, move, floor, noise)
         old = state.inner
         update = super()._shift(state, move, floor, noise @ old.root.T if old.root.size else noise)
         return update._replace(inner=update.inner._replace(correlation=old.correlation, root=old.root))

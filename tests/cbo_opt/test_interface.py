@@ -148,6 +148,30 @@ def test_a_coarse_stage_asks_for_straight_lines_and_hands_on_its_best():
     np.testing.assert_allclose(optimizer.ask(), [optimizer.best_x] * 16, atol=1e-7)
 
 
+def test_a_stage_has_its_own_settings_and_hands_on_its_start_if_it_finds_nothing_better():
+    stages = [{}, {"sigma": 1e3}, {"sigma": 1e-9}, {"sigma": 1e-9, "settings": {"sigma": 1e9}}]
+    optimizer = cbo_opt.make("mppi", ZERO, 1, population=16, max_evals=4 * 32, stages=stages)
+    batches = []
+    for _ in range(8):
+        batches.append(x := optimizer.ask())
+        optimizer.tell(x, sphere(x))
+    first = np.concatenate(batches[:2])
+    np.testing.assert_allclose(batches[4], [first[sphere(first).argmin()]] * 16, atol=1e-7)
+    assert batches[5].std(axis=0).max() < 1e-7
+    assert batches[7].std(axis=0).min() > 0.3
+
+
+@pytest.mark.parametrize(("diverse", "basins"), [(False, {1}), (True, {-1, 1})])
+def test_a_diverse_stage_keeps_the_worse_basin_alive(diverse, basins):
+    def two_wells(x):
+        return np.minimum((x[:, 0] - 1) ** 2, (x[:, 0] + 1) ** 2 + 0.5)
+
+    stages = [{"starts": 8, "scatter": 1, "sigma": 0.1}, {"starts": 2, "sigma": 1e-6, "diverse": diverse}]
+    optimizer = cbo_opt.make("cem", [0.0], 1, population=16, max_evals=2 * 8 * 16 * 20, stages=stages)
+    cbo_opt.run(optimizer, two_wells, max_iterations=20)
+    assert set(optimizer.ask().round().ravel()) == basins
+
+
 def test_a_rebound_takes_back_part_of_a_knot():
     np.testing.assert_allclose(cbo_opt.Stage(rebound=0.5).basis(3) @ [1, 0, 0], [1, -0.5, 0])
 
@@ -217,6 +241,8 @@ def test_misuse_of_tell_loses_nothing():
         ({"memory": "yes"}, "true or false"),
         ({"method": "cem", "population": 4, "elites": 5}, "more than the population"),
         ({"stages": [{}]}, "need max_evals"),
+        ({"stages": [{}, {"settings": {"sigmaa": 1}}], "max_evals": 99}, "Did you mean 'sigma'"),
+        ({"stages": [{"settings": 3}], "max_evals": 99}, "settings must be a dict"),
     ],
 )
 def test_bad_arguments_name_their_cause(arguments, message):

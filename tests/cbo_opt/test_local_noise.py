@@ -1,0 +1,55 @@
+"""`cbo-adaptive` with `noise="local"`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cbo_opt
+from cbo_opt.algorithms.windows import Windows, local_weights, perturb
+
+
+@given(seed=st.integers(0, 2**31), knots=st.sampled_from([1, 2, 37]))
+def test_a_variant_changes_its_window_alone_and_keeps_the_plans_sum(seed, knots):
+    plan = np.random.default_rng(seed).normal(size=(knots, 2)).astype(np.float32)
+    variants, windows = jax.jit(perturb, static_argnums=3)(jax.random.key(seed), plan, np.ones_like(plan), 32)
+    change, (first, end) = np.asarray(variants) - plan, np.asarray(windows)[..., None]
+    assert not change[0].any()
+    assert change[1:].any(axis=(1, 2)).all()
+    assert not change[(np.arange(knots) < first) | (np.arange(knots) >= end)].any()
+    np.testing.assert_allclose(change[end[:, 0] <= knots].sum(axis=1), 0, atol=1e-4)
+
+
+def test_overlapping_windows_share_their_weight():
+    windows = Windows(first=jnp.array([0, 2, 4, 8]), end=jnp.array([3, 4, 6, 9]))
+    np.testing.assert_allclose(local_weights(jnp.array([0.6, 0.2, 0.2, 0.0]), windows), [0.75, 0.25, 1, 0])
+
+
+def test_a_hand_worked_consensus_joins_the_gains_and_returns_to_the_best_after_a_loss():
+    algorithm = cbo_opt.AdaptiveCBO(population=4, noise="local", rho=1.0)
+    state = algorithm.init(jax.random.key(0), jnp.zeros((4, 1)), 1.0)
+    state = state._replace(iteration=1, inner=Windows(jnp.array([0.0, 0, 2, 0]), jnp.array([2.0, 2, 4, 4])))
+    x = jnp.array([[0, 0, 0, 0], [1, -1, 0, 0], [0, 0, 2, -2], [9, 9, 9, 9]], float)[..., None]
+    state = algorithm.tell(state, x, jnp.array([5.0, 4.0, 3.0, 6.0]))
+    np.testing.assert_allclose(state.candidates[0, :, 0], [1, -1, 2, -2])
+    state = algorithm.tell(state, state.candidates, jnp.array([9.0, 8.0, 8.0, 8.0]))
+    np.testing.assert_allclose(state.candidates[0, :, 0], [0, 0, 2, -2])
+
+
+def test_it_finds_the_least_effort_through_two_narrow_gates_and_resumes_bit_for_bit():
+    def cost(velocities):
+        path = velocities[..., 0].cumsum(axis=1)
+        return (velocities**2).sum(axis=(1, 2)) + 1e3 * (np.abs(path[:, [9, 29]] - [5, 0]) > 1e-3).any(axis=1)
+
+    def make():
+        x0 = np.zeros((30, 1))
+        x0[[0, 20], 0] = 5, -5
+        return cbo_opt.make("cbo-adaptive", x0, 1.0, noise="local", population=32, max_evals=10_000)
+
+    whole, optimizer = cbo_opt.run(make(), cost), make()
+    assert whole.cost == pytest.approx(10 * 0.5**2 + 20 * 0.25**2, rel=0.01)  # constant speed between gates
+    cbo_opt.run(optimizer, cost, max_iterations=9)
+    optimizer.save("run.npz")
+    np.testing.assert_array_equal(cbo_opt.run(cbo_opt.load("run.npz"), cost).x, whole.x)
