@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install constraints
+.PHONY: demo test lint install constraints results notebooks
 
 demo: .venv/core.stamp
 	$(BIN)/cbo demo
@@ -28,6 +28,16 @@ $(BIN)/python:
 .venv/all.stamp: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[all]'
 	@touch .venv/core.stamp $@
+
+# Run the built-in studies (some hours; it resumes), and keep their small files.
+results: .venv/all.stamp
+	for study in recipes paper fair ablation; do \
+		$(BIN)/cbo compare $$study && mkdir -p results/$$study && cp runs/$$study/*.csv results/$$study || exit 1; \
+	done
+
+# Execute the notebooks, and store their outputs in them.
+notebooks: .venv/all.stamp
+	$(BIN)/python notebooks/execute.py notebooks/*.ipynb
 
 # Pin what .venv holds now.
 constraints:

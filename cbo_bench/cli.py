@@ -121,7 +121,9 @@ def compare(
     population: Population = None,
     options: Options = None,
     trials: Annotated[int | None, _option("Tuning trials for each optimizer.")] = None,
-    full: Annotated[bool, _option("The study's full size, if it has one. The paper's takes days.", "--full")] = False,
+    full: Annotated[
+        bool, _option("The study's full size, if it has one. The paper's takes days.", "--full")
+    ] = False,
     scheduler: Scheduler = None,
     spread: Annotated[str, _option("What Dask's workers share: runs or population.")] = "runs",
     out: Out = None,

@@ -48,7 +48,15 @@ _LOCAL = {"sigma": 0.1, "diverse": True, "settings": {"noise": "local", "anneal"
 # Ever fewer of those, the best and the most unlike, are then refined on all knots.
 _TUNNEL_STAGES: list[dict[str, Any]] = [
     {"share": 0.2, "starts": 4, "population": 32, "knots": 3, "sigma": 0.05},
-    {"share": 31, "starts": 1536, "population": 16, "knots": 6, "rebound": 0.4, "sigma": 0.045, "scatter": 0.11},
+    {
+        "share": 31,
+        "starts": 1536,
+        "population": 16,
+        "knots": 6,
+        "rebound": 0.4,
+        "sigma": 0.045,
+        "scatter": 0.11,
+    },
     {"share": 25, "starts": 1536, "population": 16} | _LOCAL,
     {"share": 18, "starts": 384, "population": 16} | _LOCAL,
     {"share": 15, "starts": 64, "population": 32} | _LOCAL,

@@ -106,7 +106,9 @@ class Optimizer:
             return functools.partial(Restarts, factory=plain, patience=patience) if restarts else plain
 
         factory = (
-            functools.partial(Stages, factory_with=factory_with, stages=stages) if stages else factory_with({})
+            functools.partial(Stages, factory_with=factory_with, stages=stages)
+            if stages
+            else factory_with({})
         )
         self._factory, self._engine = factory, factory(setup)
         self._pending: np.ndarray | None = None

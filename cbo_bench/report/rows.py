@@ -18,12 +18,17 @@ def curve_rows(results: Results) -> list[dict[str, Any]]:
         if not (runs := [run for run in result.runs if run.plan is not None]):
             continue
         (grid, best), (_, mean), (_, spread) = (
-            quartiles(runs, "evaluations", column, CURVE_POINTS) for column in ("best_cost", "mean_cost", "spread")
+            quartiles(runs, "evaluations", column, CURVE_POINTS)
+            for column in ("best_cost", "mean_cost", "spread")
         )
         columns = dict(zip(("best_cost_q1", "best_cost", "best_cost_q3"), best, strict=True))
         columns |= {"mean_cost": mean[1], "spread": spread[1]}
         for index, evaluations in enumerate(grid):
-            row = {"task": result.cell.task, "optimizer": result.cell.optimizer, "evaluations": round(evaluations)}
+            row = {
+                "task": result.cell.task,
+                "optimizer": result.cell.optimizer,
+                "evaluations": round(evaluations),
+            }
             rows.append(row | {name: float(f"{values[index]:.4g}") for name, values in columns.items()})
     return rows
 

@@ -121,7 +121,9 @@ class Study(_Section):
     @model_validator(mode="after")
     def _keep_tuning_seeds_apart(self) -> Self:
         reported = {seed for task in self.tasks for seed in task.seeds or self.seeds}
-        tuned = {seed for task in self.tasks if (tuning := task.tuning or self.tuning) for seed in tuning.seeds}
+        tuned = {
+            seed for task in self.tasks if (tuning := task.tuning or self.tuning) for seed in tuning.seeds
+        }
         if shared := sorted(reported & tuned):
             raise ValueError(f"The seeds {shared} are both tuned on and reported. Give 'tuning' other seeds.")
         return self
@@ -129,7 +131,9 @@ class Study(_Section):
     def at_full_size(self) -> "Study":
         """This study with each task's `full` table applied."""
         if not any(task.full for task in self.tasks):
-            raise ValueError(f"The study {self.name!r} has only one size: none of its tasks has a 'full' table.")
+            raise ValueError(
+                f"The study {self.name!r} has only one size: none of its tasks has a 'full' table."
+            )
         tasks = [
             task.model_dump() | (task.full.model_dump(exclude_none=True) if task.full else {})
             for task in self.tasks

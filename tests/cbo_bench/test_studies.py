@@ -9,7 +9,10 @@ import pytest
 from scipy import stats
 
 import cbo_bench
+from cbo_bench import recipes
 from cbo_bench.report import figures, statistics
+from cbo_bench.studies.cells import expand
+from cbo_bench.studies.flags import study_from_flags
 
 LABEL = "<b>=1+1_%"
 
@@ -126,6 +129,54 @@ def test_settings_are_layered_swept_and_tuned_apart(toy):
     assert results.cells[4].runs[0].record["settings"].items() >= {"elites": 3, "noise_floor": 0.1}.items()
     starts = [[run.history["best_cost"][0] for run in result.runs] for result in results.cells]
     assert starts == [starts[0]] * 5  # one instance and one x0 for each seed
+
+    with open("out/tuning.csv") as trials, open("out/curves.csv") as curves:
+        chosen = [row for row in csv.DictReader(trials) if row["chosen"] == "True"]
+        last = list(csv.DictReader(curves))[-1]
+    assert len(chosen) == 5
+    assert (chosen[0]["changes"], chosen[0]["evaluations"]) == ('{"sigma": 0.5}', "300")
+    assert last["evaluations"] == "77"
+    assert float(last["best_cost"]) == pytest.approx(
+        np.median([r.best_cost for r in results.cells[4].runs]), rel=1e-3
+    )
+
+
+def test_the_papers_study_has_the_authors_sizes_and_tunes_only_the_tunnel():
+    def sizes(full):
+        study = study_from_flags("paper", None, None, "0-2", None, {}, {}, None, full)
+        return {
+            cell.task: (
+                cell.request.settings["population"],
+                cell.request.max_evals,
+                cell.request.options,
+                len(cell.trials),
+            )
+            for cell in expand(study)
+        }
+
+    small, full = sizes(False), sizes(True)
+    assert small["double-cartpole"] == (5000, 5000 * 2000, {}, 0)
+    assert small["tunnel"][3] > 0
+    assert small["g1-humanoid"] != full["g1-humanoid"]
+    assert full == small | {"g1-humanoid": (10_000, 10_000 * 1000, {}, 0)}
+
+
+def test_a_tasks_own_tuning_seeds_may_not_be_reported():
+    with pytest.raises(ValueError, match="both tuned on and reported"):
+        cbo_bench.Study(tasks=[{"name": "tunnel", "tuning": {"trials": 2, "seeds": [0]}}], optimizers=["cem"])
+
+
+def test_full_needs_a_study_with_two_sizes(cbo):
+    assert "only one size" in cbo("compare", "demo", "--full", code=2)
+
+
+def test_a_users_setting_replaces_the_recipes_in_every_stage():
+    settings = recipes.for_task("tunnel").best_settings(
+        {"anneal": 0.5, "population": 8, "rho": 1}, warm=False
+    )
+    assert (settings["anneal"], settings["population"], "ess" in settings) == (0.5, 8, False)
+    assert settings["stages"][-1]["settings"] == {"noise": "local"}
+    assert not any("population" in stage for stage in settings["stages"])
     assert starts[0][0] != starts[0][1]
 
 
