@@ -7,7 +7,6 @@ from PIL import Image
 
 import cbo_bench
 import cbo_envs
-from cbo_bench.studies import files, runner
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -124,8 +123,3 @@ def test_an_optimized_hopper_moves_forward():
 def test_bad_input_gets_one_line_and_leaves_nothing(cbo, arguments, message, tmp_path):
     assert message in cbo(*arguments.split(), code=2)
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize("name", files.built_in())
-def test_built_in_studies_are_sound(name):
-    assert {cell.request.task for cell in runner.check(files.load_study(name))} == set(cbo_envs.available())

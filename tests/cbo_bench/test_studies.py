@@ -11,8 +11,6 @@ from scipy import stats
 import cbo_bench
 from cbo_bench import recipes
 from cbo_bench.report import figures, statistics
-from cbo_bench.studies.cells import expand
-from cbo_bench.studies.flags import study_from_flags
 
 LABEL = "<b>=1+1_%"
 
@@ -139,26 +137,6 @@ def test_settings_are_layered_swept_and_tuned_apart(toy):
     assert float(last["best_cost"]) == pytest.approx(
         np.median([r.best_cost for r in results.cells[4].runs]), rel=1e-3
     )
-
-
-def test_the_papers_study_has_the_authors_sizes_and_tunes_only_the_tunnel():
-    def sizes(full):
-        study = study_from_flags("paper", None, None, "0-2", None, {}, {}, None, full)
-        return {
-            cell.task: (
-                cell.request.settings["population"],
-                cell.request.max_evals,
-                cell.request.options,
-                len(cell.trials),
-            )
-            for cell in expand(study)
-        }
-
-    small, full = sizes(False), sizes(True)
-    assert small["double-cartpole"] == (5000, 5000 * 2000, {}, 0)
-    assert small["tunnel"][3] > 0
-    assert small["g1-humanoid"] != full["g1-humanoid"]
-    assert full == small | {"g1-humanoid": (10_000, 10_000 * 1000, {}, 0)}
 
 
 def test_a_tasks_own_tuning_seeds_may_not_be_reported():

@@ -1,0 +1,68 @@
+"""The built-in studies can be run, are fair, and are the ones whose results are stored."""
+
+import csv
+from pathlib import Path
+
+import pytest
+
+import cbo_envs
+from cbo_bench.studies import files, runner
+from cbo_bench.studies.cells import expand
+from cbo_bench.studies.flags import study_from_flags
+
+RESULTS = Path(__file__).parents[2] / "results"
+
+
+@pytest.mark.parametrize("name", files.built_in())
+def test_every_optimizer_can_be_built(name):
+    untuned = {"tuning": None, "tune": {}}  # building every trial would take a minute
+    study = files.load_study(name).model_dump() | {"tuning": None}
+    for task in study["tasks"]:
+        task |= untuned
+    for optimizer in study["optimizers"]:
+        for entry in (optimizer, *optimizer["per_task"].values()):
+            entry["tune"] = {}
+    assert {cell.request.task for cell in runner.check(files.validate(study))} == set(cbo_envs.available())
+
+
+@pytest.mark.parametrize("name", ["recipes", "paper", "fair", "ablation"])
+def test_the_stored_results_hold_every_run_at_its_budget(name):
+    with (RESULTS / name / "results.csv").open(encoding="utf-8-sig") as file:
+        stored = {
+            (row["task"], row["optimizer"], int(row["seed"])): int(row["evaluations"])
+            for row in csv.DictReader(file)
+        }
+    cells = expand(files.load_study(name))
+    assert stored == {(c.task, c.optimizer, seed): c.request.max_evals for c in cells for seed in c.seeds}
+
+
+def test_the_fair_study_treats_all_alike():
+    cells = expand(files.load_study("fair"))
+    for ours in (cell for cell in cells if cell.optimizer == "cbo-adaptive"):
+        for rival in (cell for cell in cells if cell.task == ours.task):
+            assert rival.request.bounds
+            assert (rival.seeds, rival.tuning_seeds) == (ours.seeds, ours.tuning_seeds)
+            assert len(rival.trials) == len(ours.trials) > 1
+            assert ("stages" in rival.request.settings) == ("stages" in ours.request.settings)
+            if not rival.optimizer.startswith("nevergrad"):
+                assert rival.request.max_evals == ours.request.max_evals
+
+
+def test_the_papers_study_has_the_authors_sizes_and_tunes_only_the_tunnel():
+    def sizes(full):
+        study = study_from_flags("paper", None, None, "0-2", None, {}, {}, None, full)
+        return {
+            cell.task: (
+                cell.request.settings["population"],
+                cell.request.max_evals,
+                cell.request.options,
+                len(cell.trials),
+            )
+            for cell in expand(study)
+        }
+
+    small, full = sizes(False), sizes(True)
+    assert small["double-cartpole"] == (5000, 5000 * 2000, {}, 0)
+    assert small["tunnel"][3] > 0
+    assert small["g1-humanoid"] != full["g1-humanoid"]
+    assert full == small | {"g1-humanoid": (10_000, 10_000 * 1000, {}, 0)}
