@@ -127,6 +127,7 @@ def test_settings_are_layered_swept_and_tuned_apart(toy):
     assert results.cells[4].runs[0].record["settings"].items() >= {"elites": 3, "noise_floor": 0.1}.items()
     starts = [[run.history["best_cost"][0] for run in result.runs] for result in results.cells]
     assert starts == [starts[0]] * 5  # one instance and one x0 for each seed
+    assert starts[0][0] != starts[0][1]
 
     with open("out/tuning.csv") as trials, open("out/curves.csv") as curves:
         chosen = [row for row in csv.DictReader(trials) if row["chosen"] == "True"]
@@ -155,7 +156,6 @@ def test_a_users_setting_replaces_the_recipes_in_every_stage():
     assert (settings["anneal"], settings["population"], "ess" in settings) == (0.5, 8, False)
     assert settings["stages"][-1]["settings"] == {"noise": "local"}
     assert not any("population" in stage for stage in settings["stages"])
-    assert starts[0][0] != starts[0][1]
 
 
 def test_a_failed_run_is_recorded_and_the_rest_go_on(cbo, toy, monkeypatch, no_figures):
