@@ -237,7 +237,9 @@ class Optimizer:
             x += np.sqrt(np.maximum(floor**2 - x.var(axis=0), 0)) * np.random.default_rng(seed).normal(
                 size=x.shape
             )
-            space = setup.space._replace(x0=best, sigma0=np.maximum(x.std(axis=0), floor))
+            # No wider than at first, or a heavy-tailed method's spread compounds where the cost is flat.
+            spread = np.maximum(np.minimum(x.std(axis=0), setup.space.sigma0), floor)
+            space = setup.space._replace(x0=best, sigma0=spread)
             x[0] = best
             self._engine = self._factory(
                 dataclasses.replace(

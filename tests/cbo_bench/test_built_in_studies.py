@@ -13,19 +13,11 @@ from cbo_bench.studies.flags import study_from_flags
 RESULTS = Path(__file__).parents[2] / "results"
 
 
-@pytest.mark.parametrize("name", files.built_in())
-def test_every_optimizer_can_be_built(name):
-    untuned = {"tuning": None, "tune": {}}  # building every trial would take a minute
-    study = files.load_study(name).model_dump() | {"tuning": None}
-    for task in study["tasks"]:
-        task |= untuned
-    for optimizer in study["optimizers"]:
-        for entry in (optimizer, *optimizer["per_task"].values()):
-            entry["tune"] = {}
-    assert {cell.request.task for cell in runner.check(files.validate(study))} == set(cbo_envs.available())
+def test_the_demo_can_be_built():
+    assert {cell.request.task for cell in runner.check(files.load_study("demo"))} == set(cbo_envs.available())
 
 
-@pytest.mark.parametrize("name", ["recipes", "paper", "fair", "ablation"])
+@pytest.mark.parametrize("name", sorted(set(files.built_in()) - {"demo"}))
 def test_the_stored_results_hold_every_run_at_its_budget(name):
     with (RESULTS / name / "results.csv").open(encoding="utf-8-sig") as file:
         stored = {

@@ -129,7 +129,8 @@ def test_feasible_points_rank_first(method):
     assert result.cost < 1.5
 
 
-def test_replanning_does_not_collapse(method):
+@pytest.mark.filterwarnings("error:overflow")
+def test_replanning_neither_collapses_nor_blows_up(method):
     optimizer = make(method)
     for target, replans in ((0, 10 if method.startswith("nevergrad") else 50), (1, 20)):
         for _ in range(replans):
