@@ -1,0 +1,82 @@
+"""What the notebooks share: their size, animations, and the stored studies."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from IPython.display import Image
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+import cbo_envs
+
+RESULTS = Path(__file__).parents[1] / "results"
+SMALL = os.environ.get("CBO_SMALL_NOTEBOOKS") == "1"  # the tests set this
+
+plt.rcParams.update({"figure.dpi": 80, "figure.constrained_layout.use": True, "legend.frameon": False})
+
+
+def size(count: int) -> int:
+    """A number of rollouts or iterations, cut down in the tests."""
+    return max(2, count // 100) if SMALL else count
+
+
+def animate(problem: cbo_envs.Problem, plan: np.ndarray, fps: float, speed: float = 1) -> Image:
+    frames = cbo_envs.render_plan(problem, plan, fps=0.5 if SMALL else fps, width=400, height=300)
+    with tempfile.TemporaryDirectory() as folder:
+        cbo_envs.save_animation(frames, path := Path(folder, "plan.gif"), fps * speed)
+        return Image(path.read_bytes(), format="gif")
+
+
+def plot_runs(histories: dict[str, np.ndarray]) -> None:
+    _, axes = plt.subplots(figsize=(6.5, 3.8))
+    for label, history in histories.items():
+        best = history["best_cost"]
+        axes.plot(history["evaluations"], best, label=f"{label}: {best[-1]:.4g}")
+    _finish(axes, "Best cost")
+    axes.legend()
+
+
+def stored_table(study: str, task: str) -> pd.DataFrame:
+    """A stored study's summary of one task, best median first."""
+    table = _stored(study, "table.csv", task).set_index("optimizer")
+    shown: dict[str, Any] = {
+        "median cost": table.median_cost.map("{:.4g}".format),
+        "95% interval": [
+            f"{low:.4g} to {high:.4g}" for low, high in zip(table.cost_low, table.cost_high, strict=True)
+        ],
+        "success": table.successes.astype(str) + "/" + table.runs.astype(str),
+        "rollouts": table.rollouts.map("{:,}".format),
+    }
+    if table.gap.notna().any():
+        shown["gap"] = table.gap.map("{:.1%}".format)
+    if table.half_step_cost.notna().any():
+        shown["at half the step"] = table.half_step_cost.map("{:.3g}".format)
+    return pd.DataFrame(shown)
+
+
+def plot_stored(study: str, task: str) -> None:
+    """A stored study's curves: medians over the seeds, with bands between the quartiles."""
+    figure, (best, mean) = plt.subplots(1, 2, figsize=(11, 3.8))
+    for label, curve in _stored(study, "curves.csv", task).groupby("optimizer", sort=False):
+        best.plot(curve.evaluations, curve.best_cost, label=label)
+        best.fill_between(curve.evaluations, curve.best_cost_q1, curve.best_cost_q3, alpha=0.15)
+        mean.plot(curve.evaluations, curve.mean_cost)
+    _finish(best, "Best cost")
+    _finish(mean, "Population's mean cost")
+    figure.legend(loc="outside right center")
+
+
+def _stored(study: str, name: str, task: str) -> pd.DataFrame:
+    rows = pd.read_csv(RESULTS / study / name)
+    return rows[rows.task == task]
+
+
+def _finish(axes: Axes, label: str) -> None:
+    axes.set(xlabel="Rollouts", ylabel=label, yscale="log")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.grid(alpha=0.25)
