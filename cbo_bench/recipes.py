@@ -68,7 +68,7 @@ _RECIPES = {
     "tunnel": Recipe(
         2_000_000, {"population": 1024}, settings={"stages": _TUNNEL_STAGES, "ess": 2.5, "anneal": 0.3}
     ),
-    "double-cartpole": Recipe(2_000_000, {"population": 1024}, settings={"ess": 12, "anneal": 0.01}),
+    "double-cartpole": Recipe(2_000_000, {"population": 1024}, settings={"ess": 4, "anneal": 0.01}),
     "g1-humanoid": Recipe(30_000, {"population": 128}, settings={"sigma0_scale": 0.1, "ess": 6}),
 }
 
