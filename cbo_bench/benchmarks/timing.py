@@ -1,26 +1,21 @@
 """Timing two things against each other on a machine whose speed drifts."""
 
 import dataclasses
-import platform
-import re
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from cbo_bench.runs import provenance
 from cbo_envs.runtime import num_threads
 
 
 def machine() -> str:
-    """Such as "2 cores of AMD EPYC, with AVX-512"."""
-    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
-    name = re.search(r"model name\s*: (.*)", info)
-    vectors = [title for flag, title in ((" avx512f", "AVX-512"), (" avx2", "AVX2")) if flag in info]
-    text = f"{num_threads()} cores of {name[1] if name else platform.machine()}"
-    return f"{text}, with {vectors[0]}" if vectors else text
+    """Such as "2 cores of AMD EPYC, with AVX-512, at commit 1a2b3c4"."""
+    text = f"{num_threads()} cores of {provenance.cpu()}"
+    return f"{text}, at commit {provenance.commit()}" if provenance.commit() else text
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,7 +75,10 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
         )
     finished = [run.record for result in results.cells for run in result.runs]
     tuning_runs = [run for result in results.cells for trial in result.tuning for run in trial]
-    machines = [_text(record["versions"] | {"device": record["device"]}) for record in finished]
+    machines = [
+        _text(record["versions"] | {key: record.get(key) for key in ("commit", "device", "cpu")})
+        for record in finished
+    ]
     environment = jinja2.Environment(loader=jinja2.PackageLoader("cbo_bench.report", "."), autoescape=True)
     page = environment.get_template("report.html").render(
         results=results,

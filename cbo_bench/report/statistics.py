@@ -43,6 +43,8 @@ class Summary:
     )  # what cost_low and cost_high are: a "95%" interval of the median, or the "range"
     paired_seeds: int | None
     seeds_needed: int | None
+    commit: str | None = None  # of the runs; several are joined by "; "
+    cpu: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +168,13 @@ def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) ->
         cost_interval=kind,
         paired_seeds=comparison.paired_seeds if comparison else None,
         seeds_needed=comparison.seeds_needed if comparison else None,
+        commit=_distinct(runs, "commit"),
+        cpu=_distinct(runs, "cpu"),
     )
+
+
+def _distinct(runs: list[Run], key: str) -> str | None:
+    return "; ".join(dict.fromkeys(str(run.record[key]) for run in runs if run.record.get(key))) or None
 
 
 def _costs(cells: list[CellResult]) -> dict[str, Costs]:

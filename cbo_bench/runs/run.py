@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cbo_bench.runs import folders
+from cbo_bench.runs import folders, provenance
 from cbo_bench.runs.plans import plan_to_csv, read_plan
 from cbo_bench.runs.request import Request
 from cbo_opt import HISTORY
@@ -128,7 +128,8 @@ def read_record(path: Path) -> dict[str, Any]:
 def record_header(request: Request) -> dict[str, Any]:
     """What every `run.json` starts with: the request, and what it ran on."""
     header = {"format": folders.FORMAT} | request.record() | {"requested_backend": request.backend}
-    return header | {"versions": versions(), "device": jax.devices()[0].device_kind}
+    header |= {"versions": versions(), "device": jax.devices()[0].device_kind}
+    return header | {"commit": provenance.commit(), "cpu": provenance.cpu()}
 
 
 @functools.cache

@@ -81,6 +81,8 @@ def _row(cell: Cell, run: Run) -> dict[str, Any]:
         "error": record.get("error"),
         "strategy": cell.request.strategy,
         "found_by": record.get("found_by"),
+        "commit": record.get("commit"),
+        "cpu": record.get("cpu"),
     }
 
 

@@ -1,0 +1,50 @@
+"""Which code and which CPU made a result."""
+
+import contextlib
+import functools
+import importlib.metadata
+import json
+import platform
+import re
+import subprocess
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[2]
+_SOURCES = ("cbo_sim", "cbo_envs", "cbo_opt", "cbo_plan", "cbo_bench", "baselines")
+_DIGITS = 7
+
+
+@functools.cache
+def cpu() -> str:
+    """Such as "AMD EPYC, with AVX-512"."""
+    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", info)
+    vectors = [title for flag, title in ((" avx512f", "AVX-512"), (" avx2", "AVX2")) if flag in info]
+    text = name[1] if name else platform.machine()
+    return f"{text}, with {vectors[0]}" if vectors else text
+
+
+@functools.cache
+def commit(root: Path = _ROOT) -> str | None:
+    """Of this library, with "+changes" if its source differs from that. None where unknown, as from a wheel."""
+    # Not a search upwards: a library in a user's virtual environment may lie within the user's repository.
+    if not (root / ".git").exists():
+        return _installed_commit()
+    try:
+        head = _git(root, "rev-parse", "HEAD")[:_DIGITS]
+        return f"{head}+changes" if _git(root, "status", "--porcelain", "--", *_SOURCES) else head
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def _git(root: Path, *arguments: str) -> str:
+    command = ["git", "--no-optional-locks", "-C", str(root), *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=10).stdout
+
+
+def _installed_commit() -> str | None:
+    """pip notes it for an installation from a git address."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError, KeyError):
+        origin = importlib.metadata.distribution("cbo-robotics").read_text("direct_url.json")
+        return str(json.loads(origin or "{}")["vcs_info"]["commit_id"][:_DIGITS])
+    return None
