@@ -34,6 +34,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "mppi-annealed": _HURRIED | {"ess": 0.12, "sigma": {"start": 1.0, "end": 0.3}},
     "pycma": {"diagonal": True},
 }
+# With up to this many variables, even a short run gains from learning how they go together, if it learns fast.
+MOST_LEARNED_VARIABLES = 200
+_LEARNING: dict[str, dict[str, Any]] = {"cbo-adaptive": {"covariance": "full", "learning": 3.0}}
 
 
 def settings_for(optimizer: Any, given: dict[str, Any], population: int) -> dict[str, Any]:
@@ -102,7 +105,8 @@ class ShortRun:
             self._mixing = mixing(len(x0), rows, region.correlation)
             x0, sigma0, bounds = np.zeros_like(x0[:rows]), 1.0, None
         size = max(2, population - EXTRA_ROWS)
-        settings = settings_for(search.optimizer, search.settings, size)
+        learning = _LEARNING.get(search.optimizer, {}) if x0.size <= MOST_LEARNED_VARIABLES else {}
+        settings = settings_for(search.optimizer, learning | search.settings, size)
         settings |= {"sigma0": sigma0, "bounds": bounds, "population": size, "max_evals": iterations * size}
         self._optimizer = cbo_opt.make(search.optimizer, x0, seed=search.new_seed(), **settings)
         self.best_x, self.best_cost = region.start, math.inf
