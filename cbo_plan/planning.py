@@ -9,6 +9,7 @@ import numpy as np
 
 import cbo_envs
 from cbo_envs.checks import broadcast
+from cbo_envs.fingerprints import digest
 from cbo_opt import checks
 from cbo_plan.journal import Journal
 from cbo_plan.search import Limits, Search, Stop
@@ -116,6 +117,7 @@ def plan(
 
     arguments = {"optimizer": getattr(optimizer, "__name__", optimizer), "strategy": strategy, "seed": seed}
     arguments |= {"max_evals": budget, "window": window, "set of settings": sorted(settings)}
+    arguments |= {f"value of {name}": digest(value) for name, value in settings.items()}
     journal = Journal({name: str(value) for name, value in arguments.items()} | problem.fingerprint())
     if resume is not None:
         journal.load(resume, problem.shape)
