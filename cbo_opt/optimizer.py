@@ -78,8 +78,9 @@ def load(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BY
     """An optimizer that `Optimizer.save` stored. It continues bit for bit. A file over `max_bytes` is refused."""
     tree = storage.read(path, checks.whole("max_bytes", max_bytes))
     try:
-        if not can_restore(method := tree["arguments"]["method"]):
-            raise ValueError(f"{method} writes no checkpoints")
+        for method in _methods(tree["arguments"]["method"], as_stages(tree["arguments"]["stages"])):
+            if not can_restore(method):
+                raise ValueError(f"{method} writes no checkpoints")
         optimizer = make(**tree["arguments"], **tree["settings"])
         optimizer._restore(tree)
     except limits.TooLarge as error:
@@ -109,16 +110,16 @@ class Optimizer:
         self.method, self._setup = method, setup
         self._settings, self._restarts, self._stages = settings, restarts, stages
 
-        def factory_with(changes: Mapping[str, Any]) -> EngineFactory:
-            plain = engine_factory(method, settings | dict(changes))
+        def factory_for(stage: Stage) -> EngineFactory:
+            own = dict(stage.settings or {})
+            plain = (
+                engine_factory(stage.method, own) if stage.method else engine_factory(method, settings | own)
+            )
             patience = None if restarts is True else restarts
             return functools.partial(Restarts, factory=plain, patience=patience) if restarts else plain
 
-        factory = (
-            functools.partial(Stages, factory_with=factory_with, stages=stages)
-            if stages
-            else factory_with({})
-        )
+        staged = functools.partial(Stages, factory_for=factory_for, stages=stages)
+        factory = staged if stages else factory_for(Stage())
         self._factory, self._engine = factory, factory(setup)
         self._first_population = self._engine.population  # restarts may grow it
         setup.check_size(self._first_population)
@@ -270,12 +271,15 @@ class Optimizer:
     @property
     def can_save(self) -> bool:
         """Whether `save` works. Native optimizers can be saved; wrapped libraries cannot."""
-        return isinstance(self.method, str) and self._engine.get_state() is not None
+        if not isinstance(self.method, str) or not all(map(can_restore, _methods(self.method, self._stages))):
+            return False
+        return self._engine.get_state() is not None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to one file, atomically and without pickle. `cbo_opt.load` reads it."""
         if not self.can_save:
-            raise ValueError(f"{self.method} cannot be saved without pickle. The native optimizers can.")
+            methods = " with ".join(_methods(str(self.method), self._stages))
+            raise ValueError(f"{methods} cannot be saved without pickle. The native optimizers can.")
         setup = self._setup
         x0, sigma0, low, high = (vector.reshape(setup.shape) for vector in setup.space)
         arguments = {"method": self.method, "x0": x0, "sigma0": sigma0, "bounds": [low, high]}
@@ -311,6 +315,11 @@ class Optimizer:
 
     def __repr__(self) -> str:
         return f"<Optimizer {self.method}: best cost {self.best_cost:.6g} after {self.evaluations:,} evaluations>"
+
+
+def _methods(method: str, stages: list[Stage]) -> list[str]:
+    """A run's own optimizer, and those of its stages."""
+    return list(dict.fromkeys([method, *(stage.method for stage in stages if stage.method)]))
 
 
 def _checked_scores(

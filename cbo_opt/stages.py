@@ -35,6 +35,7 @@ class Stage(Settings):
             best. That keeps slow starters in other basins alive.
         population: each run's batch size.
         settings: the method's own, where this stage's differ from the run's.
+        method: the name of another optimizer for this stage. It gets the stage's settings alone.
     """
 
     share: float = 1.0
@@ -46,8 +47,11 @@ class Stage(Settings):
     diverse: bool = static(default=False)
     population: int | None = static(default=None)
     settings: Mapping[str, Any] | None = static(default=None)
+    method: str | None = static(default=None)
 
     def _check(self) -> None:
+        if not isinstance(self.method, str | None):
+            raise ValueError(f"a stage's method must be an optimizer's name, got {self.method!r:.80}.")
         if not isinstance(self.settings, Mapping | None) or "population" in (self.settings or ()):
             raise ValueError(
                 f"a stage's settings must be a dict of the method's own settings, got {self.settings!r:.80}."
@@ -97,7 +101,7 @@ class Stages(Engine):
     """Runs the stages in order, each as some rounds of runs side by side. The last round never ends."""
 
     def __init__(
-        self, setup: Setup, factory_with: Callable[[Mapping[str, Any]], EngineFactory], stages: list[Stage]
+        self, setup: Setup, factory_for: Callable[[Stage], EngineFactory], stages: list[Stage]
     ) -> None:
         if setup.max_evals is None:
             raise ValueError("stages need max_evals, to share out.")
@@ -106,8 +110,8 @@ class Stages(Engine):
         self._setup, self._stages = setup, stages
         self._factories = []
         for index, stage in enumerate(stages):
-            with _naming_stage(index) if stage.settings else contextlib.nullcontext():
-                self._factories.append(factory_with(stage.settings or {}))
+            with _naming_stage(index) if stage.settings or stage.method else contextlib.nullcontext():
+                self._factories.append(factory_for(stage))
         self._rows = (*setup.shape, 1)[0]
         shares = np.array([stage.share for stage in stages])
         self._budgets = [int(part) for part in float(min(setup.max_evals, 10**30)) * shares / shares.sum()]

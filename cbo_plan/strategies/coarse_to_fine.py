@@ -9,6 +9,7 @@ from cbo_plan.strategies import whole
 
 COARSE_KNOTS = 6
 ROLLOUTS_FOR_A_START = 1300  # of the whole budget
+LOCAL_NOISE = {"noise": "local", "anneal": 1.0, "ess": 2.5}
 
 
 def probed_scale(search: Search, population: int, plans: float) -> float:
@@ -22,9 +23,8 @@ def stages(search: Search, plans: int, scale: float) -> list[dict[str, Any]]:
     unlike of those are refined.
     """
     starts = max(2, plans // ROLLOUTS_FOR_A_START)
-    refine: dict[str, Any] = {"sigma": scale, "diverse": True}
-    if search.optimizer == "cbo-adaptive" and not search.settings.keys() & {"mirrored", "momentum"}:
-        refine["settings"] = {"noise": "local", "anneal": 1.0}
+    # Local noise is no part of any one optimizer, so all get it.
+    refine = {"sigma": scale, "diverse": True, "method": "cbo-adaptive", "settings": LOCAL_NOISE}
     coarse = {"knots": COARSE_KNOTS, "rebound": 0.4, "sigma": scale / 2, "scatter": scale}
     return [
         {

@@ -36,6 +36,29 @@ def test_a_stage_has_its_own_settings_and_hands_on_its_start_if_it_finds_nothing
     assert batches[7].std(axis=0).min() > 0.3
 
 
+def test_a_stage_may_be_another_optimizers_and_gets_none_of_the_runs_settings():
+    stages = [{}, {"method": "mppi", "settings": {"sigma": 1e-9}}]
+    optimizer = cbo_opt.make("cem", ZERO, 1, population=16, max_evals=64, stages=stages, elites=4)
+    cbo_opt.run(optimizer, sphere, max_iterations=3)
+    assert optimizer.ask().std(axis=0).max() < 1e-7  # cem would still have most of its spread
+    optimizer.save("staged.npz")
+    np.testing.assert_array_equal(cbo_opt.load("staged.npz").ask(), optimizer.ask())
+
+
+def test_a_run_with_a_library_in_any_stage_says_from_the_start_that_it_cannot_be_saved():
+    optimizer = cbo_opt.make("cem", ZERO, 1, population=16, max_evals=64, stages=[{}, {"method": "pycma"}])
+    with pytest.raises(ValueError, match="cem with pycma cannot be saved"):
+        optimizer.save("staged.npz")
+
+
+@pytest.mark.parametrize(
+    ("method", "message"), [("cme", "Stage 2: Unknown optimizer"), (3, "Stage 2: .* name")]
+)
+def test_a_stages_bad_method_is_refused_at_once(method, message):
+    with pytest.raises(ValueError, match=message):
+        cbo_opt.make("cem", ZERO, 1, max_evals=64, stages=[{}, {"method": method}])
+
+
 @pytest.mark.parametrize(("diverse", "basins"), [(False, {1}), (True, {-1, 1})])
 def test_a_diverse_stage_keeps_the_worse_basin_alive(diverse, basins):
     def two_wells(x):

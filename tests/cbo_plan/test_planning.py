@@ -87,8 +87,6 @@ def test_every_physics_step_is_counted_and_the_budget_holds(pole, monkeypatch, s
 @pytest.mark.parametrize("optimizer", ["cem", "pycma", "nevergrad:TwoPointsDE"])
 @pytest.mark.parametrize("strategy", ["window", "coarse-to-fine"])
 def test_other_optimizers_work_under_the_strategies(pole, optimizer, strategy):
-    if (optimizer, strategy) == ("cem", "coarse-to-fine"):
-        optimizer = "nevergrad:OnePlusOne"  # seven stages would compile seven times
     problem = cbo_envs.make_problem(pole)
     result = cbo_plan.plan(problem, optimizer, strategy, **SMALL)
     assert result.cost < 0.7 * problem.cost(problem.x0[None])[0]
@@ -139,6 +137,8 @@ def test_a_checkpoint_of_something_else_is_refused_and_one_that_drifted_keeps_it
         cbo_plan.plan(problem, seed=1, resume=part.checkpoint, **SMALL)
     with pytest.raises(ValueError, match="another start"):
         cbo_plan.plan(problem.with_weights({"goal": 2}), resume=part.checkpoint, **SMALL)
+    with pytest.raises(ValueError, match="another value of population"):
+        cbo_plan.plan(problem, resume=part.checkpoint, **SMALL | {"population": 18})
     with pytest.raises(ValueError, match="not a checkpoint"):
         cbo_plan.plan(problem, resume={"x": 1}, **SMALL)
     drifted = part.checkpoint | {"checksums": part.checkpoint["checksums"] + np.uint32(1)}
@@ -162,6 +162,23 @@ def test_the_rules_for_stopping(pole):
     stopped = cbo_plan.plan(problem, strategy="window", max_evals=2000, population=16, callback=interrupt)
     assert stopped.stop_reason == "interrupted"
     assert stopped.cost == problem.cost(stopped.x[None])[0] < start_cost / 2  # the unfinished pass counts
+
+
+def test_a_limit_on_time_alone_sets_a_budget_that_the_whole_search_fits(pole, monkeypatch):
+    """On a clock that ticks with the physics: a whole plan takes a millisecond."""
+    now, score = [0.0], SimdSimulator.costs_in_worlds
+
+    def ticking(self, worlds, plans, first_knot=0, terminal_weight=1.0):
+        now[0] += 1e-3 * len(plans) * (1 - first_knot / pole.num_knots)
+        return score(self, worlds, plans, first_knot, terminal_weight)
+
+    monkeypatch.setattr(SimdSimulator, "costs_in_worlds", ticking)
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    result = cbo_plan.plan(cbo_envs.make_problem(pole), max_seconds=2, population=16)
+    assert result.stop_reason == "max_evals"
+    assert result.evaluations == pytest.approx(
+        1 + 2 * 32 + 1000, abs=40
+    )  # x0, the timed batches, half the time
 
 
 @pytest.mark.parametrize(
