@@ -31,7 +31,7 @@ test-portable: .venv/all.stamp
 	CBO_TEST_OTHER_CPUS=1 NUMBA_CPU_NAME=generic $(BIN)/pytest -n 2 tests/cbo_sim
 	if grep -qs avx2 /proc/cpuinfo; then NUMBA_CPU_NAME=haswell $(BIN)/pytest -n 2 tests/cbo_sim; fi
 
-# MPC on plain C MuJoCo plants, against real time: the table of docs/mpc.md.
+# MPC on plain C MuJoCo plants, against real time: the first table of docs/closed-loop-results.md.
 control: .venv/core.stamp
 	$(BIN)/python -m cbo_bench.benchmarks.control
 
@@ -45,7 +45,7 @@ test-viewer: .venv/all.stamp .venv/playwright.stamp
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt playwright==1.66.1
 	@touch $@
 
-# Plans on perturbed plants, with and without feedback: the tables of docs/feedback.md.
+# Plans on perturbed plants, with and without feedback: tables of docs/closed-loop-results.md.
 feedback: .venv/all.stamp
 	$(BIN)/python -m cbo_bench.benchmarks.feedback
 
