@@ -36,12 +36,16 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 # With up to this many variables, even a short run gains from learning how they go together, if it learns fast.
 MOST_LEARNED_VARIABLES = 200
-_LEARNING: dict[str, dict[str, Any]] = {"cbo-adaptive": {"covariance": "full", "learning": 3.0}}
+_LEARNING: dict[str, dict[str, Any]] = {
+    "cbo-adaptive": {"covariance": "full", "learning": 3.0, "ess": 0.2, "anneal": 0.3}
+}
 
 
-def settings_for(optimizer: Any, given: dict[str, Any], population: int) -> dict[str, Any]:
-    """The settings for a short run. The caller's own come first."""
-    defaults = dict(_SETTINGS.get(optimizer, {}))
+def settings_for(
+    optimizer: Any, given: dict[str, Any], population: int, other_defaults: dict[str, Any]
+) -> dict[str, Any]:
+    """The settings for a short run: those `given` by the user, then `other_defaults`, then the usual ones."""
+    defaults = _SETTINGS.get(optimizer, {}) | other_defaults
     if "elites" in defaults:  # a share here, and a count for the optimizer
         defaults["elites"] = max(2, round(defaults["elites"] * population))
     if "rho" in given:
@@ -106,7 +110,7 @@ class ShortRun:
             x0, sigma0, bounds = np.zeros_like(x0[:rows]), 1.0, None
         size = max(2, population - EXTRA_ROWS)
         learning = _LEARNING.get(search.optimizer, {}) if x0.size <= MOST_LEARNED_VARIABLES else {}
-        settings = settings_for(search.optimizer, learning | search.settings, size)
+        settings = settings_for(search.optimizer, search.settings, size, learning)
         settings |= {"sigma0": sigma0, "bounds": bounds, "population": size, "max_evals": iterations * size}
         self._optimizer = cbo_opt.make(search.optimizer, x0, seed=search.new_seed(), **settings)
         self.best_x, self.best_cost = region.start, math.inf

@@ -117,10 +117,8 @@ class SmoothCorrections(Replanner):
         settings["population"] -= short_runs.EXTRA_ROWS
         defaults = _SETTINGS.get(method, {})
         if method == "cbo-adaptive" and has_few_variables(model):
-            defaults = {
-                name: value for name, value in _LEARNING.items() if name != "ess" or "rho" not in settings
-            }
-        settings = short_runs.settings_for(method, defaults | settings, settings["population"])
+            defaults = _LEARNING
+        settings = short_runs.settings_for(method, settings, settings["population"], defaults)
         self.optimizer = cbo_opt.make(method, np.zeros((self._rows, nu)), 1.0, **settings)
         self._scouts = min(SCOUTS, settings["population"] // 4)
         self._x0 = model.x0

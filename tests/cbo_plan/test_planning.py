@@ -93,6 +93,13 @@ def test_other_optimizers_work_under_the_strategies(pole, optimizer, strategy):
     assert np.abs(result.x).max() <= 10
 
 
+def test_a_users_temperature_replaces_the_windows_own(pole):
+    problem = cbo_envs.make_problem(pole)
+    assert (
+        cbo_plan.plan(problem, strategy="window", rho=1e6, **SMALL).cost < problem.cost(problem.x0[None])[0]
+    )
+
+
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
 def test_a_window_works_on_splines(pole, interpolation):
     problem = cbo_envs.make_problem(pole, interpolation=interpolation)
