@@ -29,6 +29,7 @@ from cbo_envs.task import State, Terms
 
 _KEPT_VARIANTS = 1024
 _LEAST_WORK = 8000  # in a span, as vectors × steps × joints: about 2 ms, against 0.2 ms for handing it over
+_WORK_WORTH_A_THREAD = 2500
 
 
 class SimdSimulator(Simulator):
@@ -122,7 +123,10 @@ class SimdSimulator(Simulator):
     def _spans(self, count: int, steps: int) -> list[slice]:
         """Whole vectors of rollouts for the threads to take. They get shorter, so that all finish together."""
         lanes, threads = self._engine.lanes, num_threads()
-        least = math.ceil(_LEAST_WORK / ((1 + steps) * (self.task.model.nv + 4)))
+        work, total = (1 + steps) * (self.task.model.nv + 4), math.ceil(count / lanes)  # of a vector; vectors
+        # A small batch is shared evenly, among as many threads as it is worth.
+        sharers = min(threads, max(1, total * work // _WORK_WORTH_A_THREAD))
+        least = min(math.ceil(_LEAST_WORK / work), math.ceil(total / sharers))
         spans, start = [], 0
         while start < count:
             vectors = max(least, (count - start) // lanes // (2 * threads - 1))
