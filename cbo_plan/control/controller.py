@@ -18,8 +18,10 @@ from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorr
 LOOKAHEAD = 0.8  # seconds, where the problem's horizon is too long
 LONGEST_HORIZON = 1.5  # that is planned over whole
 NOISE_FLOOR = 0.2
-# Iterations and population. A model with few controls is cheap to simulate, and gets more.
-EFFORT, EFFORT_WITH_FEW_VARIABLES, EFFORT_ON_OWN_KNOTS = (5, 64), (8, 128), (4, 128)
+# Iterations and population. A model with one or two controls is cheap to simulate, and gets larger batches.
+EFFORT, EFFORT_WITH_MANY_CONTROLS, EFFORT_WITH_FEW_VARIABLES = (4, 64), (5, 64), (5, 192)
+EFFORT_ON_OWN_KNOTS = (4, 128)
+MANY_CONTROLS = 13
 
 
 class Controller:
@@ -83,9 +85,7 @@ class Controller:
             )
         self._corrects, self.model = regridded is not None, regridded or problem
 
-        usual = EFFORT_ON_OWN_KNOTS
-        if self._corrects:
-            usual = EFFORT_WITH_FEW_VARIABLES if has_few_variables(self.model) else EFFORT
+        usual = _effort_for(self.model) if self._corrects else EFFORT_ON_OWN_KNOTS
         self._iterations = checks.whole("iterations", usual[0] if iterations is None else iterations)
         population = checks.whole("population", settings.get("population", usual[1]))
         if self._corrects:
@@ -176,6 +176,12 @@ class Controller:
                 break
         self.samples = plans[np.argsort(costs)]
         return was_sound
+
+
+def _effort_for(model: cbo_envs.Problem) -> tuple[int, int]:
+    if has_few_variables(model):
+        return EFFORT_WITH_FEW_VARIABLES
+    return EFFORT_WITH_MANY_CONTROLS if model.shape[1] >= MANY_CONTROLS else EFFORT
 
 
 def _on_the_models_knots(

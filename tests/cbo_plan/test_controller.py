@@ -36,7 +36,7 @@ def test_the_cartpole_is_held_upright_for_ten_seconds_with_no_settings():
     tilts = np.abs(episode.observations[:, 2:4] - [np.pi, 0])
     assert tilts[0, 0] > 0.04
     assert tilts.max() < 0.3
-    assert episode.rollouts == 250 * 8 * 128
+    assert episode.rollouts == 250 * 5 * 192
 
 
 def test_an_environment_with_another_step_is_refused():
