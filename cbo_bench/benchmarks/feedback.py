@@ -26,7 +26,6 @@ CONTACT_TASKS = (
     *("g1-walk", "humanoid-walk", "walker-run", "ant-goal"),
     *("hopper-goal", "cheetah-flip", "push-t", "arm-lift"),
 )
-PLANNING_ROLLOUTS = 8000
 
 
 class Plant(NamedTuple):
@@ -100,7 +99,7 @@ def _stored_plan(problem: cbo_envs.Problem, seed: int, folder: Path) -> np.ndarr
         return np.asarray(cbo_bench.solve(name, seed=seed, out=folder / f"{name}-{seed}").plan)
     file = folder / f"{name}-{seed}.npy"
     if not file.exists():
-        result = cbo_plan.plan(problem, max_evals=PLANNING_ROLLOUTS, seed=seed, search_backend="simd32")
+        result = cbo_plan.plan(problem, seed=seed, search_backend="simd32")
         np.save(file, result.x)
     return np.load(file)
 
@@ -155,7 +154,7 @@ def _print_contacts(names: list[str], seeds: range, runs: int, folder: Path) -> 
 def main(
     only: Annotated[list[str] | None, typer.Option(help="A task's name. Repeatable.")] = None,
     cartpole_plans: Annotated[int, typer.Option(min=1)] = 5,
-    contact_plans: Annotated[int, typer.Option(min=1, help="For each task.")] = 1,
+    contact_plans: Annotated[int, typer.Option(min=1, help="For each task.")] = 3,
     runs: Annotated[int, typer.Option(min=1, help="For each plan and random plant.")] = 20,
     first_seed: Annotated[int, typer.Option(min=0)] = 0,
     folder: Annotated[Path, typer.Option(help="Where plans are kept.")] = Path("runs/feedback"),
