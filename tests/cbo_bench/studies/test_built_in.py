@@ -28,8 +28,6 @@ def test_the_stored_results_hold_every_run_at_its_budget(name):
         }
     cells = expand(files.load_study(name))
     planned = {(c.task, c.optimizer, seed): c.request for c in cells for seed in c.seeds}
-    if name == "suite":  # only our own optimizer's runs are stored
-        planned = {run: request for run, request in planned.items() if request.optimizer == "cbo-adaptive"}
     assert stored.keys() == planned.keys()
     for run, request in planned.items():
         least = request.max_evals if request.strategy is None else 0.9 * request.max_evals
