@@ -12,6 +12,7 @@ import numpy as np
 
 import cbo_opt
 from cbo_bench import names
+from cbo_bench.benchmarks.timing import machine
 from cbo_bench.runs import folders
 
 INSTANCES = (1,)  # also the seeds; defaults were chosen on instance 101
@@ -88,17 +89,28 @@ def _run_cbx(problem: Any, settings: dict[str, Any], budget: int, seed: int) -> 
         dynamic.step()
 
 
+def _path(folder: Path, settings: dict[str, Any], dimension: int) -> Path:
+    return folder / f"{names.slug(settings, dimension)}.json"
+
+
+def _machines(stored: dict[str, Any]) -> list[str]:
+    """Where a file's results were made: more than one place if it was resumed."""
+    return list(stored.get("machines", ["an unknown machine and commit"]))
+
+
 def _reached(
     folder: Path, settings: dict[str, Any], dimension: int, instances: tuple[int, ...]
 ) -> np.ndarray:
     """For each function, the share of the targets reached."""
-    path = folder / f"{names.slug(settings, dimension)}.json"
-    errors = folders.read_json(path)["errors"] if path.exists() else {}
+    path = _path(folder, settings, dimension)
+    stored = folders.read_json(path) if path.exists() else {"errors": {}, "machines": []}
+    errors, machines = stored["errors"], sorted({*_machines(stored), machine()})
     for instance in instances:
         for function in range(1, 25):
             if (key := f"f{function} i{instance}") not in errors:
                 errors[key] = _error(settings, function, dimension, instance)
-                folders.write_json(path, {"settings": settings, "dimension": dimension, "errors": errors})
+                record = {"settings": settings, "dimension": dimension, "errors": errors}
+                folders.write_json(path, record | {"machines": machines})
     table = np.array(
         [[errors[f"f{function} i{instance}"] for instance in instances] for function in range(1, 25)]
     )
@@ -118,7 +130,10 @@ def main(folder: Path, dimensions: list[int]) -> None:
                 shares[label].mean(),
                 *(shares[label][np.array(group) - 1].mean() for group in GROUPS.values()),
             ]
-            print(f"| {label} | {' | '.join(f'{cell:.0%}' for cell in cells)} |", flush=True)
+            print(f"| {label} | {' | '.join(f'{cell:.0%}' for cell in cells)} |")
+        files = [folders.read_json(_path(folder, settings, dimension)) for settings in methods.values()]
+        machines = sorted({name for stored in files for name in _machines(stored)})
+        print(f"\nOn {'; and '.join(machines)}.", flush=True)
 
 
 if __name__ == "__main__":
