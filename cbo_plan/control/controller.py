@@ -19,9 +19,7 @@ LOOKAHEAD = 0.8  # seconds, where the problem's horizon is too long
 LONGEST_HORIZON = 1.5  # that is planned over whole
 NOISE_FLOOR = 0.2
 # Iterations and population. A model with one or two controls is cheap to simulate, and gets larger batches.
-EFFORT, EFFORT_WITH_MANY_CONTROLS, EFFORT_WITH_FEW_VARIABLES = (4, 64), (5, 64), (5, 192)
-EFFORT_ON_OWN_KNOTS = (4, 128)
-MANY_CONTROLS = 13
+EFFORT, EFFORT_WITH_FEW_VARIABLES, EFFORT_ON_OWN_KNOTS = (4, 64), (5, 192), (4, 128)
 
 
 class Controller:
@@ -85,7 +83,9 @@ class Controller:
             )
         self._corrects, self.model = regridded is not None, regridded or problem
 
-        usual = _effort_for(self.model) if self._corrects else EFFORT_ON_OWN_KNOTS
+        usual = EFFORT_ON_OWN_KNOTS
+        if self._corrects:
+            usual = EFFORT_WITH_FEW_VARIABLES if has_few_variables(self.model) else EFFORT
         self._iterations = checks.whole("iterations", usual[0] if iterations is None else iterations)
         population = checks.whole("population", settings.get("population", usual[1]))
         if self._corrects:
@@ -176,12 +176,6 @@ class Controller:
                 break
         self.samples = plans[np.argsort(costs)]
         return was_sound
-
-
-def _effort_for(model: cbo_envs.Problem) -> tuple[int, int]:
-    if has_few_variables(model):
-        return EFFORT_WITH_FEW_VARIABLES
-    return EFFORT_WITH_MANY_CONTROLS if model.shape[1] >= MANY_CONTROLS else EFFORT
 
 
 def _on_the_models_knots(
