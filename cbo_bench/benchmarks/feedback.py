@@ -153,7 +153,7 @@ def _print_contacts(names: list[str], seeds: range, runs: int, folder: Path) -> 
 
 def main(
     only: Annotated[list[str] | None, typer.Option(help="A task's name. Repeatable.")] = None,
-    cartpole_plans: Annotated[int, typer.Option(min=1)] = 5,
+    cartpole_plans: Annotated[int, typer.Option(min=1)] = 10,
     contact_plans: Annotated[int, typer.Option(min=1, help="For each task.")] = 3,
     runs: Annotated[int, typer.Option(min=1, help="For each plan and random plant.")] = 20,
     first_seed: Annotated[int, typer.Option(min=0)] = 0,

@@ -14,9 +14,10 @@ import numpy as np
 from cbo_envs.export.feedback import Law
 from cbo_envs.export.trials import Loop, Plant
 from cbo_plan.feedback.aim import Aim
-from cbo_plan.feedback.linear import Linearizer
+from cbo_plan.feedback.linear import Linearizer, error_weights
 
 STEPS = 400  # that are tuned
+WAYPOINTS = (100, 50)  # steps before the end
 ITERATIONS = 9
 FRESH_DERIVATIVES = 3  # iterations between them
 DAMPINGS = np.array([0.1, 0.5, 2.5, 12.5])  # tried together, as factors on the last one that worked
@@ -40,6 +41,22 @@ class _Paths(NamedTuple):
 def is_affordable(law: Law, plants: int) -> bool:
     _, controls, size = law.gain.shape
     return plants * size * min(STEPS, law.steps) * controls * (size + 1) <= MAX_JACOBIAN_NUMBERS
+
+
+def tune_approach(model: mujoco.MjModel, law: Law, plants: Sequence[Plant], scales: np.ndarray) -> Law:
+    """Bring the plants close to the plan shortly before its end.
+
+    A plant that is lost in a last fast move ends so far off that its final error shows no way back. Earlier, it does.
+    """
+    weights = error_weights(model)
+    on_the_plan = Aim(np.zeros(len(weights)), np.diag(np.sqrt(weights)))
+    for end in (law.steps - back for back in WAYPOINTS if back < law.steps):
+        so_far = Law(*(getattr(law, field.name)[: end + 1] for field in dataclasses.fields(law)))
+        tuned = tune_landing(model, so_far, plants, on_the_plan, scales)
+        ctrl, gain = law.ctrl.copy(), law.gain.copy()
+        ctrl[:end], gain[:end] = tuned.ctrl[:end], tuned.gain[:end]
+        law = dataclasses.replace(law, ctrl=ctrl, gain=gain)
+    return law
 
 
 def tune_landing(

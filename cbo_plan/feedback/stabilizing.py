@@ -21,7 +21,9 @@ SUBSTEPS = (1, 2, 4)
 EFFORTS = (300.0, 30.0, 3.0, 0.3, 0.03)  # what a large change of a control costs, beside an error of 1
 FINAL_SECONDS = 10.0  # the final error costs as much as one that lasts this long
 NEARLY = 1.5  # gentler gains are kept if their squared error is within this factor of the least
-LANDING_ROUNDS = 3
+LANDING_ROUNDS = 4
+RELIABLE = 0.9  # with a lower share of successes, the approach is tuned too
+GAIN = 0.9  # a round that leaves more of the median cost has stalled
 MAX_STEPS = 50_000
 MAX_DERIVATIVES = 30_000_000
 MAX_WORLDS = 200
@@ -53,11 +55,17 @@ def stabilize(
         best = _gentlest_of_the_best(errors, successes)
         method, law = methods[best], laws[best]
 
-        if successes is not None and not successes[best].all():
+        more = dataclasses.replace(worlds, samples=2 * worlds.samples)
+        if successes is not None and not successes[best].all() and landing.is_affordable(law, more.samples):
             closest = int(np.argmin(errors))
-            more = dataclasses.replace(worlds, samples=2 * worlds.samples)
             end = problem.start | {field: values[-1] for field, values in rollout.states.items()}
-            if tuned := _better_landing(trials, laws[closest], law, end, more, rng):
+            tuned, share = _better_landing(trials, laws[closest], law, end, more, rng)
+            if share < RELIABLE:
+                start = landing.tune_approach(
+                    task.model, laws[closest], trials.draw(more, SUBSTEPS, rng), scales
+                )
+                tuned = _better_landing(trials, start, tuned or law, end, more, rng)[0] or tuned
+            if tuned:
                 method, law = f"{methods[closest] if closest else 'the plan'}, with a tuned landing", tuned
         law = with_rest(task.model, law, states[-1], scales)
     return Policy(rollout.controls, law, plain, method, float(problem.start["time"]), task.model)
@@ -99,28 +107,29 @@ def _better_landing(
     end: dict[str, np.ndarray],
     worlds: cbo_envs.Randomization,
     rng: np.random.Generator,
-) -> Law | None:
-    """`start`, tuned to succeed more often than `rival`, or None.
+) -> tuple[Law | None, float]:
+    """`start`, tuned to succeed more often than `rival`, or None; and the share of successes of the better one.
 
-    Each round is judged on new plants, and the next one is tuned on the hardest of those.
+    Each round is judged on new plants. It goes on while a round gains successes or lowers the median cost.
     """
-    if not landing.is_affordable(start, worlds.samples):
-        return None
     task, plants, better = trials.task, trials.draw(worlds, SUBSTEPS, rng), None
-    aim = find_aim(trials, end, rng)
+    aim, share = find_aim(trials, end, rng), 0.0
     for _ in range(LANDING_ROUNDS):
-        tuned = landing.tune_landing(task.model, better or start, plants, aim, _control_scales(task))
+        tuned = landing.tune_landing(task.model, start, plants, aim, _control_scales(task))
         judges = trials.draw(dataclasses.replace(worlds, samples=2 * worlds.samples), SUBSTEPS, rng)
-        outcomes = trials.run([better or rival, tuned], judges)
+        outcomes = trials.run([better or rival, start, tuned], judges)
         assert outcomes.successes is not None
-        before, after = outcomes.successes.sum(axis=1)
-        if after <= before:
+        best, before, after = outcomes.successes.mean(axis=1)
+        _, old_cost, new_cost = np.median(outcomes.costs, axis=1)
+        if after > best:
+            better = tuned
+        share = max(best, after)
+        if share == 1 or (after <= before and new_cost >= GAIN * old_cost):
             break
-        better = tuned
-        if after == len(judges):
-            break
-        plants = [judges[index] for index in np.argsort(outcomes.costs[1])[-worlds.samples :]]
-    return better
+        start = tuned
+        if after >= 0.5:  # before that, the hardest plants are lost ones, which teach nothing
+            plants = [judges[index] for index in np.argsort(outcomes.costs[2])[-worlds.samples :]]
+    return better, share
 
 
 def _control_scales(task: cbo_envs.MujocoTask) -> np.ndarray:

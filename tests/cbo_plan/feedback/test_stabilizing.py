@@ -1,6 +1,7 @@
 """Every plant here is a plain `mj_step` loop."""
 
 import copy
+from pathlib import Path
 
 import jax.numpy as jnp
 import mujoco
@@ -167,6 +168,17 @@ def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     np.testing.assert_allclose(final_speeds(tuned), 2.7, atol=0.03)
     monkeypatch.setattr(stabilizing, "LANDING_ROUNDS", 0)
     assert final_speeds(cbo_plan.stabilize(problem, plan))[-1] < 2.66
+
+
+@pytest.mark.slow
+def test_a_tuned_approach_saves_a_plan_that_ends_in_a_whip():
+    problem = cbo_envs.make_problem("double-cartpole", backend="mujoco")
+    plan = np.loadtxt(Path(__file__).with_name("whipping_swing_up.txt"))[:, None]
+    policy = cbo_plan.stabilize(problem, plan)
+    for mass in (0.98, 1.02):
+        end = play(problem, policy.act, mass=mass, step=0.5)[0]
+        assert end.site("tip").xpos[2] > 3.9
+        assert end.qvel @ end.qvel < 0.1
 
 
 def test_what_it_cannot_do_is_refused_by_name(problem):
