@@ -1,5 +1,6 @@
 """What the notebooks share: their size, animations, and the stored studies."""
 
+import math
 import os
 import tempfile
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import PIL.Image
+import PIL.ImageDraw
 from IPython.display import Image
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
@@ -16,6 +19,7 @@ import cbo_envs
 
 RESULTS = Path(__file__).parents[1] / "results"
 SMALL = os.environ.get("CBO_SMALL_NOTEBOOKS") == "1"  # the tests set this
+TITLE_HEIGHT = 20
 
 plt.rcParams.update({"figure.dpi": 80, "figure.constrained_layout.use": True, "legend.frameon": False})
 
@@ -27,8 +31,32 @@ def size(count: int) -> int:
 
 def animate(problem: cbo_envs.Problem, plan: np.ndarray, fps: float, speed: float = 1) -> Image:
     frames = cbo_envs.render_plan(problem, plan, fps=0.5 if SMALL else fps, width=400, height=300)
+    return _gif(frames, fps * speed)
+
+
+def side_by_side(
+    motions: dict[str, tuple[cbo_envs.Problem, np.ndarray]], columns: int, fps: float = 8
+) -> Image:
+    """Plans in a grid, each under its title. Those that end sooner hold their last frame."""
+    width, height = 240, 180
+    films = [
+        cbo_envs.render_plan(*motion, fps=0.5 if SMALL else fps, width=width, height=height)
+        for motion in motions.values()
+    ]
+    rows, frames = math.ceil(len(films) / columns), []
+    for moment in range(max(map(len, films))):
+        sheet = PIL.Image.new("RGB", (columns * width, rows * (TITLE_HEIGHT + height)), "white")
+        for index, (title, film) in enumerate(zip(motions, films, strict=True)):
+            left, top = index % columns * width, index // columns * (TITLE_HEIGHT + height)
+            PIL.ImageDraw.Draw(sheet).text((left + 4, top + 2), title, fill="black", font_size=13)
+            sheet.paste(PIL.Image.fromarray(film[min(moment, len(film) - 1)]), (left, top + TITLE_HEIGHT))
+        frames.append(np.asarray(sheet))
+    return _gif(frames, fps)
+
+
+def _gif(frames: list[np.ndarray], fps: float) -> Image:
     with tempfile.TemporaryDirectory() as folder:
-        cbo_envs.save_animation(frames, path := Path(folder, "plan.gif"), fps * speed)
+        cbo_envs.save_animation(frames, path := Path(folder, "plan.gif"), fps)
         return Image(path.read_bytes(), format="gif")
 
 
@@ -57,6 +85,25 @@ def stored_table(study: str, task: str) -> pd.DataFrame:
     if table.half_step_cost.notna().any():
         shown["at half the step"] = table.half_step_cost.map("{:.3g}".format)
     return pd.DataFrame(shown)
+
+
+def plot_suite() -> None:
+    """The stored suite: each cell's median cost and successes, shaded by its ratio to the task's best."""
+    table = pd.read_csv(RESULTS / "suite" / "table.csv").set_index(["task", "optimizer"])
+    order = sorted(table.index.unique("optimizer"), key=lambda label: ("(whole)" in label, label))
+    costs, successes = (table[key].unstack(sort=False)[order] for key in ("median_cost", "successes"))
+    figure, axes = plt.subplots(figsize=(11.5, 5))
+    image = axes.imshow(
+        costs.div(costs.min(axis=1), axis=0), cmap="Oranges", norm="log", vmax=300, aspect="auto"
+    )
+    for (row, column), cost in np.ndenumerate(costs):
+        weight = "bold" if cost == costs.iloc[row].min() else "normal"
+        text = f"{cost:.3g}\n{successes.iloc[row, column]} of {table.runs.max()}"
+        axes.text(column, row, text, ha="center", va="center", weight=weight)
+    axes.set_xticks(range(len(order)), [label.replace(" ", "\n") for label in order])
+    axes.set_yticks(range(len(costs)), costs.index)
+    figure.colorbar(image, label="Median cost over the task's best")
+    plt.show()
 
 
 def plot_stored(study: str, task: str) -> None:
