@@ -78,10 +78,11 @@ def load(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BY
     """An optimizer that `Optimizer.save` stored. It continues bit for bit. A file over `max_bytes` is refused."""
     tree = storage.read(path, checks.whole("max_bytes", max_bytes))
     try:
-        for method in _methods(tree["arguments"]["method"], as_stages(tree["arguments"]["stages"])):
+        arguments = tree["arguments"]
+        for method in _methods(arguments["method"], as_stages(arguments.get("stages", ()))):
             if not can_restore(method):
                 raise ValueError(f"{method} writes no checkpoints")
-        optimizer = make(**tree["arguments"], **tree["settings"])
+        optimizer = make(**arguments, **tree["settings"])
         optimizer._restore(tree)
     except limits.TooLarge as error:
         raise limits.TooLarge(f"{os.fspath(path)} holds too large a search: {error}") from None

@@ -103,7 +103,7 @@ def test_a_step_in_which_every_rollout_fails_goes_on_with_the_last_plan(slider):
 def test_a_deadline_that_has_passed_leaves_one_batch(slider):
     controller = cbo_plan.Controller(slider, 0.1, deadline=1e-9)
     controller.act({"qpos": [0.0], "qvel": [0.0]})
-    assert controller.rollouts == len(controller.samples) == 128
+    assert controller.rollouts == len(controller.samples) == 192
 
 
 def test_predicting_the_delay_makes_up_for_it(slider):

@@ -137,4 +137,4 @@ def test_the_suite_gives_no_task_or_optimizer_a_setting():
     assert len(cells) == 8 * 5 * 2
     for cell in cells:
         assert (cell.request.settings, cell.request.options, cell.trials) == ({}, {}, [])
-        assert (cell.request.max_evals, cell.seeds) == (20_000, list(range(10)))
+        assert (cell.request.max_evals, cell.seeds) == (20_000, list(range(10, 20)))

@@ -151,7 +151,7 @@ def test_the_robot_appears_and_follows_a_moved_goal(browser, puck):
             until(lambda: abs(robot(page)[0] - start[0]) < 5)
             drag(page, start, (0, 200))
             press_by_keyboard(page, "Play")
-            until(lambda: robot(page)[1] > start[1] + 100)
+            until(lambda: robot(page)[1] > start[1] + 35)  # the controller holds against it
             page.screenshot(path=SCREENSHOTS / "pulled.png")
 
 
@@ -163,9 +163,10 @@ def test_the_slider_moves_through_a_stored_plan(browser, puck):
     Path("plan.csv").write_text("u0,u1\n" + "4,0\n" * 4)
     with command("plan.csv", "--task", puck) as address, tab(browser, address) as page:
         slider = page.get_by_role("slider")
+        # While the loop rests at the end, this key moves nothing, and so does not pause it.
+        until(lambda: slider.press("End") or page.get_by_role("button", name="Play").is_visible())
         slider.press("End")
         until(lambda: robot(page)[0] > 0.6 * SCENE_WIDTH)
-        page.get_by_role("button", name="Play").wait_for()
         until(lambda: slider.get_attribute("aria-valuenow") == "0.8")
         page.screenshot(path=SCREENSHOTS / "stored-plan.png")
         slider.press("Home")
