@@ -122,7 +122,7 @@ def compare(
     settings: Settings = None,
     trials: Annotated[int | None, option("Tuning trials for each optimizer.")] = None,
     full: Annotated[
-        bool, option("The study's full size, if it has one. The paper's takes days.", "--full")
+        bool, option("The study's full size, if it has one. The paper's takes hours.", "--full")
     ] = False,
     scheduler: Scheduler = None,
     spread: Annotated[str, option("What Dask's workers share: runs or population.")] = "runs",
