@@ -23,7 +23,8 @@ FINAL_SECONDS = 10.0  # the final error costs as much as one that lasts this lon
 NEARLY = 1.5  # gentler gains are kept if their squared error is within this factor of the least
 LANDING_ROUNDS = 4
 RELIABLE = 0.9  # with a lower share of successes, the approach is tuned too
-GAIN = 0.9  # a round that leaves more of the median cost has stalled
+STALLED = 0.9  # a round that leaves this share of the median cost has stalled
+MOSTLY = 0.5  # with a lower share of successes, the hardest plants are lost ones, which teach nothing
 MAX_STEPS = 50_000
 MAX_DERIVATIVES = 30_000_000
 MAX_WORLDS = 200
@@ -124,10 +125,10 @@ def _better_landing(
         if after > best:
             better = tuned
         share = max(best, after)
-        if share == 1 or (after <= before and new_cost >= GAIN * old_cost):
+        if share == 1 or (after <= before and new_cost >= STALLED * old_cost):
             break
         start = tuned
-        if after >= 0.5:  # before that, the hardest plants are lost ones, which teach nothing
+        if after >= MOSTLY:
             plants = [judges[index] for index in np.argsort(outcomes.costs[2])[-worlds.samples :]]
     return better, share
 
