@@ -37,8 +37,10 @@ METHODS: dict[str, dict[str, Any]] = {
     "cbo-adaptive, restarts": {"method": "cbo-adaptive", "restarts": True},
     "pycma, restarts": {"method": "pycma", "restarts": True},
     "pycma, diagonal": {"method": "pycma", "diagonal": True},
+    # evosax knows no bounds, and stalls where clipping makes the cost flat. BBOB is defined outside the box too.
+    "evosax:CMA_ES, clipped": {"method": "evosax:CMA_ES"},
     **{
-        f"evosax:{name}": {"method": f"evosax:{name}"}
+        f"evosax:{name}": {"method": f"evosax:{name}", "bounds": None}
         for name in ("CMA_ES", "Sep_CMA_ES", "SNES", "DifferentialEvolution")
     },
 }
@@ -47,7 +49,7 @@ SLOW_METHODS = {f"nevergrad:{name}": {"method": f"nevergrad:{name}"} for name in
 
 
 def _error(settings: dict[str, Any], function: int, dimension: int, instance: int) -> float:
-    """The best cost above the optimum. Every method starts at 0 with a spread of 2, inside [−5, 5]."""
+    """The best cost above the optimum. Every method starts at 0 with a spread of 2."""
     import ioh
 
     problem = ioh.get_problem(
@@ -57,7 +59,7 @@ def _error(settings: dict[str, Any], function: int, dimension: int, instance: in
     if "method" in settings:
         limits = {"bounds": (-5, 5), "max_evals": budget, "target_cost": problem.optimum.y + TARGETS[-1] / 2}
         cbo_opt.minimize(
-            lambda x: np.array(problem(x)), np.zeros(dimension), 2.0, seed=instance, **limits, **settings
+            lambda x: np.array(problem(x)), np.zeros(dimension), 2.0, seed=instance, **(limits | settings)
         )
     else:
         _run_cbx(problem, settings, budget, instance)

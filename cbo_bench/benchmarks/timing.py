@@ -14,7 +14,8 @@ from cbo_envs.runtime import num_threads
 
 def machine() -> str:
     """Such as "2 cores of AMD EPYC, with AVX-512, at commit 1a2b3c4"."""
-    text = f"{num_threads()} cores of {provenance.cpu()}"
+    cores = "1 core" if num_threads() == 1 else f"{num_threads()} cores"
+    text = f"{cores} of {provenance.cpu()}"
     return f"{text}, at commit {provenance.commit()}" if provenance.commit() else text
 
 
