@@ -1,8 +1,13 @@
 # Needs only Python 3.11+ and make. Everything is installed into .venv, at the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
+STUDIES := recipes ablation suite fair paper
+STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
-.PHONY: demo test test-features test-portable test-slow test-viewer control feedback robots urdfs lint install constraints results notebooks
+.PHONY: demo test test-features test-portable test-slow test-viewer control feedback robots urdfs lint install constraints
+.PHONY: notebooks speed results results-bbob results-robust $(STUDY_TARGETS)
+# The targets time things, or use every core.
+.NOTPARALLEL:
 
 demo: .venv/core.stamp
 	$(BIN)/cbo demo
@@ -79,11 +84,24 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[all]'
 	@touch .venv/core.stamp $@
 
-# Run the built-in studies (some hours; it resumes), and keep their small files.
-results: .venv/all.stamp
-	for study in recipes paper fair ablation suite; do \
-		$(BIN)/cbo compare $$study && mkdir -p results/$$study && cp runs/$$study/*.csv results/$$study || exit 1; \
-	done
+# Every table of the manual. docs/results.md says how long each part takes.
+results: $(STUDY_TARGETS) results-bbob results-robust feedback control robots speed
+	@echo "The studies' files are in results/, and the other tables are printed above."
+
+# Run a built-in study, or resume it, and keep its small files.
+$(STUDY_TARGETS): results-%: .venv/all.stamp
+	$(BIN)/cbo compare $*
+	mkdir -p results/$*
+	cp runs/$*/*.csv results/$*
+
+results-bbob: .venv/all.stamp
+	$(BIN)/python -m cbo_bench.benchmarks.bbob
+
+results-robust: .venv/core.stamp
+	$(BIN)/python examples/robust_g1.py
+
+speed: .venv/all.stamp
+	$(BIN)/cbo speed --repeats 3
 
 # Execute the notebooks, and store their outputs in them.
 notebooks: .venv/all.stamp
