@@ -84,7 +84,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[all]'
 	@touch .venv/core.stamp $@
 
-# Every table of the manual. docs/results.md says how long each part takes.
+# The manual's tables. docs/results.md says how long each part takes.
 results: $(STUDY_TARGETS) results-bbob results-robust feedback control robots speed
 	@echo "The studies' files are in results/, and the other tables are printed above."
 
