@@ -1,7 +1,7 @@
 # Needs only Python 3.11+ and make. Everything is installed into .venv, at the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
-STUDIES := recipes ablation suite fair paper
+STUDIES := recipes ablation suite fair paper paper-g1
 STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
 .PHONY: demo test test-features test-portable test-slow test-viewer control feedback robots urdfs lint install constraints

@@ -1,6 +1,7 @@
 """The built-in studies can be run, are fair, and are the ones whose results are stored."""
 
 import csv
+import dataclasses
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from cbo_bench.studies import files, runner
 from cbo_bench.studies.cells import expand
 
 RESULTS = Path(__file__).parents[3] / "results"
+PARTLY_RUN = {"paper-g1"}  # the manual says which of their runs are stored
 
 
 def test_the_demo_can_be_built():
@@ -20,7 +22,7 @@ def test_the_demo_can_be_built():
 
 
 @pytest.mark.parametrize("name", sorted(set(files.built_in()) - {"demo"}))
-def test_the_stored_results_hold_every_run_at_its_budget(name):
+def test_the_stored_results_hold_the_studys_runs_at_their_budgets(name):
     with (RESULTS / name / "results.csv").open(encoding="utf-8-sig") as file:
         stored = {
             (row["task"], row["optimizer"], int(row["seed"])): int(row["evaluations"])
@@ -28,10 +30,12 @@ def test_the_stored_results_hold_every_run_at_its_budget(name):
         }
     cells = expand(files.load_study(name))
     planned = {(c.task, c.optimizer, seed): c.request for c in cells for seed in c.seeds}
-    assert stored.keys() == planned.keys()
-    for run, request in planned.items():
+    assert set() < stored.keys() <= planned.keys()
+    assert (stored.keys() != planned.keys()) == (name in PARTLY_RUN)
+    for run, evaluations in stored.items():
+        request = planned[run]
         least = request.max_evals if request.strategy is None else 0.9 * request.max_evals
-        assert least <= stored[run] <= request.max_evals
+        assert least <= evaluations <= request.max_evals
 
 
 def test_the_fair_study_treats_all_alike():
@@ -64,3 +68,16 @@ def test_the_papers_study_has_the_authors_sizes_and_tunes_only_the_tunnel():
     assert small["tunnel"][3] > 0
     assert small["g1-humanoid"] != full["g1-humanoid"]
     assert full == small | {"g1-humanoid": (10_000, 10_000 * 1000, {}, 0)}
+
+
+def test_the_g1_study_is_the_papers_at_full_size_in_float32():
+    def runs(study):
+        return {
+            cell.optimizer: (cell.seeds, dataclasses.replace(cell.request, backend="auto"))
+            for cell in expand(study)
+            if cell.task == "g1-humanoid"
+        }
+
+    study = files.load_study("paper-g1")
+    assert runs(study) == runs(files.load_study("paper").at_full_size())
+    assert {cell.request.backend for cell in expand(study)} == {"simd32"}
