@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cbo_opt import Setup, checks
+from cbo_opt import Setup, checks, leaves
 
 from .library import EXTRA, FAILED, LibraryEngine
 
@@ -58,6 +58,7 @@ class Evosax(LibraryEngine):
         self._variant, self._overrides = variant, params
         self._last_told: tuple[np.ndarray, np.ndarray] | None = None
         self._worst = -np.inf
+        self._before_ask: tuple[jax.Array, Any] | None = None  # the key and state, until the batch is told
         super().__init__(setup)
 
     def start(self) -> None:
@@ -104,11 +105,13 @@ class Evosax(LibraryEngine):
         return self._keeps_population
 
     def sample(self) -> np.ndarray:
+        self._before_ask = self._key, self._state
         with jax.enable_x64(True):
             points, self._state = self._algorithm.ask(self._next_key(), self._state, self._params)
         return np.asarray(points)
 
     def update(self, y: np.ndarray, costs: np.ndarray) -> None:
+        self._before_ask = None
         if not self._keeps_population:  # some average the costs, and a huge one would drown the rest
             self._worst = costs[costs < FAILED].max(initial=self._worst)
             if self._worst > -np.inf:
@@ -130,3 +133,28 @@ class Evosax(LibraryEngine):
             return None
         mean = self.from_library(self._state.mean)
         return mean if np.isfinite(mean).all() else None
+
+    def get_state(self) -> dict[str, Any]:
+        """A batch that was asked for and not told is left out. The next `ask` makes it again."""
+        if self._first is not None:
+            return {}  # nothing has happened that the setup does not give
+        key, state = self._before_ask or (self._key, self._state)
+        return {
+            "origin": self._origin,
+            "cost_unit": self._cost_unit,
+            "worst": self._worst,
+            "library": leaves.named((jax.random.key_data(key), state)),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        if not state and self._first is not None:
+            return
+        self.center_on(np.reshape(state["origin"], self._origin.shape))
+        self._first, self._cost_unit, self._worst = None, float(state["cost_unit"]), float(state["worst"])
+        with self.isolated():
+            self.adopt(
+                np.zeros((self.population, len(self.low))), np.zeros(self.population)
+            )  # a state to fill
+        blank = jax.random.key_data(self._key), self._state
+        key, self._state = leaves.restored(blank, state["library"], may_widen=True)
+        self._key = jax.random.wrap_key_data(key)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
+from cbo_opt import leaves
 from cbo_opt.algorithm import Algorithm, State
 from cbo_opt.engine import Engine, Setup
 from cbo_opt.noise import key_from_seed
@@ -100,26 +101,10 @@ class NativeEngine(Engine):
         return True
 
     def get_state(self) -> dict[str, Any]:
-        return {
-            jax.tree_util.keystr(path): np.asarray(leaf)
-            for path, leaf in jax.tree.leaves_with_path(self._state)
-        }
+        return leaves.named(self._state)
 
     def set_state(self, state: dict[str, Any]) -> None:
-        blank = self.get_state()
-        for name, leaf in blank.items():
-            if name not in state or not _fits(state[name], leaf):
-                raise ValueError(f"its array state{name} is missing or does not fit the settings")
-        with jax.enable_x64(True):
-            leaves = [jax.device_put(state[name].astype(leaf.dtype)) for name, leaf in blank.items()]
-            self._state = jax.tree.unflatten(jax.tree.structure(self._state), leaves)
-
-
-def _fits(saved: Any, leaf: np.ndarray) -> bool:
-    """Format 1 held the costs of a float32 search in float32. They are widened."""
-    return (
-        isinstance(saved, np.ndarray) and saved.shape == leaf.shape and np.can_cast(saved.dtype, leaf.dtype)
-    )
+        self._state = leaves.restored(self._state, state)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -122,6 +122,7 @@ class Optimizer:
         staged = functools.partial(Stages, factory_for=factory_for, stages=stages)
         factory = staged if stages else factory_for(Stage())
         self._factory, self._engine = factory, factory(setup)
+        self._shifted: dict[str, Any] | None = None  # what the engine last restarted from, in `shift`
         self._first_population = self._engine.population  # restarts may grow it
         setup.check_size(self._first_population)
         self._pending: np.ndarray | None = None
@@ -259,19 +260,23 @@ class Optimizer:
             )
             # No wider than at first, or a heavy-tailed method's spread compounds where the cost is flat.
             spread = np.maximum(np.minimum(x.std(axis=0), setup.space.sigma0), floor)
-            space = setup.space._replace(x0=best, sigma0=spread)
             x[0] = best
-            self._engine = self._factory(
-                dataclasses.replace(
-                    setup, space=space, seed=seed, population=len(x), initial_population=space.clip(x)
-                )
-            )
+            self._restart_engine(best, spread, seed, setup.space.clip(x))
         self._pending, self.best_x = None, best.reshape(setup.shape)
         self._forget_costs()
 
+    def _restart_engine(self, x0: np.ndarray, sigma0: np.ndarray, seed: int, points: np.ndarray) -> None:
+        space = self._setup.space._replace(x0=x0, sigma0=sigma0)
+        self._engine = self._factory(
+            dataclasses.replace(
+                self._setup, space=space, seed=seed, population=len(points), initial_population=points
+            )
+        )
+        self._shifted = {"x0": x0, "sigma0": sigma0, "seed": seed, "points": points}
+
     @property
     def can_save(self) -> bool:
-        """Whether `save` works. Native optimizers can be saved; wrapped libraries cannot."""
+        """Whether `save` works. Native optimizers and evosax's can be saved; pycma and nevergrad cannot."""
         if not isinstance(self.method, str) or not all(map(can_restore, _methods(self.method, self._stages))):
             return False
         return self._engine.get_state() is not None
@@ -280,7 +285,9 @@ class Optimizer:
         """Write the whole run to one file, atomically and without pickle. `cbo_opt.load` reads it."""
         if not self.can_save:
             methods = " with ".join(_methods(str(self.method), self._stages))
-            raise ValueError(f"{methods} cannot be saved without pickle. The native optimizers can.")
+            raise ValueError(
+                f"{methods} cannot be saved without pickle. The native optimizers and evosax's can."
+            )
         setup = self._setup
         x0, sigma0, low, high = (vector.reshape(setup.shape) for vector in setup.space)
         arguments = {"method": self.method, "x0": x0, "sigma0": sigma0, "bounds": [low, high]}
@@ -297,6 +304,7 @@ class Optimizer:
                 "violation_unit": self._penalty.unit,
                 "asked": self._pending is not None,
                 "history": self.history,
+                "shifted": self._shifted,
                 "engine": self._engine.get_state(),
             },
         )
@@ -310,6 +318,11 @@ class Optimizer:
         self._penalty = ranking.Penalty(
             tree["worst_feasible"], tree.get("violation_unit", 1.0)
         )  # format 1: none
+        if shifted := tree.get("shifted"):
+            shapes = {shifted["x0"].shape, shifted["sigma0"].shape, shifted["points"].shape[1:]}
+            if shapes != {self._setup.space.x0.shape}:
+                raise ValueError("its shifted population does not fit the settings")
+            self._restart_engine(**shifted)
         self._engine.set_state(tree["engine"])
         if tree["asked"]:
             self._candidates()

@@ -84,3 +84,48 @@ def test_it_reaches_a_corner_of_the_bounds():
         max_evals=400,
     )
     assert result.cost == 0
+
+
+def step(optimizer, scale=1.0):
+    """One batch, in which the first point fails."""
+    x = optimizer.ask()
+    costs = scale * valley(x) / (1 + optimizer.iterations) ** 4
+    costs[0] = np.inf
+    optimizer.tell(x, costs)
+    return x
+
+
+def reloaded(optimizer):
+    optimizer.save("run.npz")
+    return cbo_opt.load("run.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("CMA_ES", {"initial_population": np.random.default_rng(0).normal(3, 1, (16, 2))}),
+        ("CMA_ES", {"restarts": 1, "bounds": (-2, 0.5)}),
+        ("DifferentialEvolution", {}),
+        ("Open_ES", {}),  # uses the costs' values, and keeps an optax state
+        ("CMAAnchoredLES", {}),  # its step size starts in float32, and goes on in float64
+    ],
+)
+@pytest.mark.parametrize("mid_batch", [False, True])
+def test_a_run_that_is_reloaded_at_every_batch_takes_the_same_steps(name, arguments, mid_batch):
+    whole, broken = (cbo_opt.make(f"evosax:{name}", ZERO, 1, population=16, **arguments) for _ in range(2))
+    for _ in range(4):
+        if mid_batch:
+            broken.ask()
+        broken = reloaded(broken)
+        np.testing.assert_array_equal(step(broken, 1e-9), step(whole, 1e-9))
+
+
+@pytest.mark.parametrize("name", ["CMA_ES", "DifferentialEvolution"])
+def test_a_shifted_run_resumes(name):
+    whole, broken = (cbo_opt.make(f"evosax:{name}", ZERO, 1, population=16) for _ in range(2))
+    for optimizer in (whole, broken):
+        step(optimizer)
+        optimizer.shift([[0, 1], [0, 1]])
+    for _ in range(3):
+        broken = reloaded(broken)
+        np.testing.assert_array_equal(step(broken), step(whole))

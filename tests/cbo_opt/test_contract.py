@@ -172,7 +172,7 @@ def test_restarts_and_stages_wrap_it(method):
 def test_saving_continues_bit_for_bit_or_is_refused(method):
     optimizer = make(method, max_evals=200)
     generation(optimizer)
-    if method not in NATIVE:
+    if method not in NATIVE and not method.startswith("evosax"):
         with pytest.raises(ValueError, match="cannot be saved"):
             optimizer.save("run.npz")
         return
