@@ -88,11 +88,12 @@ $(BIN)/python:
 results: $(STUDY_TARGETS) results-bbob results-robust feedback control robots speed
 	@echo "The studies' files are in results/, and the other tables are printed above."
 
-# Run a built-in study, or resume it, and keep its small files.
+# Run a built-in study, or resume it, and keep its small files. One that is stored with its runs keeps those too.
 $(STUDY_TARGETS): results-%: .venv/all.stamp
 	$(BIN)/cbo compare $*
 	mkdir -p results/$*
 	cp runs/$*/*.csv results/$*
+	if [ -d results/$*/runs ]; then rm -r results/$*/runs && cp -r runs/$*/runs runs/$*/study.json results/$*; fi
 
 results-bbob: .venv/all.stamp
 	$(BIN)/python -m cbo_bench.benchmarks.bbob

@@ -105,6 +105,7 @@ def reloaded(optimizer):
     [
         ("CMA_ES", {"initial_population": np.random.default_rng(0).normal(3, 1, (16, 2))}),
         ("CMA_ES", {"restarts": 1, "bounds": (-2, 0.5)}),
+        ("CMA_ES", {"stages": [{"starts": 2, "scatter": 1}, {"sigma": 0.1}], "max_evals": 128}),
         ("DifferentialEvolution", {}),
         ("Open_ES", {}),  # uses the costs' values, and keeps an optax state
         ("CMAAnchoredLES", {}),  # its step size starts in float32, and goes on in float64
@@ -113,7 +114,7 @@ def reloaded(optimizer):
 @pytest.mark.parametrize("mid_batch", [False, True])
 def test_a_run_that_is_reloaded_at_every_batch_takes_the_same_steps(name, arguments, mid_batch):
     whole, broken = (cbo_opt.make(f"evosax:{name}", ZERO, 1, population=16, **arguments) for _ in range(2))
-    for _ in range(4):
+    for _ in range(5):
         if mid_batch:
             broken.ask()
         broken = reloaded(broken)

@@ -8,11 +8,13 @@ import pytest
 
 import cbo_envs
 from cbo_bench.cli.study_flags import study_from_flags
+from cbo_bench.runs.run import Run
 from cbo_bench.studies import files, runner
 from cbo_bench.studies.cells import expand
 
 RESULTS = Path(__file__).parents[3] / "results"
-PARTLY_RUN = {"paper-g1"}  # the manual says which of their runs are stored
+# Studies of which only these runs are stored, as the manual says.
+PARTLY_RUN = {"paper-g1": {("g1-humanoid", "CBO", 0)}}
 
 
 def test_the_demo_can_be_built():
@@ -30,12 +32,18 @@ def test_the_stored_results_hold_the_studys_runs_at_their_budgets(name):
         }
     cells = expand(files.load_study(name))
     planned = {(c.task, c.optimizer, seed): c.request for c in cells for seed in c.seeds}
-    assert set() < stored.keys() <= planned.keys()
-    assert (stored.keys() != planned.keys()) == (name in PARTLY_RUN)
+    assert stored.keys() == PARTLY_RUN.get(name, planned.keys())
     for run, evaluations in stored.items():
         request = planned[run]
         least = request.max_evals if request.strategy is None else 0.9 * request.max_evals
         assert least <= evaluations <= request.max_evals
+
+
+def test_the_stored_g1_runs_are_those_of_its_table():
+    with (RESULTS / "paper-g1" / "results.csv").open(encoding="utf-8-sig") as file:
+        in_table = [float(row["best_cost"]) for row in csv.DictReader(file)]
+    in_folders = [Run.load(folder).best_cost for folder in (RESULTS / "paper-g1" / "runs").iterdir()]
+    assert sorted(in_folders) == sorted(in_table)
 
 
 def test_the_fair_study_treats_all_alike():
