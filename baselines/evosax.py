@@ -151,10 +151,8 @@ class Evosax(LibraryEngine):
             return
         self.center_on(np.reshape(state["origin"], self._origin.shape))
         self._first, self._cost_unit, self._worst = None, float(state["cost_unit"]), float(state["worst"])
-        with self.isolated():
-            self.adopt(
-                np.zeros((self.population, len(self.low))), np.zeros(self.population)
-            )  # a state to fill
+        with self.isolated():  # a method that keeps a population has no state to fill until it adopts one
+            self.adopt(np.zeros((self.population, len(self.low))), np.zeros(self.population))
         blank = jax.random.key_data(self._key), self._state
         key, self._state = leaves.restored(blank, state["library"], may_widen=True)
         self._key = jax.random.wrap_key_data(key)

@@ -7,9 +7,10 @@ from cbo_opt.algorithms.cbo_polarized import PolarizedCBO
 from cbo_opt.algorithms.elites import CEM, CMA
 from cbo_opt.algorithms.icem import ICEM
 from cbo_opt.algorithms.mppi import MPPI, AnnealedMPPI, PredictiveSampling
+from cbo_opt.checkpoint import HISTORY
 from cbo_opt.engine import Engine, Setup
 from cbo_opt.loop import Result, minimize, run
-from cbo_opt.optimizer import HISTORY, Optimizer, load, make
+from cbo_opt.optimizer import Optimizer, load, make
 from cbo_opt.registry import NATIVE, available
 from cbo_opt.settings import Schedule
 from cbo_opt.stages import Stage

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbo_opt import checks, limits, ranking, storage
+from cbo_opt.checkpoint import HISTORY, PROGRESS, Checkpoint, blaming
 from cbo_opt.engine import EngineFactory, Setup
 from cbo_opt.native import NativeEngine
 from cbo_opt.registry import Method, can_restore, engine_factory
@@ -19,9 +20,6 @@ from cbo_opt.restarts import Restarts
 from cbo_opt.space import Bounds, as_population, make_space, real_array
 from cbo_opt.stages import Stage, Stages, as_stages
 
-HISTORY = np.dtype(
-    [("evaluations", np.int64)] + [(name, float) for name in ("seconds", "best_cost", "mean_cost", "spread")]
-)
 SPREAD_SAMPLE = 64  # the history's spread comes from about this many evenly spaced points
 
 
@@ -77,17 +75,13 @@ def make(
 def load(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BYTES) -> "Optimizer":
     """An optimizer that `Optimizer.save` stored. It continues bit for bit. A file over `max_bytes` is refused."""
     tree = storage.read(path, checks.whole("max_bytes", max_bytes))
-    try:
+    with blaming(path):
         arguments = tree["arguments"]
         for method in _methods(arguments["method"], as_stages(arguments.get("stages", ()))):
             if not can_restore(method):
                 raise ValueError(f"{method} writes no checkpoints")
         optimizer = make(**arguments, **tree["settings"])
-        optimizer._restore(tree)
-    except limits.TooLarge as error:
-        raise limits.TooLarge(f"{os.fspath(path)} holds too large a search: {error}") from None
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise ValueError(f"{os.fspath(path)} is damaged: {error}") from error
+        optimizer._restore(Checkpoint.from_tree(tree))
     return optimizer
 
 
@@ -294,37 +288,25 @@ class Optimizer:
         arguments |= {
             name: getattr(setup, name) for name in ("population", "seed", "max_evals", "initial_population")
         }
-        storage.write(
-            path,
-            {
-                "arguments": arguments | {"restarts": self._restarts, "stages": self._stages},
-                "settings": self._settings,
-                "progress": {name: getattr(self, name) for name in _PROGRESS},
-                "worst_feasible": self._penalty.worst,
-                "violation_unit": self._penalty.unit,
-                "asked": self._pending is not None,
-                "history": self.history,
-                "shifted": self._shifted,
-                "engine": self._engine.get_state(),
-            },
-        )
+        Checkpoint(
+            arguments=arguments | {"restarts": self._restarts, "stages": self._stages},
+            settings=self._settings,
+            progress={name: getattr(self, name) for name in PROGRESS},
+            penalty=self._penalty,
+            asked=self._pending is not None,
+            history=self.history,
+            shifted=self._shifted,
+            engine=self._engine.get_state(),
+        ).write(path)
 
-    def _restore(self, tree: dict[str, Any]) -> None:
-        for name in _PROGRESS:
-            setattr(self, name, tree["progress"][name])
-        if (tree["history"].dtype, tree["history"].ndim) != (HISTORY, 1):
-            raise ValueError("its history is not a table of batches")
-        self._rows = tree["history"].tolist()
-        self._penalty = ranking.Penalty(
-            tree["worst_feasible"], tree.get("violation_unit", 1.0)
-        )  # format 1: none
-        if shifted := tree.get("shifted"):
-            shapes = {shifted["x0"].shape, shifted["sigma0"].shape, shifted["points"].shape[1:]}
-            if shapes != {self._setup.space.x0.shape}:
-                raise ValueError("its shifted population does not fit the settings")
-            self._restart_engine(**shifted)
-        self._engine.set_state(tree["engine"])
-        if tree["asked"]:
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        for name, value in checkpoint.progress.items():
+            setattr(self, name, value)
+        self._rows, self._penalty = checkpoint.history.tolist(), checkpoint.penalty
+        if checkpoint.shifted:
+            self._restart_engine(**checkpoint.shifted)
+        self._engine.set_state(checkpoint.engine)
+        if checkpoint.asked:
             self._candidates()
 
     def __repr__(self) -> str:
@@ -352,6 +334,3 @@ def _checked_scores(
     return values, np.where(
         np.isfinite(values), ranking.violation(rows.reshape(count, -1).astype(float)), np.inf
     )
-
-
-_PROGRESS = ("best_x", "best_cost", "best_violation", "evaluations", "iterations")

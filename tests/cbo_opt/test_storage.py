@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import cbo_opt
+from cbo_opt import storage
 
 ZERO = np.zeros(2)
 
@@ -45,6 +46,26 @@ def test_bad_checkpoints_are_refused_by_name(tmp_path):
     with pytest.raises(ValueError, match="Schedule"):
         cbo_opt.make("cbo", ZERO, 1, sigma=lambda iteration: 0.5).save("good.npz")
     assert cbo_opt.load("good.npz").method == "cbo"
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("history", np.zeros(3), "history is not a table"),
+        ("shifted", {"x0": ZERO, "sigma0": ZERO + 1, "seed": 0, "points": np.zeros((8, 3))}, "shifted"),
+        (
+            "shifted",
+            {"x0": np.zeros(3), "sigma0": ZERO + 1, "seed": 0, "points": np.zeros((8, 2))},
+            "shifted",
+        ),
+        ("progress", {}, "best_x"),
+    ],
+)
+def test_a_misshapen_entry_is_named(key, value, message):
+    cbo_opt.make("cem", ZERO, 1, population=8).save("run.npz")
+    storage.write("run.npz", storage.read("run.npz") | {key: value})
+    with pytest.raises(ValueError, match=f"run.npz is damaged.*{message}"):
+        cbo_opt.load("run.npz")
 
 
 def test_a_float32_checkpoint_of_format_1_goes_on_as_it_did_then():
