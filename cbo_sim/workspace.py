@@ -84,7 +84,7 @@ class Workspace:
             "rk4_start": self.new(Cell, sizes["qpos"] + sizes["qvel"] + sizes["act"]),
             "rk4_rate": self.new(Cell, rates),
             "rk4_mean": self.new(Cell, rates),
-            "near": self.new(Cell, sizes["pairs"] + 1),
+            "near": self.new(Cell, sizes["pairs"]),
             "points": self.new(Point, MAX_POINTS),
             "columns": self.new(Column, blocks * sizes["links"]),
             "branches": self.new(Branch, blocks * sizes["segments"]),
@@ -92,11 +92,12 @@ class Workspace:
             "times": np.zeros(self.target.lanes),
             "odometers": np.zeros(sizes["geoms"]),
             "scratch": np.zeros(SCRATCH_SIZE),
-            "awake": np.zeros(sizes["pairs"] + 1, np.int64),
+            "awake": np.zeros(sizes["pairs"], np.int64),
             "live_rows": np.zeros(sizes["rows"], np.int64),
             "coupled": np.zeros(blocks, np.int64),
             "blocks_here": np.zeros(blocks + 1, np.int64),
-            "watched": np.zeros(sizes["pairs"] + 1, np.int64),
+            "every_pair": np.arange(sizes["pairs"], dtype=np.int64),
+            "watched": np.zeros(sizes["pairs"], np.int64),
         }
         start = 0
         for part, size in tables.state_sizes.items():

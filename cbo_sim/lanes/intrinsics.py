@@ -38,6 +38,16 @@ def any_lane(typing: Any, mask: Any) -> Any:
     return (types.boolean(mask), write) if mask.size == 1 else None
 
 
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest 1 in an integer that is not 0."""
+
+    def write(context: Any, builder: ir.IRBuilder, call: Any, values: Any) -> ir.Value:
+        return builder.cttz(values[0], ir.IntType(1)(True))
+
+    return types.int64(types.int64), write
+
+
 def _reduction(name: str) -> Any:
     @intrinsic
     def reduce(typing: Any, real: Any) -> Any:

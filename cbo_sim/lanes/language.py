@@ -23,6 +23,7 @@ from cbo_sim.lanes.intrinsics import (
     greatest,
     lane_bits,
     least,
+    lowest_bit,
     restore_mode,
 )
 from cbo_sim.lanes.records import Lanes, Mask, Real
@@ -50,6 +51,7 @@ __all__ = [
     "lane_bits",
     "least",
     "less",
+    "lowest_bit",
     "maximum",
     "minimum",
     "only_lane",

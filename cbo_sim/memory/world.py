@@ -88,6 +88,7 @@ class World(Record):
     odometers: Table[float]  # for each geom: how far it may have moved, in any lane
     skin: float  # metres
     skin_left: float
+    every_pair: Table[int]  # 0, 1, 2 and so on
     watched: Table[int]
     nwatched: int
     awake: Table[int]

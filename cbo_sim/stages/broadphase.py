@@ -10,23 +10,24 @@ from cbo_sim.lanes.language import (
     EPSILON,
     HUGE,
     TINY,
-    any_lane,
     clip,
     greatest,
     inline,
     least,
+    lowest_bit,
     maximum,
     stage,
     traced,
     where,
 )
-from cbo_sim.lanes.records import Mask, Real, Vec3
+from cbo_sim.lanes.records import Mask, Real, Table, Vec3
 from cbo_sim.memory.collision import Geom, Watch
 from cbo_sim.memory.world import World
 from cbo_sim.stages.algebra import add_product, cross, dot
 from cbo_sim.stages.state import alive
 
 _ROUNDING = 100 * EPSILON  # metres: room for the error of a distance
+_PAIRS_IN_A_WORD = 63  # the bits of a positive integer
 
 
 @stage
@@ -55,39 +56,41 @@ def place_geoms(w: World) -> None:
 
 @stage
 def list_awake_pairs(w: World) -> int:
-    """Only the pairs that were within a skin of waking are watched, until some geoms could have crossed that.
-
-    The loops have no branch, since the CPU could not predict it.
-    """
-    watches, odometers, watched, awake = w.watches, w.odometers, w.watched, w.awake
+    """Only the pairs that were within a skin of waking are watched, until some geoms could have crossed that."""
     if w.is_fresh:
         for index in range(w.npair):
-            watches[index].wakes_at = -1.0
+            w.watches[index].wakes_at = -1.0
     if w.is_fresh or w.skin_left <= 0:
-        skin, count = w.skin, 0
-        for index in range(w.npair):
-            watch = watches[index]
-            watched[count] = index
-            count += odometers[watch.geom1] + odometers[watch.geom2] + skin >= watch.wakes_at
-        w.nwatched, w.skin_left = count, 0.0 if w.is_fresh else skin
-    count = 0
-    for position in range(w.nwatched):
-        watch = watches[watched[position]]
-        awake[count] = watched[position]
-        count += odometers[watch.geom1] + odometers[watch.geom2] >= watch.wakes_at
-    return count
+        w.nwatched = _list_waking(w, w.every_pair, w.npair, w.skin, w.watched)
+        w.skin_left = 0.0 if w.is_fresh else w.skin
+    return _list_waking(w, w.watched, w.nwatched, 0.0, w.awake)
+
+
+@inline
+def _list_waking(w: World, pairs: Table[int], count: int, within: float, waking: Table[int]) -> int:
+    """Copy those of `count` pairs that are `within` some metres of waking, in order, and count them.
+
+    The answers go into bits first. The CPU could not predict a branch on each. And where loads may not overtake
+    stores, as on some virtual machines, a store whose place depends on one answer holds up the next.
+    """
+    watches, odometers, found = w.watches, w.odometers, 0
+    for start in range(0, count, _PAIRS_IN_A_WORD):
+        bits = 0
+        for position in range(min(start + _PAIRS_IN_A_WORD, count) - 1, start - 1, -1):
+            watch = watches[pairs[position]]
+            bits = 2 * bits + (odometers[watch.geom1] + odometers[watch.geom2] + within >= watch.wakes_at)
+        while bits:
+            waking[found] = pairs[start + lowest_bit(bits)]
+            found, bits = found + 1, bits & (bits - 1)
+    return found
 
 
 @stage
-def list_near_pairs(w: World) -> int:
-    """Keep, in `w.awake`, the pairs whose capsules touch in some lane."""
-    sound, awake, count = alive(w), w.awake, 0
-    for position in range(list_awake_pairs(w)):
-        index = awake[position]
-        near = _near_lanes(w, w.watches[index], sound)
-        awake[count], w.near[count].value = index, where(near, 1.0, 0.0)
-        count += any_lane(near)
-    return count
+def mark_near_lanes(w: World, count: int) -> None:
+    """For each of `count` awake pairs, note in `w.near` the lanes in which its capsules touch."""
+    sound, awake, watches, near = alive(w), w.awake, w.watches, w.near
+    for position in range(count):
+        near[position].value = where(_near_lanes(w, watches[awake[position]], sound), 1.0, 0.0)
 
 
 @traced

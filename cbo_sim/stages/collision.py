@@ -6,7 +6,7 @@ from cbo_sim.memory import collision as kinds
 from cbo_sim.memory.collision import Pair
 from cbo_sim.memory.world import World
 from cbo_sim.stages import colliders
-from cbo_sim.stages.broadphase import list_near_pairs, place_geoms
+from cbo_sim.stages.broadphase import list_awake_pairs, mark_near_lanes, place_geoms
 from cbo_sim.stages.contacts import add_contact
 from cbo_sim.stages.mujoco_colliders import in_mujoco, plane_in_mujoco
 
@@ -14,8 +14,12 @@ from cbo_sim.stages.mujoco_colliders import in_mujoco, plane_in_mujoco
 @stage
 def collision(w: World) -> None:
     place_geoms(w)
-    for position in range(list_near_pairs(w)):
+    count = list_awake_pairs(w)
+    mark_near_lanes(w, count)
+    for position in range(count):
         pair, near = w.pairs[w.awake[position]], w.near[position].value > 0.0
+        if not any_lane(near):
+            continue
         for point in range(_narrow_phase(w, pair, near)):
             touching = near & (w.points[point].distance < pair.margin)
             if not any_lane(touching):
