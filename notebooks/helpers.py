@@ -74,9 +74,7 @@ def stored_table(study: str, task: str) -> pd.DataFrame:
     table = _stored(study, "table.csv", task).set_index("optimizer")
     shown: dict[str, Any] = {
         "median cost": table.median_cost.map("{:.4g}".format),
-        "interval": [
-            f"{row.cost_low:.4g} to {row.cost_high:.4g} ({row.cost_interval})" for row in table.itertuples()
-        ],
+        "interval": [_interval(row) for row in table.itertuples()],
         "success": table.successes.astype(str) + "/" + table.runs.astype(str),
         "rollouts": table.rollouts.map("{:,}".format),
     }
@@ -85,6 +83,10 @@ def stored_table(study: str, task: str) -> pd.DataFrame:
     if table.half_step_cost.notna().any():
         shown["at half the step"] = table.half_step_cost.map("{:.3g}".format)
     return pd.DataFrame(shown)
+
+
+def _interval(row: Any) -> str:
+    return "one seed" if row.runs == 1 else f"{row.cost_low:.4g} to {row.cost_high:.4g} ({row.cost_interval})"
 
 
 def plot_suite() -> None:
