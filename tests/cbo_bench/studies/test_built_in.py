@@ -14,7 +14,7 @@ from cbo_bench.studies.cells import expand
 
 RESULTS = Path(__file__).parents[3] / "results"
 # Studies of which only these runs are stored, as the manual says.
-G1_SEEDS = {"CBO": (0, 1, 2), "CMA-ES": (0, 1), "MPPI": (0, 1)}
+G1_SEEDS = {"CBO": (0, 1, 2), "CMA-ES": (0, 1), "MPPI": (0, 1, 2)}
 PARTLY_RUN = {"paper-g1": {("g1-humanoid", name, seed) for name in G1_SEEDS for seed in G1_SEEDS[name]}}
 
 
