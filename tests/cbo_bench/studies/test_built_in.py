@@ -13,9 +13,6 @@ from cbo_bench.studies import files, runner
 from cbo_bench.studies.cells import expand
 
 RESULTS = Path(__file__).parents[3] / "results"
-# Studies of which only these runs are stored, as the manual says.
-G1_SEEDS = {"CBO": (0, 1, 2), "CMA-ES": (0, 1), "MPPI": (0, 1, 2)}
-PARTLY_RUN = {"paper-g1": {("g1-humanoid", name, seed) for name in G1_SEEDS for seed in G1_SEEDS[name]}}
 
 
 def test_the_demo_can_be_built():
@@ -33,7 +30,7 @@ def test_the_stored_results_hold_the_studys_runs_at_their_budgets(name):
         }
     cells = expand(files.load_study(name))
     planned = {(c.task, c.optimizer, seed): c.request for c in cells for seed in c.seeds}
-    assert stored.keys() == PARTLY_RUN.get(name, planned.keys())
+    assert stored.keys() == planned.keys()
     for run, evaluations in stored.items():
         request = planned[run]
         least = request.max_evals if request.strategy is None else 0.9 * request.max_evals
