@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cbo_opt import Setup, checks, leaves
+from cbo_opt import Setup
+from cbo_opt.checkpoints import leaves
+from cbo_opt.support import checks
 
 from .library import EXTRA, FAILED, LibraryEngine
 

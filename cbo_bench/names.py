@@ -9,7 +9,7 @@ import cbo_opt
 import cbo_plan
 from cbo_bench import task_files
 from cbo_envs import Task
-from cbo_envs.checks import unknown
+from cbo_envs.support.checks import unknown
 
 
 def task_name(name: str) -> str:

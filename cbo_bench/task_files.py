@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from cbo_envs import Task
-from cbo_envs.checks import unknown
+from cbo_envs.support.checks import unknown
 
 _LOG = logging.getLogger("cbo_bench")
 _NEVER_RELOADED = (

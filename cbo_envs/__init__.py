@@ -1,20 +1,20 @@
 """Tasks for trajectory optimization: batched costs, Gymnasium environments and pictures."""
 
 from cbo_envs import costs, splines
-from cbo_envs.animation import open_viewer, render_plan, save_animation
+from cbo_envs.core.jax_task import JaxTask
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import Task
 from cbo_envs.envs.functional import FunctionalEnv
 from cbo_envs.envs.registration import register
+from cbo_envs.export.animation import open_viewer, render_plan, save_animation
 from cbo_envs.export.sampling import export_trajectory, sample_trajectory
 from cbo_envs.export.trajectory import Trajectory
-from cbo_envs.jax_task import JaxTask
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.prefix import Prefix
-from cbo_envs.problem import Problem, Rollout
-from cbo_envs.registry import available, listings, make_problem, make_task
-from cbo_envs.robust import Randomization
-from cbo_envs.task import Task
-from cbo_envs.urdf.loading import load_urdf
+from cbo_envs.models.urdf.loading import load_urdf
+from cbo_envs.problems.prefix import Prefix
+from cbo_envs.problems.problem import Problem, Rollout
+from cbo_envs.problems.registry import available, listings, make_problem, make_task
+from cbo_envs.problems.robust import Randomization
 
 __all__ = [
     "FunctionalEnv",

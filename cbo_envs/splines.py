@@ -6,7 +6,7 @@ Knot `k` of `K` stands at time `k · horizon / K`. Every kind of spline holds th
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbo_envs import checks
+from cbo_envs.support import checks
 
 INTERPOLATIONS = ("zero", "linear", "cubic")
 

@@ -1,19 +1,19 @@
 """Optimizers without gradients, behind one ask-tell interface."""
 
-from cbo_opt.algorithm import Algorithm
+from cbo_opt.algorithms.base import Algorithm
 from cbo_opt.algorithms.cbo import CBO
 from cbo_opt.algorithms.cbo_adaptive import AdaptiveCBO
 from cbo_opt.algorithms.cbo_polarized import PolarizedCBO
 from cbo_opt.algorithms.elites import CEM, CMA
 from cbo_opt.algorithms.icem import ICEM
 from cbo_opt.algorithms.mppi import MPPI, AnnealedMPPI, PredictiveSampling
-from cbo_opt.checkpoint import HISTORY
-from cbo_opt.engine import Engine, Setup
+from cbo_opt.checkpoints.layout import HISTORY
+from cbo_opt.engines.base import Engine, Setup
+from cbo_opt.engines.stages import Stage
 from cbo_opt.loop import Result, minimize, run
 from cbo_opt.optimizer import Optimizer, load, make
 from cbo_opt.registry import NATIVE, available
-from cbo_opt.settings import Schedule
-from cbo_opt.stages import Stage
+from cbo_opt.support.settings import Schedule
 
 __all__ = [
     "CBO",

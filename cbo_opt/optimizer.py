@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbo_opt import checks, limits, ranking, storage
-from cbo_opt.checkpoint import HISTORY, PROGRESS, Checkpoint, blaming
-from cbo_opt.engine import EngineFactory, Setup
-from cbo_opt.native import NativeEngine
+from cbo_opt.checkpoints import storage
+from cbo_opt.checkpoints.layout import HISTORY, PROGRESS, Checkpoint, blaming
+from cbo_opt.engines.base import EngineFactory, Setup
+from cbo_opt.engines.native import NativeEngine
+from cbo_opt.engines.restarts import Restarts
+from cbo_opt.engines.stages import Stage, Stages, as_stages
 from cbo_opt.registry import Method, can_restore, engine_factory
-from cbo_opt.restarts import Restarts
-from cbo_opt.space import Bounds, as_population, make_space, real_array
-from cbo_opt.stages import Stage, Stages, as_stages
+from cbo_opt.support import checks, limits, ranking
+from cbo_opt.support.space import Bounds, as_population, make_space, real_array
 
 SPREAD_SAMPLE = 64  # the history's spread comes from about this many evenly spaced points
 

@@ -6,16 +6,16 @@ import importlib.util
 import inspect
 from typing import Any
 
-from cbo_opt import checks
-from cbo_opt.algorithm import Algorithm
+from cbo_opt.algorithms.base import Algorithm
 from cbo_opt.algorithms.cbo import CBO
 from cbo_opt.algorithms.cbo_adaptive import AdaptiveCBO
 from cbo_opt.algorithms.cbo_polarized import PolarizedCBO
 from cbo_opt.algorithms.elites import CEM, CMA
 from cbo_opt.algorithms.icem import ICEM
 from cbo_opt.algorithms.mppi import MPPI, AnnealedMPPI, PredictiveSampling
-from cbo_opt.engine import Engine, EngineFactory
-from cbo_opt.native import NativeFactory
+from cbo_opt.engines.base import Engine, EngineFactory
+from cbo_opt.engines.native import NativeFactory
+from cbo_opt.support import checks
 
 ENTRY_POINT_GROUP = "cbo_opt.optimizers"
 

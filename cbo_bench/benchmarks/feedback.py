@@ -19,7 +19,7 @@ import cbo_envs
 import cbo_plan
 from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
-from cbo_envs import mujoco_log
+from cbo_envs.support import mujoco_log
 
 CARTPOLE = "double-cartpole"
 CONTACT_TASKS = (

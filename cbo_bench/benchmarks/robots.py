@@ -16,7 +16,7 @@ import cbo_envs
 from cbo_bench.benchmarks.rollouts import bare_batch, random_plans, scoring
 from cbo_bench.benchmarks.timing import machine, speedup
 from cbo_bench.console import print_table
-from cbo_envs import mujoco_log
+from cbo_envs.support import mujoco_log
 
 MENAGERIE = (
     *(

@@ -12,8 +12,8 @@ from mujoco.batch import Batch
 
 import cbo_envs
 from cbo_bench.benchmarks.timing import Figure, Work, speedup
-from cbo_envs import mujoco_log
-from cbo_envs.runtime import import_mjx, num_threads
+from cbo_envs.support import mujoco_log
+from cbo_envs.support.runtime import import_mjx, num_threads
 
 
 def random_plans(problem: cbo_envs.Problem, count: int) -> np.ndarray:

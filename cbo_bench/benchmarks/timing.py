@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cbo_bench.runs import provenance
-from cbo_envs.runtime import num_threads
+from cbo_envs.support.runtime import num_threads
 
 
 def machine() -> str:

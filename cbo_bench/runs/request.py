@@ -16,8 +16,8 @@ import cbo_opt
 import cbo_plan
 from cbo_bench import names, task_files
 from cbo_bench.runs import folders
-from cbo_envs.checks import real_array
-from cbo_opt import checks
+from cbo_envs.support.checks import real_array
+from cbo_opt.support import checks
 
 _RESERVED_OPTIONS = ("task", "seed", "backend")
 _RESERVED_SETTINGS = ("method", "x0", "bounds", "seed", "max_evals", "initial_population", "strategy")

@@ -10,7 +10,7 @@ import viser
 import cbo_envs
 from cbo_bench.viewer.panel import Note, PauseButton, TermPlot
 from cbo_bench.viewer.scene import make_scene
-from cbo_envs.playback import Playback
+from cbo_envs.problems.playback import Playback
 
 FPS = 50
 MAX_FRAMES = 3000

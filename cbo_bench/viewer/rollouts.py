@@ -6,7 +6,7 @@ import viser
 
 import cbo_envs
 from cbo_bench.viewer.scene import ROOT
-from cbo_envs.mujoco_log import quiet
+from cbo_envs.support.mujoco_log import quiet
 
 SAMPLES = 8
 MOST_TIPS = 6

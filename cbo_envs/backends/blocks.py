@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cbo_envs.runtime import num_threads
+from cbo_envs.support.runtime import num_threads
 
 BLOCKS_PER_CALL = 8  # handing work to a thread costs about as much as a cheap block
 

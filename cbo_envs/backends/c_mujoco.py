@@ -11,16 +11,17 @@ import mujoco
 import numpy as np
 from mujoco.batch import Batch, SimulationError
 
-from cbo_envs import extras, mujoco_fields, mujoco_log
 from cbo_envs.backends.blocks import map_blocks
 from cbo_envs.backends.contact_sensors import with_contact_sensors
 from cbo_envs.backends.course import Course, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.simulator import Simulator, is_wild
-from cbo_envs.mujoco_fields import STATE_FIELDS, is_contact_force, model_of
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.runtime import num_threads
-from cbo_envs.task import State, Terms
+from cbo_envs.core import extras, mujoco_fields
+from cbo_envs.core.mujoco_fields import STATE_FIELDS, is_contact_force, model_of
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
+from cbo_envs.support import mujoco_log
+from cbo_envs.support.runtime import num_threads
 
 CHUNK = 1024  # simulations at once
 MOST_CONTROLS = 2**24  # numbers in a knot's controls, for all simulations at once

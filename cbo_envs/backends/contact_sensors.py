@@ -11,7 +11,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from cbo_envs.mujoco_fields import parse
+from cbo_envs.core.mujoco_fields import parse
 
 _HEADER_BYTES, _ALIGNMENT = 20, 64
 _SLOTS_FOR_A_NAME = 2  # in the hash table of names

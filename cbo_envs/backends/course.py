@@ -1,14 +1,14 @@
-"""Keeps a state's extras (`cbo_envs/extras.py`) for the backends that step outside JAX."""
+"""Keeps a state's extras (`cbo_envs/core/extras.py`) for the backends that step outside JAX."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from cbo_envs import extras
-from cbo_envs.extras import TERMINATION
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.task import State, Terms
+from cbo_envs.core import extras
+from cbo_envs.core.extras import TERMINATION
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
 
 _NEVER = np.iinfo(np.int64).max
 _FIELDS = ("time", "reference", "reference_times", "previous_control", "ended")

@@ -8,9 +8,9 @@ import mujoco
 import numpy as np
 
 import cbo_sim
-from cbo_envs import mujoco_log
-from cbo_envs.mujoco_fields import data_at
-from cbo_envs.mujoco_task import MujocoTask
+from cbo_envs.core.mujoco_fields import data_at
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.support import mujoco_log
 
 PROBES, MOST_STEPS = 3, 300
 MOST_BLOCKS = 24  # of three rows, on average. A contact with condim 4 or 6 has two

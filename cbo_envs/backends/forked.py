@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from cbo_envs.backends.simulator import Simulator
-from cbo_envs.task import State, Task, Terms
+from cbo_envs.core.task import State, Task, Terms
 
 _forked = False
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import jax
 
-from cbo_envs import checks
 from cbo_envs.backends import forked
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.crowding import crowding
-from cbo_envs.backends.mjx import MjxSimulator
+from cbo_envs.backends.mjx.dynamics import MjxSimulator
 from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.backends.traced import TracedSimulator
-from cbo_envs.task import Task
+from cbo_envs.core.task import Task
+from cbo_envs.support import checks
 
 # Each backend's name, and how to build its simulator. A task's `backends` says which of them it has.
 _SIMULATORS: dict[str, Callable[[Any], Simulator]] = {

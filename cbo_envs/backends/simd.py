@@ -15,17 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 
 import cbo_sim
-from cbo_envs import extras
 from cbo_envs.backends.blocks import on_threads, plain_loops
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.course import Course, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.backends.simulator import Simulator, is_wild, stack, take
-from cbo_envs.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.runtime import num_threads
-from cbo_envs.task import State, Terms
+from cbo_envs.core import extras
+from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
+from cbo_envs.support.runtime import num_threads
 
 _KEPT_VARIANTS = 1024
 _LEAST_WORK = 8000  # in a span, as vectors × steps × joints: about 2 ms, against 0.2 ms for handing it over

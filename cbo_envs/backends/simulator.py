@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbo_envs.task import State, Task, Terms
+from cbo_envs.core.task import State, Task, Terms
 
 # MuJoCo's own test for a blow-up. Every backend applies it, to controls and states alike.
 LARGEST_VALUE = 1e10

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from cbo_envs import extras
 from cbo_envs.backends.blocks import map_blocks, score_on_threads, wide_vectors
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator
-from cbo_envs.dynamics import Dynamics
-from cbo_envs.task import State, Task, Terms
+from cbo_envs.core import extras
+from cbo_envs.core.dynamics import Dynamics
+from cbo_envs.core.task import State, Task, Terms
 
 
 class _Start(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from cbo_envs.core.task import State, Task
 from cbo_envs.envs.display import Display
 from cbo_envs.envs.episodes import Episodes
 from cbo_envs.envs.single import TaskEnv
-from cbo_envs.task import State, Task
 
 LIST_MODE = "rgb_array_list"
 

@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 
-from cbo_envs.task import Task
+from cbo_envs.core.task import Task
 
 
 def register(env_id: str, task: str | Task) -> None:

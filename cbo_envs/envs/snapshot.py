@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbo_envs.core.task import State
 from cbo_envs.envs.episodes import Episodes
-from cbo_envs.task import State
 
 
 class Past(NamedTuple):

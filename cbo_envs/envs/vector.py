@@ -10,12 +10,12 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from cbo_envs import checks
+from cbo_envs.core.task import Task
 from cbo_envs.envs.display import RENDER_MODES, Display, checked_mode
 from cbo_envs.envs.episodes import Episodes, spaces, stepping_task
 from cbo_envs.envs.member import LIST_MODE, Member
 from cbo_envs.envs.snapshot import Snapshot
-from cbo_envs.task import Task
+from cbo_envs.support import checks
 
 MAX_ENVS = 1_000_000
 

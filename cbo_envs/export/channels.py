@@ -7,9 +7,9 @@ import jax
 import mujoco
 import numpy as np
 
+from cbo_envs.core.mujoco_fields import STATE_FIELDS
+from cbo_envs.core.task import State
 from cbo_envs.models import actuators
-from cbo_envs.mujoco_fields import STATE_FIELDS
-from cbo_envs.task import State
 
 _POINT, _ROTATION = ("x", "y", "z"), ("qw", "qx", "qy", "qz")
 _LINEAR, _ANGULAR = ("vx", "vy", "vz"), ("wx", "wy", "wz")

@@ -9,17 +9,17 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbo_envs import checks
 from cbo_envs.backends.simulator import stack
+from cbo_envs.core.extras import TERMINATION
+from cbo_envs.core.mujoco_fields import STATE_FIELDS
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Task
 from cbo_envs.export import channels
 from cbo_envs.export.feedback import Feedback, Law, law_channels
 from cbo_envs.export.trajectory import Trajectory, suffix_of
-from cbo_envs.extras import TERMINATION
-from cbo_envs.mujoco_fields import STATE_FIELDS
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.playback import Playback, as_knots
-from cbo_envs.problem import Problem
-from cbo_envs.task import State, Task
+from cbo_envs.problems.playback import Playback, as_knots
+from cbo_envs.problems.problem import Problem
+from cbo_envs.support import checks
 
 MAX_ROWS = 200_000
 MAX_NUMBERS = 20_000_000  # rows × the numbers in a state

@@ -10,17 +10,17 @@ import mujoco
 import numpy as np
 from mujoco.batch import Batch, SimulationError
 
-from cbo_envs import mujoco_log
 from cbo_envs.backends.c_mujoco import PIECE, MujocoSimulator
 from cbo_envs.backends.course import Course, starts_of
+from cbo_envs.core.mujoco_fields import STATE_FIELDS, model_of, needs_forces
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State
 from cbo_envs.export.feedback import Law
 from cbo_envs.models import random_models
-from cbo_envs.mujoco_fields import STATE_FIELDS, model_of, needs_forces
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.problem import Problem
-from cbo_envs.robust import Randomization
-from cbo_envs.runtime import num_threads
-from cbo_envs.task import State
+from cbo_envs.problems.problem import Problem
+from cbo_envs.problems.robust import Randomization
+from cbo_envs.support import mujoco_log
+from cbo_envs.support.runtime import num_threads
 
 
 class Plant(NamedTuple):

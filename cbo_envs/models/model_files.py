@@ -12,7 +12,7 @@ from typing import TypeAlias
 import mujoco
 import numpy as np
 
-from cbo_envs import mujoco_log
+from cbo_envs.support import mujoco_log
 
 ModelSource: TypeAlias = str | os.PathLike[str] | mujoco.MjModel | mujoco.MjSpec
 

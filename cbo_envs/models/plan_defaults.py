@@ -5,10 +5,10 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
-from cbo_envs import mujoco_log
 from cbo_envs.models import actuators, statics
 from cbo_envs.models.actuators import UNLIMITED, Response
 from cbo_envs.models.model_files import sets_controls
+from cbo_envs.support import mujoco_log
 
 
 class PlanDefaults(NamedTuple):

@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 import cbo_sim
-from cbo_envs import mujoco_log
+from cbo_envs.support import mujoco_log
 
 Gain, Bias = mujoco.mjtGain, mujoco.mjtBias
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs import checks
+from cbo_envs.support import checks
 
 MAX_SIDE = 4096  # pixels
 

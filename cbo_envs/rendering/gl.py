@@ -10,9 +10,9 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from cbo_envs import mujoco_log
 from cbo_envs.rendering.framing import field_of_view
 from cbo_envs.rendering.shapes import Shape, add_to_scene
+from cbo_envs.support import mujoco_log
 
 _gl_process: int | None = None  # the process that first opened a context
 

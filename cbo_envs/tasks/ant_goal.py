@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbo_envs import checks
-from cbo_envs.listing import Listing
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.task import State, Terms
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
+from cbo_envs.support import checks
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec, uprightness
+from cbo_envs.tasks.listing import Listing
 
 HEIGHT = 0.55  # of the torso
 STANDING = (0, 0, HEIGHT, 1, 0, 0, 0, 0, 1, 0, -1, 0, -1, 0, 1)  # qpos0 has the ankles beyond their limits

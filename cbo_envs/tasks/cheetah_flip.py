@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from cbo_envs.listing import Listing
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.task import State, Terms
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec
+from cbo_envs.tasks.listing import Listing
 
 STANDING = -0.13  # the torso's z coordinate at rest
 

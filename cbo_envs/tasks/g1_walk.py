@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 
-from cbo_envs import checks
-from cbo_envs.listing import Listing
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.task import State, Terms
+from cbo_envs.support import checks
 from cbo_envs.tasks.g1 import plain_spec
 from cbo_envs.tasks.gymnasium_models import solve_exactly, uprightness
+from cbo_envs.tasks.listing import Listing
 
 # The standing pose, with bent knees and hanging arms. Other joints are at 0.
 POSE = {"hip_pitch": -0.25, "knee": 0.5, "ankle_pitch": -0.25, "elbow": 1.0}

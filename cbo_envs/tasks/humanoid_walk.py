@@ -4,12 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from cbo_envs import checks
-from cbo_envs.listing import Listing
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
-from cbo_envs.task import State, Terms
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
+from cbo_envs.support import checks
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec, uprightness
+from cbo_envs.tasks.listing import Listing
 
 HEIGHT = 1.25  # of the torso
 RUN_UP = 1.0  # seconds to reach the speed

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cbo_opt import checks
-from cbo_opt.algorithm import SoftmaxAlgorithm, State, Update
-from cbo_opt.noise import matrix_root, standard_normal
-from cbo_opt.settings import Scheduled, check_range, static, value_at
+from cbo_opt.algorithms.base import SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.noise import matrix_root, standard_normal
+from cbo_opt.support import checks
+from cbo_opt.support.settings import Scheduled, check_range, static, value_at
 
 NOISES = ("anisotropic", "isotropic", "covariance")
 

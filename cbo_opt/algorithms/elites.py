@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cbo_opt import checks
-from cbo_opt.algorithm import Algorithm, SoftmaxAlgorithm, State, Update
-from cbo_opt.noise import matrix_root, standard_normal
-from cbo_opt.settings import Scheduled, check_range, static
-from cbo_opt.weights import elite_indices
+from cbo_opt.algorithms.base import Algorithm, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.noise import matrix_root, standard_normal
+from cbo_opt.algorithms.weights import elite_indices
+from cbo_opt.support import checks
+from cbo_opt.support.settings import Scheduled, check_range, static
 
 
 class CEM(Algorithm):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbo_opt import checks
-from cbo_opt.algorithm import Move, State, Update
+from cbo_opt.algorithms.base import Move, State, Update
 from cbo_opt.algorithms.elites import CEM
-from cbo_opt.noise import as_key, standard_normal
-from cbo_opt.settings import Scheduled, static
-from cbo_opt.weights import elite_indices
+from cbo_opt.algorithms.noise import as_key, standard_normal
+from cbo_opt.algorithms.weights import elite_indices
+from cbo_opt.support import checks
+from cbo_opt.support.settings import Scheduled, static
 
 
 class Kept(NamedTuple):

@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from cbo_opt import checks
-from cbo_opt.algorithm import Algorithm, Move, SoftmaxAlgorithm, State, Update
-from cbo_opt.noise import standard_normal
-from cbo_opt.settings import Schedule, Scheduled, check_range
+from cbo_opt.algorithms.base import Algorithm, Move, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.noise import standard_normal
+from cbo_opt.support import checks
+from cbo_opt.support.settings import Schedule, Scheduled, check_range
 
 
 class MPPI(SoftmaxAlgorithm):

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbo_opt import checks
+from cbo_opt.support import checks
 from cbo_plan.control.controller import Controller
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import cbo_envs
-from cbo_envs import checks, mujoco_log
 from cbo_envs.export.feedback import Law
 from cbo_envs.export.trials import Outcomes, Trials
+from cbo_envs.support import checks, mujoco_log
 from cbo_plan.feedback import landing
 from cbo_plan.feedback.aim import find_aim
 from cbo_plan.feedback.linear import Linearizer, error_weights, lqr_gains

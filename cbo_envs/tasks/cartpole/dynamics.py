@@ -9,10 +9,10 @@ import mujoco
 import numpy as np
 
 import cbo_sim
-from cbo_envs.dynamics import Dynamics
-from cbo_envs.mujoco_fields import APPLIED_FORCES
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.task import State
+from cbo_envs.core.dynamics import Dynamics
+from cbo_envs.core.mujoco_fields import APPLIED_FORCES
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.task import State
 
 READABLE_FIELDS = ("qpos", "qvel", "site_xpos")
 # The equations take these from the model, whatever they are. Looks and idle settings may differ too.

@@ -6,14 +6,14 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from cbo_envs import checks
-from cbo_envs.listing import Listing
-from cbo_envs.mujoco_state import MujocoState
-from cbo_envs.mujoco_task import MujocoTask
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.framing import View
 from cbo_envs.rendering.robot import RobotRenderer
+from cbo_envs.support import checks
 from cbo_envs.tasks.g1 import se3
+from cbo_envs.tasks.listing import Listing
 
 # MJX solves for this many of the nearest contacts, in place of a slot for each of some 400 possible ones.
 # That is exact while no more are active at once. Random and falling robots stay below half of it.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs.listing import Listing
-from cbo_envs.task import Scores, State
+from cbo_envs.core.task import Scores, State
+from cbo_envs.tasks.listing import Listing
 from cbo_envs.tasks.tunnel import check
 from cbo_envs.tasks.tunnel.model import TunnelModel
 from cbo_envs.tasks.tunnel.picture import TunnelMap, TunnelRenderer

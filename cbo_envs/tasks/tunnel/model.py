@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cbo_envs import checks
-from cbo_envs.jax_task import JaxTask
-from cbo_envs.task import State, Terms
+from cbo_envs.core.jax_task import JaxTask
+from cbo_envs.core.task import State, Terms
+from cbo_envs.support import checks
 
 Box = tuple[float, float, float, float]  # x0, y0, x1, y1
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import cbo_envs
-from cbo_envs.backends import mjx_allow_list
+from cbo_envs.backends.mjx import allow_list
 from cbo_envs.backends.selection import get_simulator
 from cbo_envs.backends.simulator import stack
 
@@ -67,7 +67,7 @@ def play(task, backend):
 def refusal(task, backend, quick=True):
     """If `quick`, only MJX's allow list is asked, which spares putting the model on a device."""
     try:
-        mjx_allow_list.check(task) if backend == "mjx" and quick else get_simulator(task, backend)
+        allow_list.check(task) if backend == "mjx" and quick else get_simulator(task, backend)
     except (ValueError, NotImplementedError) as error:
         return str(error).lower()
     return None

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cbo_envs
-from cbo_envs import animation
+from cbo_envs.export import animation
 
 ROBOT = """
 <mujoco>

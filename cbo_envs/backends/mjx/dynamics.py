@@ -1,0 +1,195 @@
+"""The `mjx` backend: MJX physics for the traced simulator.
+
+A model may cap its contacts with the numeric `max_contact_points`. A rollout that has more is made again on C MuJoCo,
+or counts as diverged inside a user's `jit`.
+"""
+
+import copy
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+
+from cbo_envs.backends.c_mujoco import MujocoSimulator
+from cbo_envs.backends.mjx import allow_list
+from cbo_envs.backends.mjx.pipeline import pipeline
+from cbo_envs.backends.simulator import is_wild, take
+from cbo_envs.backends.traced import TracedSimulator, blew_up
+from cbo_envs.core import extras, mujoco_fields
+from cbo_envs.core.dynamics import Dynamics
+from cbo_envs.core.mujoco_fields import STATE_FIELDS, STEPPED_FIELDS
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State, Terms
+from cbo_envs.support.runtime import import_mjx
+
+
+class MjxSimulator(TracedSimulator):
+    task: MujocoTask
+
+    def __init__(self, task: MujocoTask) -> None:
+        try:
+            allow_list.check(task)
+            dynamics = MjxDynamics(task.model)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"MJX cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
+                "MuJoCo model."
+            ) from error
+        super().__init__(task, dynamics)
+        self._is_capped = dynamics.contact_cap is not None
+
+    @functools.cached_property
+    def _on_c(self) -> MujocoSimulator:
+        return MujocoSimulator(self.task)
+
+    def cost(self, state: State, plans: Any, *options: Any, **named: Any) -> Any:
+        costs = super().cost(state, plans, *options, **named)
+        if not self._is_capped or isinstance(costs, jax.core.Tracer):
+            return costs
+        if len(again := np.flatnonzero(np.isinf(costs) & ~is_wild(plans))):
+            self.count_rescored(len(again))
+            with jax.core.eval_context():
+                costs[again] = self._on_c.cost(state, plans[again], *options, **named)
+        return costs
+
+    def _rows_for_c(self, failed: np.ndarray) -> list[np.ndarray]:
+        """One at a time, as each may have a model of its own."""
+        rows = list(np.flatnonzero(failed)[:, None]) if self._is_capped else []
+        self.count_rescored(len(rows))
+        return rows
+
+    def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
+        results = super().advance(states, controls)
+        for row in self._rows_for_c(results[2] & ~is_wild(controls)):
+            results = _with_row(results, row, self._on_c.advance(take(states, row), controls[row]))
+        return results
+
+    def terminal(self, states: State) -> Terms:
+        terms = super().terminal(states)
+        for row in self._rows_for_c(np.isnan(sum(terms.values()))):
+            terms = _with_row(terms, row, self._on_c.terminal(take(states, row)))
+        return terms
+
+
+def _with_row(batch: Any, row: np.ndarray, values: Any) -> Any:
+    def replaced(leaf: np.ndarray, value: np.ndarray) -> np.ndarray:
+        leaf = leaf.copy()
+        leaf[row] = value
+        return leaf
+
+    return jax.tree.map(replaced, batch, values)
+
+
+class MjxDynamics(Dynamics):
+    """The carry is the bare state, not all of `mjx.Data`, so XLA drops whatever no cost reads."""
+
+    accelerator_block = 4096
+    lanes = 1
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        self._model, self._mjx = copy.copy(model), import_mjx()
+        self._by_precision: dict[bool, tuple[Any, Any]] = {}
+        self.contact_cap = _prepare_caps(self._model)
+        # Under vmap all rollouts wait for the slowest solver, so blocks are small where contacts vary.
+        self.cpu_block = 8 if self._device_model()[1]._impl.ncon else 32
+        self._forward_pass, self._integrate = pipeline(self._model)
+
+    def _device_model(self) -> tuple[Any, Any]:
+        """The model and blank data in the precision that is now set."""
+        x64 = jax.enable_x64.value
+        if x64 not in self._by_precision:
+            with jax.core.eval_context():
+                model = self._mjx.put_model(self._model, impl="jax")
+                if not x64:  # float32 never meets MuJoCo's default tolerance, and would iterate in vain
+                    model = model.tree_replace({"opt.tolerance": jnp.maximum(model.opt.tolerance, 1e-6)})
+                self._by_precision[x64] = model, self._mjx.make_data(self._model, impl="jax")
+        return self._by_precision[x64]
+
+    def _forward(self, carry: State) -> tuple[Any, Any]:
+        model, blank = self._device_model()
+        model = model.replace(**carry.get("model", {}))
+        fields = [field for field in STATE_FIELDS if field in carry and carry[field].size]
+        data = blank.replace(**{field: carry[field] for field in fields if hasattr(blank, field)})
+        return model, self._forward_pass(model, data)
+
+    def _has_too_many_contacts(self, data: Any) -> Any:
+        """MJX keeps the nearest contacts of each dimension, with one slot to spare. Is that one in use?"""
+        if self.contact_cap is None:
+            return False
+        contact, full = data._impl.contact, jnp.bool(False)
+        reach = max(2 * self._model.geom_margin.max(initial=0), self._model.pair_margin.max(initial=0))
+        for dimension in np.unique(contact.dim):
+            slots = np.flatnonzero(contact.dim == dimension)
+            if len(slots) > self.contact_cap:
+                full |= jnp.all(contact.dist[slots] < reach)
+        return full
+
+    def _view(self, carry: State, model: Any, data: Any) -> MujocoState:
+        def source(field: str) -> Any:
+            if field == "control_change":
+                return carry[field]
+            if field == "reference":
+                rows = carry[field]
+                before, after, share = extras.between_rows(
+                    len(rows), carry["reference_times"], data.time, jnp
+                )
+                return (1 - share) * rows[before] + share * rows[after]
+            if mujoco_fields.is_contact_force(field):
+                value = self._contact_force(model, data, *mujoco_fields.parse(field)[1])
+            else:
+                value = data._impl.cinert if field == "cinert" else getattr(data, field)
+            if self.contact_cap is not None and mujoco_fields.needs_forces(field):
+                return jnp.where(self._has_too_many_contacts(data), jnp.nan, value)
+            return value
+
+        return MujocoState(self._model, lambda field: mujoco_fields.read(self._model, field, source))
+
+    def _contact_force(self, model: Any, data: Any, first: int, end: int, *others: int) -> jax.Array:
+        from mujoco.mjx._src.support import (
+            contact_force_dim,
+        )  # MJX's public function takes one contact at a time
+
+        contact, total = data._impl.contact, jnp.zeros(3)
+        for dimension in np.unique(contact.dim).tolist():
+            forces, slots = contact_force_dim(model, data, dimension)
+            geoms = contact.geom[slots]
+            is_own, is_other = (first <= geoms) & (geoms < end), (others[0] <= geoms) & (geoms < others[1])
+            # A contact's force acts on its second geom.
+            signs = 1.0 * (is_own[:, 1] & is_other[:, 0]) - (is_own[:, 0] & is_other[:, 1])
+            total += jnp.einsum("c,ca,cab->b", signs, forces[:, :3], contact.frame[slots])
+        return total
+
+    def view(self, carry: State) -> MujocoState:
+        return self._view(carry, *self._forward(carry))
+
+    def step(self, carry: State, control: jax.Array) -> tuple[State, MujocoState]:
+        # On NaNs the solver runs to its last iteration, and under vmap all wait for it. So a rollout that
+        # has blown up steps a harmless state instead, and stays NaN.
+        controlled = carry | {"ctrl": control}
+        now = {field: controlled[field] for field in STEPPED_FIELDS if carry[field].size}
+        blown, blank = blew_up(now), self._device_model()[1]
+        harmless = {field: jnp.where(blown, getattr(blank, field), value) for field, value in now.items()}
+        model, data = self._forward(carry | harmless)
+        after = self._integrate(model, data)
+        failed = blown | self._has_too_many_contacts(data) | self._has_too_many_contacts(after)
+        changed = {field: jnp.where(failed, jnp.nan, getattr(after, field)) for field in now}
+        return carry | changed, self._view(carry, model, data)
+
+
+def _prepare_caps(model: mujoco.MjModel) -> int | None:
+    """The cap on contacts, which gets a slot to spare. That on pairs of geoms is lifted, as no excess shows."""
+
+    def address(name: str) -> int | None:
+        index = mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_NUMERIC, name)
+        return model.numeric_adr[index] if index >= 0 else None
+
+    if (pairs := address("max_geom_pairs")) is not None:
+        model.numeric_data[pairs] = -1
+    if (points := address("max_contact_points")) is None or model.numeric_data[points] < 0:
+        return None
+    model.numeric_data[points] += 1
+    return int(model.numeric_data[points]) - 1

@@ -1,0 +1,1 @@
+"""What a task is: its time grid, its state and its costs."""

@@ -1,0 +1,311 @@
+"""A task made of a MuJoCo model and two costs."""
+
+import copy
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbo_envs.core import extras
+from cbo_envs.core.extras import TERMINATION
+from cbo_envs.core.mujoco_fields import SPARSE_FIELDS, state_of
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.task import RunningCost, State, Task, TerminalCost, Terms, time_grid
+from cbo_envs.models.model_files import ModelSource, load_model
+from cbo_envs.models.plan_defaults import hold_start
+from cbo_envs.models.start_pose import start_data
+from cbo_envs.rendering.frames import Renderer
+from cbo_envs.rendering.robot import RobotRenderer
+from cbo_envs.support import checks, fingerprints
+from cbo_envs.support.closures import with_copied_constants
+from cbo_envs.support.tracing import check_indices, trace_once
+
+JointValues = ArrayLike | Mapping[str, ArrayLike]
+
+
+class MujocoTask(Task):
+    """Any MuJoCo model and two costs, written once in `jax.numpy` for all MuJoCo backends.
+
+    Args:
+        model: the path of an MJCF, .mjb or .mjz file, an `MjModel` or an `MjSpec`. The task works on a copy.
+        horizon: seconds.
+        num_knots: rows of a plan.
+        running_cost: `(state, control) ->` cost per second, as a scalar or a dict of named scalars. It is
+            taken at the start of every physics step. `state` is a `MujocoState`.
+        terminal_cost: `(state) ->` the same.
+        max_timestep: the longest physics step. By default the model's own.
+        interpolation: "zero", "linear" or "cubic".
+        keyframe: the name or index of the keyframe to start from. By default the model's `qpos0`.
+        qpos, qvel: the start's own, in place of the keyframe's: a whole array, or a dict by joint.
+        mocap: poses of mocap bodies by name, such as a goal: a position, a position and a quaternion, or a dict
+            with "pos", "quat" or both.
+        start_noise: the deviation of Gaussian noise on the start's positions and velocities.
+        bounds: `(low, high)` for the controls, or None. By default from the model's limits.
+        x0: the plan that optimizers start from. By default the keyframe's controls, or ones that hold
+            the start pose.
+        sigma0: their first spread. By default a quarter of the range that the bounds or the model allow, or 1.
+        success_cost: a rollout that costs less succeeds.
+        reference: a motion to track, with a row for each time. Costs read it as `state.reference`.
+        reference_dt: the seconds between its rows. By default they span the horizon.
+        terminate: `(state) ->` whether the rollout ends here. It is tested at every physics step.
+        termination_cost: a rollout that ends pays this, and as much again times the share of the horizon that
+            is left. It must exceed what any rollout can cost otherwise.
+        approximate_mjx: let `mjx` run what it computes its own way, such as the contacts of boxes and meshes.
+    """
+
+    backends: tuple[str, ...] = ("simd", "simd32", "mujoco", "mjx")
+    state_has_extras = True
+    goal = np.zeros(0)  # a subclass's fixed goal, appended to observations
+
+    def __init__(
+        self,
+        model: ModelSource,
+        *,
+        horizon: float,
+        num_knots: int,
+        running_cost: RunningCost | None = None,
+        terminal_cost: TerminalCost | None = None,
+        max_timestep: float | None = None,
+        interpolation: str = "zero",
+        keyframe: str | int | None = None,
+        qpos: JointValues | None = None,
+        qvel: JointValues | None = None,
+        mocap: Mapping[str, Any] | None = None,
+        start_noise: float = 0.0,
+        bounds: tuple[ArrayLike, ArrayLike] | Literal["actuators"] | None = "actuators",
+        x0: ArrayLike | None = None,
+        sigma0: ArrayLike | None = None,
+        success_cost: float | None = None,
+        reference: ArrayLike | None = None,
+        reference_dt: float | None = None,
+        terminate: Callable[[MujocoState], Any] | None = None,
+        termination_cost: float = 1e9,
+        approximate_mjx: bool = False,
+        name: str = "mujoco-task",
+    ) -> None:
+        self.model = load_model(model)
+        if self._arguments.get("model") is model:
+            self._arguments["model"] = copy.copy(self.model)  # safe from later edits of the source
+        if self.model.nu == 0:
+            raise ValueError(
+                "The model has no actuators, so a plan has nothing to control. Add an <actuator>."
+            )
+        self.start_noise = checks.non_negative("start_noise", start_noise)
+        self.approximate_mjx = checks.flag("approximate_mjx", approximate_mjx)
+        longest_step = self.model.opt.timestep if max_timestep is None else max_timestep
+        horizon, num_knots, steps_per_knot = time_grid(horizon, num_knots, longest_step)
+        self.model.opt.timestep = horizon / num_knots / steps_per_knot  # first, as delays are counted in it
+        self._data = start_data(self.model, keyframe, qpos, qvel, mocap)
+        defaults = hold_start(self.model, self._data)
+        if isinstance(bounds, str) and bounds == "actuators":
+            bounds = (defaults.low, defaults.high)
+        super().__init__(
+            name=name,
+            nu=self.model.nu,
+            horizon=horizon,
+            num_knots=num_knots,
+            max_timestep=longest_step,
+            interpolation=interpolation,
+            running_cost=running_cost,
+            terminal_cost=terminal_cost,
+            bounds=bounds,
+            x0=defaults.x0 if x0 is None else x0,
+            sigma0=sigma0,
+            success_cost=success_cost,
+        )
+        if sigma0 is None:
+            self._set_plan_space(self.bounds, self.x0, defaults.spread_within(self.bounds))
+        self._start = state_of(self._data)
+        self._set_reference(reference, reference_dt)
+        self._set_termination(terminate, termination_cost)
+        self._inspect_costs()
+        check_indices("running_cost", lambda: self.running_terms(self._probe(set(), np), self.x0[0]))
+        check_indices("terminal_cost", lambda: self.terminal_terms(self._probe(set(), np)))
+
+    def _set_reference(self, reference: ArrayLike | None, interval: float | None) -> None:
+        if reference is None:
+            return
+        rows = extras.reference_rows(reference)
+        if interval is None:
+            interval = self.horizon / max(len(rows) - 1, 1)
+        if self._arguments.get("reference") is reference:
+            self._arguments["reference"] = rows  # safe from later edits of the source
+        times = np.array([self._data.time, checks.positive("reference_dt", interval)])
+        self._start |= {"reference": rows, "reference_times": times}
+
+    def replace(self, **options: Any) -> Self:
+        """With another horizon, a reference keeps its pace."""
+        if (
+            "horizon" in options
+            and "reference" not in options
+            and self._arguments.get("reference") is not None
+        ):
+            options = {"reference_dt": float(self._start["reference_times"][1])} | options
+        return super().replace(**options)
+
+    def _set_termination(self, terminate: Callable[[MujocoState], Any] | None, cost: float) -> None:
+        self._terminate, price = terminate, checks.positive("termination_cost", cost)
+        if terminate is None:
+            return
+        if not callable(terminate):
+            raise ValueError(f"terminate must be a function of the state, got {checks.shown(terminate)}.")
+        trace_once("terminate", lambda: self._ends(self._probe(set(), in_a_step=False)))
+        self.termination_cost = price
+        self._start["ended"] = np.array(False)
+
+    def _inspect_costs(self) -> None:
+        """Backends compute and copy only what the costs read."""
+        running: set[str] = set()
+        terminal: set[str] = set()
+        self._check_costs(lambda _: self._probe(running), lambda _: self._probe(terminal, in_a_step=False))
+        self.running_fields, self.terminal_fields = tuple(sorted(running)), tuple(sorted(terminal))
+        if "control_change" in running:
+            self._start |= extras.control_memory(self._start["ctrl"].copy())
+
+    def _probe(self, read: set[str], xp: ModuleType = jnp, *, in_a_step: bool = True) -> MujocoState:
+        """A view of the right shapes that notes in `read` which fields are asked for."""
+
+        def field(name: str) -> Any:
+            if name == "control_change" and not in_a_step:
+                raise ValueError("only a running cost can read state.control_change.")
+            read.add(name)
+            return xp.zeros(self.field_shape(name))
+
+        return MujocoState(self.model, field)
+
+    def field_shape(self, field: str) -> tuple[int, ...]:
+        """The shape of something that a cost reads."""
+        if field == "reference":
+            if field not in self._start:
+                raise ValueError("it reads state.reference, but the task has none. Pass reference=array.")
+            return self._start[field].shape[1:]
+        if field == "control_change":
+            return (self.model.nu,)
+        return (3,) if "/" in field else np.shape(getattr(self._data, field))
+
+    def running_terms(self, view: Any, control: jax.Array) -> Terms:
+        return self._with_termination(super().running_terms(view, control), view)
+
+    def terminal_terms(self, view: Any) -> Terms:
+        return self._with_termination(super().terminal_terms(view), view)
+
+    def _with_termination(self, terms: Terms, view: MujocoState) -> Terms:
+        if self._terminate is None:
+            return terms
+        if TERMINATION in terms:
+            raise ValueError(f"the term {TERMINATION!r} belongs to terminate=. Give yours another name.")
+        return terms | {TERMINATION: self._ends(view)}
+
+    def _ends(self, view: MujocoState) -> jax.Array:
+        """1 where the rollout ends, else 0."""
+
+        def condition() -> jax.Array:
+            assert self._terminate is not None
+            value = self._terminate(view)
+            if not isinstance(value, bool) and not (
+                str(getattr(value, "dtype", "")) == "bool" and value.size == 1
+            ):
+                found = (
+                    f"{value.dtype}{list(value.shape)}" if hasattr(value, "shape") else type(value).__name__
+                )
+                raise ValueError(f"it must return one boolean, as `state.qpos[2] < 0.5` does, got {found}.")
+            return jnp.asarray(value, float).reshape(())
+
+        return with_copied_constants(condition)
+
+    def succeeded(self, terms: Terms) -> Any:
+        verdict = super().succeeded(terms)
+        return verdict if verdict is None or self._terminate is None else verdict & (terms[TERMINATION] == 0)
+
+    def _fingerprint_physics_and_costs(self) -> dict[str, str]:
+        def of_cost(cost: Any, fields: tuple[str, ...], *control: np.ndarray) -> str:
+            def on_fields(values: dict[str, Any], *control: Any) -> Any:
+                return cost(MujocoState(self.model, values.__getitem__), *control)
+
+            blank = {field: np.zeros(self.field_shape(field)) for field in fields}
+            return fingerprints.digest([fields, fingerprints.of_computation(on_fields, blank, *control)])
+
+        self._inspect_costs()  # a global may have changed what they read
+        parts = {
+            "model": fingerprints.of_model(self.model),
+            "running cost": of_cost(self.running_terms, self.running_fields, np.zeros(self.nu)),
+            "terminal cost": of_cost(self.terminal_terms, self.terminal_fields),
+        }
+        if "reference" in self._start:
+            parts["reference"] = fingerprints.digest(
+                [self._start["reference"], self._start["reference_times"]]
+            )
+        if self.termination_cost is not None:
+            parts["termination cost"] = fingerprints.digest(self.termination_cost)
+        return parts
+
+    def _comparable(self, starts: list[State]) -> Any:
+        """MuJoCo's states are always in float64. The reference is a part of its own."""
+        return [
+            {field: start[field] for field in start if not field.startswith("reference")} for start in starts
+        ]
+
+    def complete(self, state: State, like: State) -> State:
+        """`state`, a dict or an `MjData`, checked. The fields that it lacks are those of `like`."""
+        given = state_of(state) if isinstance(state, mujoco.MjData) else state
+        if not isinstance(given, Mapping) or not {"qpos", "qvel"} <= given.keys():
+            found = (
+                f"the keys {', '.join(map(str, given))}"
+                if isinstance(given, Mapping)
+                else type(given).__name__
+            )
+            raise ValueError(f"state must be an MjData, or a dict with at least qpos and qvel, got {found}.")
+        whole = dict(like)
+        for field, value in given.items():
+            if field in like:
+                whole[field] = _like(field, value, like[field])
+            elif field in extras.FIELDS:
+                continue  # from a task on the same model whose costs need it
+            elif field not in SPARSE_FIELDS or np.size(value):
+                raise checks.unknown("state field", field, like)
+        if "previous_control" in like and "previous_control" not in given:
+            whole |= extras.control_memory(whole["ctrl"])
+        return whole
+
+    def start(self, rng: np.random.Generator) -> State:
+        state = {field: value.copy() for field, value in self._start.items()}
+        return self.perturb(state, self.start_noise, rng) if self.start_noise else state
+
+    def perturb(self, state: State, deviation: float, rng: np.random.Generator) -> State:
+        """`state` with Gaussian noise on every degree of freedom. Quaternions stay unit."""
+        qpos = state["qpos"].copy()
+        mujoco.mj_integratePos(self.model, qpos, rng.normal(size=self.model.nv), deviation)
+        return state | {"qpos": qpos, "qvel": state["qvel"] + deviation * rng.normal(size=self.model.nv)}
+
+    def features(self, states: State, xp: ModuleType = np) -> Any:
+        batch = len(states["time"])
+        observed = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")
+        fields = [states[name].reshape(batch, -1) for name in observed]
+        return xp.concatenate([*fields, xp.broadcast_to(self.goal, (batch, len(self.goal)))], axis=1)
+
+    def untuned_model(self) -> mujoco.MjModel:
+        """The model without the settings that only make it faster: the baseline of speed benchmarks."""
+        return copy.copy(self.model)
+
+    def renderer(self, width: int, height: int) -> Renderer:
+        return RobotRenderer(self.model, width, height)
+
+
+def _like(field: str, value: Any, own: Any) -> Any:
+    """A field of a state, in the shape and type of the task's own."""
+    if isinstance(value, jax.core.Tracer | Mapping):
+        return value
+    array, own = np.asarray(value), np.asarray(own)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"state[{field!r}] must hold numbers, got {checks.shown(value)}.")
+    first_axis = 1 if field == "reference" and array.ndim and array.size else 0  # it may have any length
+    if array.shape[first_axis:] != own.shape[first_axis:]:
+        raise ValueError(
+            f"state must have the shapes of this task's: {field} {own.shape}, got {array.shape}."
+        )
+    return array.astype(own.dtype)

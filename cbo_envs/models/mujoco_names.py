@@ -1,0 +1,100 @@
+"""Finds a model's elements by name."""
+
+from collections.abc import Iterable
+
+import mujoco
+import numpy as np
+
+from cbo_envs.support import checks
+
+_COUNTS = {"body": "nbody", "site": "nsite", "geom": "ngeom", "joint": "njnt", "sensor": "nsensor"}
+
+
+def ids_by_name(model: mujoco.MjModel, kind: str) -> dict[str, int]:
+    object_type = getattr(mujoco.mjtObj, f"mjOBJ_{kind.upper()}")
+    names = (mujoco.mj_id2name(model, object_type, index) for index in range(getattr(model, _COUNTS[kind])))
+    return {name: index for index, name in enumerate(names) if name}
+
+
+def find(model: mujoco.MjModel, kind: str, name: str) -> int:
+    ids = ids_by_name(model, kind)
+    if isinstance(name, str) and name not in ids:
+        for other in _COUNTS:
+            if name in ids_by_name(model, other):
+                raise ValueError(f"{name!r} is a {other}. {checks.unknown(kind, name, ids)}")
+    return ids[checks.choice(kind, name, ids)]
+
+
+def matches(model: mujoco.MjModel, name: str | None, **by_kind: str | None) -> dict[str, int]:
+    """The id of each kind of element that is meant, by a `name` of any of the kinds or by one of `by_kind`."""
+    given = {kind: value for kind, value in by_kind.items() if value is not None}
+    if len(given) + (name is not None) != 1:
+        raise ValueError(f"give one name: on its own, or as {_keywords(by_kind)}.")
+    if name is None:
+        return {kind: find(model, kind, value) for kind, value in given.items()}
+    ids = {kind: ids_by_name(model, kind) for kind in by_kind}
+    checks.choice(" or ".join(by_kind), name, {known: None for own in ids.values() for known in own})
+    return {kind: own[name] for kind, own in ids.items() if name in own}
+
+
+def frame(model: mujoco.MjModel, name: str | None, **by_kind: str | None) -> tuple[str, int]:
+    """The kind and id of a body, site or geom. Geoms often have their body's name, and then the body is meant."""
+    found = matches(model, name, **by_kind)
+    if "body" in found:
+        found.pop("geom", None)
+    if len(found) > 1:
+        raise ValueError(f"{name!r} is both a {' and a '.join(found)}. Pass it as {_keywords(found)}.")
+    return found.popitem()
+
+
+def geom_range(
+    model: mujoco.MjModel, name: str | None, body: str | None, geom: str | None, prefix: str = ""
+) -> tuple[int, int]:
+    """The first geom and the end of those that are meant: one geom, or a body's own."""
+    found = matches(model, name, body=body, geom=geom)
+    collides = (model.geom_contype | model.geom_conaffinity) != 0
+    collides[model.pair_geom1] = collides[model.pair_geom2] = True
+    ranges = {}  # by the geoms in them that can collide
+    for kind, index in found.items():
+        first, count = (
+            (index, 1) if kind == "geom" else (model.body_geomadr[index], model.body_geomnum[index])
+        )
+        if colliding := tuple(first + np.flatnonzero(collides[first : first + count])):
+            ranges[colliding] = int(first), int(first + count)
+    if not ranges:
+        raise ValueError(
+            f"{name or body or geom!r} has no geom that collides, so no contact force acts on it. A body's force "
+            "is that on its own geoms, not on those of the bodies below it."
+        )
+    if len(ranges) > 1:
+        raise ValueError(f"{name!r} is both a body and a geom. Pass it as {prefix}body= or {prefix}geom=.")
+    return ranges.popitem()[1]
+
+
+def robot_root(model: mujoco.MjModel) -> int:
+    """The top body of all that moves, if there is just one."""
+    roots = np.unique(model.body_rootid[model.dof_bodyid]).tolist()
+    if len(roots) != 1:
+        names = ", ".join(
+            model.body(root).name or f"body {root}" for root in roots[: checks.MOST_NAMES_SHOWN]
+        )
+        raise ValueError(
+            f"the model has {len(roots)} things that move, so name the top body of one: {names}."
+        )
+    return roots[0]
+
+
+def joint_slices(model: mujoco.MjModel, name: str) -> tuple[slice, slice]:
+    """A joint's parts of `qpos` and of `qvel`."""
+    joint = model.joint(find(model, "joint", name))
+    position, velocity = int(joint.qposadr[0]), int(joint.dofadr[0])
+    return slice(position, position + len(joint.qpos0)), slice(velocity, velocity + len(joint.armature))
+
+
+def mocap_index(model: mujoco.MjModel, name: str) -> int:
+    movable = {model.body(i).name: model.body_mocapid[i] for i in np.flatnonzero(model.body_mocapid >= 0)}
+    return movable[checks.choice("mocap body", name, movable)]
+
+
+def _keywords(kinds: Iterable[str]) -> str:
+    return " or ".join(f"{kind}=" for kind in kinds)

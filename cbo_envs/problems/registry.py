@@ -1,0 +1,83 @@
+"""Tasks by name, and the problems made from them."""
+
+import dataclasses
+import functools
+import importlib
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from cbo_envs.backends.selection import choose_backend
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import Task
+from cbo_envs.problems.problem import Problem
+from cbo_envs.problems.robust import Randomization, RobustProblem
+from cbo_envs.support import checks
+from cbo_envs.tasks import MODULES
+from cbo_envs.tasks.listing import Listing
+
+
+@functools.cache
+def listings() -> Mapping[str, Listing]:
+    """The built-in tasks by name, each with its Gymnasium id and its recipes."""
+    modules = [importlib.import_module(f"cbo_envs.tasks.{name}") for name in MODULES]
+    return MappingProxyType({module.LISTING.name: module.LISTING for module in modules})
+
+
+def available() -> list[str]:
+    """The names of the built-in tasks."""
+    return list(listings())
+
+
+def make_task(task: str | Task, **options: Any) -> Task:
+    """A built-in task by name, or your own, with some options changed."""
+    if not isinstance(task, Task):
+        checks.choice("task", task, listings())
+    try:
+        hash(tuple(options.values()))
+    except TypeError:
+        return _shared_task.__wrapped__(task, **options)
+    return _shared_task(task, **dict(sorted(options.items())))
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _shared_task(task: str | Task, **options: Any) -> Task:
+    """Equal requests share one task, and with it the compiled code."""
+    if isinstance(task, Task):
+        return task.replace(**options)
+    return listings()[task].task_class(**options)
+
+
+def make_problem(
+    task: str | Task,
+    seed: int = 0,
+    backend: str = "auto",
+    *,
+    robust: Randomization | Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Problem:
+    """A batched cost function for a task.
+
+    Args:
+        task: a name from `available()`, a `MujocoTask` or a `JaxTask`.
+        seed: draws the tunnel's layout, any start noise and a robust problem's worlds.
+        backend: "auto", "jax", "simd", "simd32", "mujoco" or "mjx".
+        robust: a `Randomization`, or a dict of its fields, to score each plan over many worlds.
+        **options: the task's options, such as `num_knots`.
+    """
+    built = make_task(task, **options)
+    start = built.start(np.random.default_rng(checks.integer("seed", seed, minimum=0)))
+    if robust is None:
+        return Problem(built, choose_backend(built, backend), start)
+    if not isinstance(built, MujocoTask):
+        raise ValueError(f"Robust problems need a MuJoCo model, and {built.name} has none.")
+    if isinstance(robust, Mapping):
+        fields = [field.name for field in dataclasses.fields(Randomization)]
+        for key in robust:
+            checks.choice("robust option", key, fields)
+        robust = Randomization(**robust)
+    if not isinstance(robust, Randomization):
+        raise ValueError(f"robust must be a Randomization or a dict of its fields, got {robust!r}.")
+    return RobustProblem(built, choose_backend(built, backend, closed_form=False), start, robust, seed)

@@ -1,0 +1,118 @@
+"""Robust plans: one cost from many randomized models and start states."""
+
+import dataclasses
+from types import ModuleType
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State
+from cbo_envs.models import random_models
+from cbo_envs.problems.problem import Problem, as_batch
+from cbo_envs.support import checks
+
+MAX_SAMPLES = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Randomization:
+    """How a robust problem varies its model. A spread `s` is a factor drawn uniformly from `1 ± s`.
+
+    Attributes:
+        samples: randomized worlds. Each plan takes this many rollouts.
+        mass: the spread of each body's mass and inertia.
+        friction: the spread of sliding friction, one factor for the whole world.
+        gain: the spread of each actuator's strength: its gain, and its stiffness and damping with it.
+        start_noise: the deviation of Gaussian noise on the start's positions and velocities.
+        reduce: "mean", "worst" or "cvar", over the worlds' total costs.
+        tail: the share of worst worlds that "cvar" averages.
+    """
+
+    samples: int = 8
+    mass: float = 0.0
+    friction: float = 0.0
+    gain: float = 0.0
+    start_noise: float = 0.0
+    reduce: str = "mean"
+    tail: float = 0.25
+
+    def __post_init__(self) -> None:
+        checks.integer("samples", self.samples, maximum=MAX_SAMPLES)
+        checks.non_negative("start_noise", self.start_noise)
+        checks.choice("reduction", self.reduce, ("mean", "worst", "cvar"))
+        for name in ("mass", "friction", "gain"):
+            if checks.non_negative(name, getattr(self, name)) >= 1:
+                raise ValueError(
+                    f"{name} is a relative spread and must be below 1, got {getattr(self, name)}."
+                )
+        if checks.positive("tail", self.tail) > 1:
+            raise ValueError(f"tail is a share and must be at most 1, got {self.tail}.")
+
+
+class RobustProblem(Problem):
+    """A problem whose cost reduces a plan's total costs over fixed random worlds.
+
+    `rollout` plays the nominal world.
+    """
+
+    task: MujocoTask
+
+    def __init__(
+        self, task: MujocoTask, backend: str, start: State, spread: Randomization, seed: int
+    ) -> None:
+        super().__init__(task, backend, start)
+        self.randomization, self.rollouts_per_plan = spread, spread.samples
+        random_models.check_effects(task.model, friction=spread.friction, gain=spread.gain)
+        rng, self._models, self._noises = np.random.default_rng([seed, 1]), [], []
+        draw_model = random_models.Drawer(task.model, spread.mass, spread.friction, spread.gain)
+        for _ in range(spread.samples):
+            self._noises.append(rng.bit_generator.state)
+            task.perturb(start, spread.start_noise, rng)
+            self._models.append(draw_model(rng))
+        self._worlds = self._worlds_around(start)
+
+    def _worlds_around(self, start: State) -> list[State]:
+        """A world travels inside the state, so that MJX compiles once for all of them."""
+        worlds, rng = [], np.random.default_rng()
+        for model, noise in zip(self._models, self._noises, strict=True):
+            rng.bit_generator.state = noise
+            worlds.append(self.task.perturb(start, self.randomization.start_noise, rng) | {"model": model})
+        return worlds
+
+    def _from(self, start: State) -> Self:
+        problem = super()._from(start)
+        problem._worlds = self._worlds_around(start)
+        return problem
+
+    def _all_starts(self) -> list[State]:
+        return self._worlds
+
+    def sample_costs(self, plans: ArrayLike) -> Any:
+        """The cost of each plan in each world: `(N, samples)`."""
+        batch = as_batch(plans, self.shape, self.rollouts_per_plan)
+        if not len(batch):
+            return np.zeros((0, len(self._worlds)))
+        with self._simulator() as simulator:
+            return simulator.costs_in_worlds(self._worlds, batch)
+
+    def _score(self, plans: Any) -> Any:
+        return self._over_worlds(self.sample_costs(plans))
+
+    def fingerprint(self) -> dict[str, str]:
+        return super().fingerprint() | {"randomization": repr(self.randomization)}
+
+    def _over_worlds(self, costs: Any) -> Any:
+        spread, xp = self.randomization, _namespace(costs)
+        tail = {"mean": spread.samples, "worst": 1, "cvar": spread.tail * spread.samples}[spread.reduce]
+        # The mean over the worst `tail` worlds. The last of them may count in part.
+        shares = np.clip(tail - np.arange(spread.samples), 0, 1) / tail
+        worst_first = -xp.sort(-costs, axis=1)
+        return (worst_first[:, shares > 0] * shares[shares > 0]).sum(axis=1)
+
+
+def _namespace(array: Any) -> ModuleType:
+    return jnp if isinstance(array, jax.core.Tracer) else np

@@ -1,0 +1,1 @@
+"""Methods on flat NumPy points, and engines around engines."""
