@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt import Setup
 from cbo_opt.checkpoints import leaves
-from cbo_opt.support import checks
+from cbo_opt.support.settings import check_name
 
 from .library import EXTRA, FAILED, LibraryEngine
 
@@ -84,9 +85,7 @@ class Evosax(LibraryEngine):
             self._algorithm = _strategy(self._variant, self.population, dimension)
             defaults = _defaults(self._algorithm)
             for name, value in self._overrides.items():
-                checks.setting(
-                    f"evosax:{self._variant}", name, (f.name for f in dataclasses.fields(defaults))
-                )
+                check_name(f"evosax:{self._variant}", name, (f.name for f in dataclasses.fields(defaults)))
                 if isinstance(value, str | dict | None) and isinstance(
                     getattr(defaults, name), float | jax.Array
                 ):

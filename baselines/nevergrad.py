@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt import Setup
-from cbo_opt.support import checks
 
 from .library import EXTRA, LibraryEngine
 

@@ -8,8 +8,8 @@ import cbo_envs
 import cbo_opt
 import cbo_plan
 from cbo_bench import task_files
+from cbo_common.checks import unknown
 from cbo_envs import Task
-from cbo_envs.support.checks import unknown
 
 
 def task_name(name: str) -> str:

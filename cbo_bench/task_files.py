@@ -15,8 +15,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from cbo_common.checks import unknown
 from cbo_envs import Task
-from cbo_envs.support.checks import unknown
 
 _LOG = logging.getLogger("cbo_bench")
 _NEVER_RELOADED = (
@@ -24,6 +24,7 @@ _NEVER_RELOADED = (
     "__mp_main__",
     "cbo_baselines",
     "cbo_bench",
+    "cbo_common",
     "cbo_envs",
     "cbo_opt",
     "cbo_plan",

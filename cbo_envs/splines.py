@@ -6,7 +6,7 @@ Knot `k` of `K` stands at time `k · horizon / K`. Every kind of spline holds th
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbo_envs.support import checks
+from cbo_common import checks
 
 INTERPOLATIONS = ("zero", "linear", "cubic")
 
@@ -46,5 +46,6 @@ def shift(plan: ArrayLike, knots: float, interpolation: str = "zero") -> np.ndar
 
 def resample(plan: ArrayLike, num_knots: int, interpolation: str = "zero") -> np.ndarray:
     """Plans over the same horizon with another number of knots."""
-    spacing = _as_plans(plan).shape[-2] / checks.integer("num_knots", num_knots)
+    num_knots = checks.whole("num_knots", num_knots)
+    spacing = _as_plans(plan).shape[-2] / num_knots
     return interpolate(plan, np.arange(num_knots) * spacing, interpolation)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_opt import rescoring
 from cbo_opt.engines.base import DEFAULT_MAX_EVALS
 from cbo_opt.optimizer import Optimizer, make
 from cbo_opt.registry import Method
-from cbo_opt.support import checks
 from cbo_opt.support.space import Bounds
 
 Function = Callable[[Any], Any]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_opt.checkpoints import storage
 from cbo_opt.checkpoints.layout import HISTORY, PROGRESS, Checkpoint, blaming
 from cbo_opt.engines.base import EngineFactory, Setup
@@ -18,7 +19,7 @@ from cbo_opt.engines.native import NativeEngine
 from cbo_opt.engines.restarts import Restarts
 from cbo_opt.engines.stages import Stage, Stages, as_stages
 from cbo_opt.registry import Method, can_restore, engine_factory
-from cbo_opt.support import checks, limits, ranking
+from cbo_opt.support import limits, ranking
 from cbo_opt.support.space import Bounds, as_population, make_space, real_array
 
 SPREAD_SAMPLE = 64  # the history's spread comes from about this many evenly spaced points

@@ -6,6 +6,7 @@ import importlib.util
 import inspect
 from typing import Any
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import Algorithm
 from cbo_opt.algorithms.cbo import CBO
 from cbo_opt.algorithms.cbo_adaptive import AdaptiveCBO
@@ -15,7 +16,7 @@ from cbo_opt.algorithms.icem import ICEM
 from cbo_opt.algorithms.mppi import MPPI, AnnealedMPPI, PredictiveSampling
 from cbo_opt.engines.base import Engine, EngineFactory
 from cbo_opt.engines.native import NativeFactory
-from cbo_opt.support import checks
+from cbo_opt.support.settings import check_name
 
 ENTRY_POINT_GROUP = "cbo_opt.optimizers"
 
@@ -106,4 +107,4 @@ def _check_names(method: Method, settings: dict[str, Any], known: list[str]) -> 
                 f"Unknown setting for {label}: {name!r} belongs to {', '.join(owners)}.{hint} "
                 f"Expected one of: {', '.join(known) or '(none)'}."
             )
-        checks.setting(label, name, known)
+        check_name(label, name, known)

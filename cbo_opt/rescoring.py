@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt.optimizer import Optimizer
-from cbo_opt.support import checks
 
 LEAST_EVALUATIONS = 2  # for a mean and its standard error
 MOST_FINALISTS = 16

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import cbo_envs
-from cbo_envs.support.checks import broadcast
+from cbo_common import checks
+from cbo_common.checks import broadcast
 from cbo_envs.support.fingerprints import digest
-from cbo_opt.support import checks
 from cbo_plan.journal import Journal
 from cbo_plan.search import Limits, Search, Stop
 from cbo_plan.short_runs import EXTRA_ROWS

@@ -7,7 +7,7 @@ import jax
 from cbo_bench.benchmarks import environments, lanes, optimizers, processes, rollouts
 from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
-from cbo_opt.support import checks
+from cbo_common import checks
 
 SECTIONS = {
     "simd": lanes.simd_backends,

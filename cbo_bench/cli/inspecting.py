@@ -20,8 +20,8 @@ from cbo_bench.runs.optimizing import model_timestep, precision
 from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.studies import files
+from cbo_common import checks
 from cbo_envs.support.runtime import num_threads
-from cbo_opt.support import checks
 
 TIMING_SECONDS = 1.0
 

@@ -9,8 +9,8 @@ import cbo_envs
 from cbo_bench import names
 from cbo_bench.cli.replay import prepare_video_path
 from cbo_bench.runs import recipes
+from cbo_common import checks
 from cbo_envs.envs.single import TaskEnv
-from cbo_envs.support import checks
 from cbo_plan import Controller, run_episode
 
 

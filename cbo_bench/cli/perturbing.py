@@ -9,8 +9,8 @@ import cbo_envs
 import cbo_plan
 from cbo_bench.console import print_table
 from cbo_bench.runs.progress import stage
+from cbo_common import checks
 from cbo_envs.export.trials import Outcomes, Trials
-from cbo_envs.support import checks
 
 DEFAULTS = {"samples": 20, "mass": 0.02, "friction": 0.0, "gain": 0.0, "start_noise": 0.01, "substeps": 2}
 MAX_SAMPLES, MAX_SUBSTEPS = 200, 32
@@ -33,8 +33,8 @@ class Perturbation:
         for key in given:
             checks.choice("--perturb key", key, DEFAULTS)
         values: dict[str, Any] = DEFAULTS | given
-        checks.integer("samples", values["samples"], maximum=MAX_SAMPLES)
-        substeps = checks.integer("substeps", values.pop("substeps"), maximum=MAX_SUBSTEPS)
+        checks.whole("samples", values["samples"], maximum=MAX_SAMPLES)
+        substeps = checks.whole("substeps", values.pop("substeps"), maximum=MAX_SUBSTEPS)
         return cls(cbo_envs.Randomization(**values), substeps, is_default=not given)
 
     def cases(self) -> dict[str, tuple[cbo_envs.Randomization, int]]:

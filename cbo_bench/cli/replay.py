@@ -17,7 +17,7 @@ from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, read_record
-from cbo_envs.support import checks
+from cbo_common import checks
 
 
 @dataclasses.dataclass(frozen=True)

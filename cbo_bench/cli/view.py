@@ -25,7 +25,7 @@ from cbo_bench.viewer.live import Live
 from cbo_bench.viewer.loop import run_while_watched
 from cbo_bench.viewer.plant import Plant
 from cbo_bench.viewer.player import Motion, Player
-from cbo_envs.support import checks
+from cbo_common import checks
 from cbo_plan import Controller
 
 ROBOT_INTERVAL = 0.04

@@ -10,6 +10,8 @@ from typing import Any
 
 import filelock
 
+from cbo_common.files import replacing
+
 FORMAT = 2
 MAX_JSON_BYTES = 64_000_000
 
@@ -20,18 +22,8 @@ OUTPUTS = (*_RUN_OUTPUTS, "table.csv", "table.tex", "curves.csv", "tuning.csv")
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 def plain(value: Any) -> Any:
@@ -126,7 +118,7 @@ def claim(
         if is_new:
             write_json(folder / manifest, job)
         for name in OUTPUTS:  # left by a killed writer
-            for partial in [*folder.glob(f"{name}.*.partial"), *folder.glob(f"*/*/{name}.*.partial")]:
+            for partial in [*folder.glob(f"{name}.*.partial*"), *folder.glob(f"*/*/{name}.*.partial*")]:
                 partial.unlink()
         yield
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbo_bench.runs.textfiles import read_text
+from cbo_common.files import read_text
 
 MAX_BYTES = 2_000_000  # or, for a larger plan, BYTES_PER_NUMBER for each of its numbers
 BYTES_PER_NUMBER = 40

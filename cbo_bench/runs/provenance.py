@@ -10,7 +10,7 @@ import subprocess
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[2]
-_SOURCES = ("cbo_sim", "cbo_envs", "cbo_opt", "cbo_plan", "cbo_bench", "baselines")
+_SOURCES = ("cbo_common", "cbo_sim", "cbo_envs", "cbo_opt", "cbo_plan", "cbo_bench", "baselines")
 _DIGITS = 7
 
 

@@ -16,8 +16,8 @@ import cbo_opt
 import cbo_plan
 from cbo_bench import names, task_files
 from cbo_bench.runs import folders
-from cbo_envs.support.checks import real_array
-from cbo_opt.support import checks
+from cbo_common import checks
+from cbo_common.checks import real_array
 
 _RESERVED_OPTIONS = ("task", "seed", "backend")
 _RESERVED_SETTINGS = ("method", "x0", "bounds", "seed", "max_evals", "initial_population", "strategy")

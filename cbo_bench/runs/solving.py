@@ -17,7 +17,7 @@ from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, versions
-from cbo_envs.support.checks import finite_array
+from cbo_common.checks import finite_array
 
 _LOG = logging.getLogger(__name__)
 _FLAT_SETTINGS = {"restarts", "stages", "rescore", "sigma0_scale"}

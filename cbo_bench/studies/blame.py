@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from cbo_bench.runs.textfiles import read_text
 from cbo_bench.studies import toml_text
 from cbo_bench.studies.toml_text import Place
+from cbo_common.files import read_text
 
 
 def locate(path: Path | None, message: str, suspects: Sequence[Place] = ((),), context: str = "") -> str:

@@ -12,7 +12,7 @@ from cbo_bench import names
 from cbo_bench.runs import recipes
 from cbo_bench.runs.request import Request
 from cbo_bench.studies.schema import OptimizerEntry, Override, Study, TaskEntry
-from cbo_opt.support import checks
+from cbo_common import checks
 
 MAX_RUNS = 20_000
 

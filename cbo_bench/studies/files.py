@@ -7,10 +7,10 @@ from typing import Any
 
 import pydantic
 
-from cbo_bench.runs.textfiles import read_text
 from cbo_bench.studies import toml_text
 from cbo_bench.studies.blame import locate
 from cbo_bench.studies.schema import Study
+from cbo_common.files import read_text
 
 
 def built_in() -> dict[str, Path]:

@@ -18,7 +18,7 @@ from cbo_bench.studies.cells import Cell, expand_with_origins, task_entry_label
 from cbo_bench.studies.results import Results, load_results
 from cbo_bench.studies.schema import Study
 from cbo_bench.studies.toml_text import Place
-from cbo_opt.support import checks
+from cbo_common import checks
 
 Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
 

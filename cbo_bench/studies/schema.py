@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from cbo_bench import names
-from cbo_opt.support import checks
+from cbo_common import checks
 
 
 class _Section(BaseModel):

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from cbo_common import checks
 from cbo_envs.backends import forked
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.crowding import crowding
@@ -15,7 +16,6 @@ from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.backends.traced import TracedSimulator
 from cbo_envs.core.task import Task
-from cbo_envs.support import checks
 
 # Each backend's name, and how to build its simulator. A task's `backends` says which of them it has.
 _SIMULATORS: dict[str, Callable[[Any], Simulator]] = {

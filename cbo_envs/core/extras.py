@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core.task import State, Task, Terms
-from cbo_envs.support import checks
 
 FIELDS = (
     "reference",

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core.dynamics import Dynamics
 from cbo_envs.core.task import RunningCost, State, Task, TerminalCost
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.plain import FunctionRenderer, draw_bars
-from cbo_envs.support import checks, fingerprints
+from cbo_envs.support import fingerprints
 from cbo_envs.support.closures import with_copied_constants
 from cbo_envs.support.tracing import trace_once
 

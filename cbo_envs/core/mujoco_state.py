@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import mujoco
 
+from cbo_common import checks
 from cbo_envs import costs
 from cbo_envs.core.mujoco_fields import DERIVED_FIELDS, vector_field
 from cbo_envs.models import mujoco_names
-from cbo_envs.support import checks
 
 READABLE_FIELDS = (
     *("time", "qpos", "qvel", "act", "mocap_pos", "mocap_quat"),

@@ -11,6 +11,7 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core import extras
 from cbo_envs.core.extras import TERMINATION
 from cbo_envs.core.mujoco_fields import SPARSE_FIELDS, state_of
@@ -21,7 +22,7 @@ from cbo_envs.models.plan_defaults import hold_start
 from cbo_envs.models.start_pose import start_data
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer
-from cbo_envs.support import checks, fingerprints
+from cbo_envs.support import fingerprints
 from cbo_envs.support.closures import with_copied_constants
 from cbo_envs.support.tracing import check_indices, trace_once
 

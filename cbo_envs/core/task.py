@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs import splines
 from cbo_envs.core.dynamics import Dynamics, State
 from cbo_envs.rendering.frames import Renderer, TopView
-from cbo_envs.support import checks, fingerprints
+from cbo_envs.support import fingerprints
 from cbo_envs.support.closures import with_copied_constants
 from cbo_envs.support.tracing import trace_once
 
@@ -38,7 +39,7 @@ def time_grid(horizon: float, num_knots: int, max_timestep: float | None) -> tup
     """The horizon and the number of knots, checked, and the physics steps in a knot."""
     horizon, num_knots = (
         checks.positive("horizon", horizon),
-        checks.integer("num_knots", num_knots, 1, MAX_KNOTS),
+        checks.whole("num_knots", num_knots, 1, MAX_KNOTS),
     )
     if max_timestep is None:
         return horizon, num_knots, 1
@@ -101,7 +102,7 @@ class Task(abc.ABC):
         self.horizon, self.num_knots, self.steps_per_knot = time_grid(horizon, num_knots, max_timestep)
         self.knot_interval = self.horizon / self.num_knots
         self.timestep = self.knot_interval / self.steps_per_knot
-        self.nu = checks.integer("nu", nu, maximum=MAX_PLAN_NUMBERS)
+        self.nu = checks.whole("nu", nu, maximum=MAX_PLAN_NUMBERS)
         self.shape = (self.num_knots, self.nu)
         self.interpolation = checks.choice("interpolation", interpolation, splines.INTERPOLATIONS)
         self._check_sizes()

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.core.task import State, Task
 from cbo_envs.rendering.frames import Renderer, frame_size
 from cbo_envs.rendering.window import Window
-from cbo_envs.support import checks
 
 RENDER_MODES = ("rgb_array", "human")
 

@@ -9,6 +9,7 @@ import gymnasium as gym
 import jax
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.simulator import stack, take
 from cbo_envs.core import extras
@@ -17,7 +18,6 @@ from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.models.mujoco_names import mocap_index
 from cbo_envs.problems.problem import as_batch
 from cbo_envs.problems.registry import make_task
-from cbo_envs.support import checks
 
 
 def stepping_task(task: str | Task, options: dict[str, Any]) -> Task:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.traced import TracedSimulator
 from cbo_envs.core import extras
 from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.envs.episodes import observe, spaces, stepping_task
-from cbo_envs.support import checks
 
 
 class EnvState(NamedTuple):

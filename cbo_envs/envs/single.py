@@ -8,12 +8,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.backends.simulator import take
 from cbo_envs.core.task import State, Task
 from cbo_envs.envs.display import RENDER_MODES, Display, checked_mode
 from cbo_envs.envs.episodes import Episodes, spaces, stepping_task
 from cbo_envs.envs.snapshot import Past, Snapshot
-from cbo_envs.support import checks
 
 
 class TaskEnv(gym.Env[np.ndarray, np.ndarray]):

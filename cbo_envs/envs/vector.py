@@ -10,12 +10,12 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core.task import Task
 from cbo_envs.envs.display import RENDER_MODES, Display, checked_mode
 from cbo_envs.envs.episodes import Episodes, spaces, stepping_task
 from cbo_envs.envs.member import LIST_MODE, Member
 from cbo_envs.envs.snapshot import Snapshot
-from cbo_envs.support import checks
 
 MAX_ENVS = 1_000_000
 
@@ -42,20 +42,20 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         disable_env_checker: bool | None = None,  # `gym.make` takes it; no checker wraps a batch
         **options: Any,
     ) -> None:
-        self.task, self.num_envs = stepping_task(task, options), checks.integer("num_envs", num_envs)
+        self.task, self.num_envs = stepping_task(task, options), checks.whole("num_envs", num_envs)
         if num_envs > MAX_ENVS:
             raise ValueError(f"num_envs may be at most {MAX_ENVS:,}, got {num_envs:,}.")
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's "no limit"
-            self.max_episode_steps = checks.integer("max_episode_steps", max_episode_steps)
+            self.max_episode_steps = checks.whole("max_episode_steps", max_episode_steps)
         if not isinstance(autoreset_mode, AutoresetMode):
             checks.choice("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode))
         self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self._episodes = Episodes(self.task, backend, num_envs)
+        self._episodes = Episodes(self.task, backend, self.num_envs)
         self.backend = self._episodes.backend
         self.single_observation_space, self.single_action_space = spaces(self.task)
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._display = Display(self.task, width, height)
         self.render_mode = checked_mode(render_mode, (*RENDER_MODES, LIST_MODE))
         self.metadata = {
@@ -63,7 +63,7 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             "render_fps": self._display.fps,
             "autoreset_mode": self.autoreset_mode,
         }
-        self.envs = [Member(self, row) for row in range(num_envs)]
+        self.envs = [Member(self, row) for row in range(self.num_envs)]
 
     @property  # type: ignore[misc]
     def np_random(self) -> tuple[np.random.Generator, ...]:  # type: ignore[override]

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from cbo_common import checks
+from cbo_common.files import replacing
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
 from cbo_envs.problems.playback import Playback, as_knots
@@ -20,8 +22,6 @@ from cbo_envs.rendering.frames import Renderer, frame_size
 from cbo_envs.rendering.robot import RobotRenderer
 from cbo_envs.rendering.shapes import add_to_scene
 from cbo_envs.rendering.window import require_display
-from cbo_envs.support import checks
-from cbo_envs.support.files import replacing
 
 MAX_FPS = 1000
 SLOWEST_FILE_FPS = 0.01

@@ -9,6 +9,7 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.backends.simulator import stack
 from cbo_envs.core.extras import TERMINATION
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
@@ -19,7 +20,6 @@ from cbo_envs.export.feedback import Feedback, Law, law_channels
 from cbo_envs.export.trajectory import Trajectory, suffix_of
 from cbo_envs.problems.playback import Playback, as_knots
 from cbo_envs.problems.problem import Problem
-from cbo_envs.support import checks
 
 MAX_ROWS = 200_000
 MAX_NUMBERS = 20_000_000  # rows × the numbers in a state

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs.support import checks
-from cbo_envs.support.files import replacing
+from cbo_common import checks
+from cbo_common.files import replacing
 
 FORMAT = 1
 SUFFIXES = (".csv", ".npz")

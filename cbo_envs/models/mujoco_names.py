@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import mujoco
 import numpy as np
 
-from cbo_envs.support import checks
+from cbo_common import checks
 
 _COUNTS = {"body": "nbody", "site": "nsite", "geom": "ngeom", "joint": "njnt", "sensor": "nsensor"}
 

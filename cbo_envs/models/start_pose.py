@@ -6,8 +6,8 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.models.mujoco_names import joint_slices, mocap_index
-from cbo_envs.support import checks
 
 _QUATERNION_OFFSETS = {int(mujoco.mjtJoint.mjJNT_FREE): 3, int(mujoco.mjtJoint.mjJNT_BALL): 0}
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.backends.selection import get_simulator
 from cbo_envs.backends.simulator import stack, take
 from cbo_envs.core import extras
 from cbo_envs.core.task import State, Terms
 from cbo_envs.problems.problem import Problem
-from cbo_envs.support import checks
 
 
 class Moment(NamedTuple):

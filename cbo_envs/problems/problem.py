@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.backends.selection import choose_backend, get_simulator, why_not_simd
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild, stack, take
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.problems.divergence import mujoco_complaint
-from cbo_envs.support import checks, fingerprints
+from cbo_envs.support import fingerprints
 
 MAX_ROLLOUTS = 10_000_000  # in one call of `cost`
 _REFERENCE_FIELDS = ("reference", "reference_times")

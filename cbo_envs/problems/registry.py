@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.backends.selection import choose_backend
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import Task
 from cbo_envs.problems.problem import Problem
 from cbo_envs.problems.robust import Randomization, RobustProblem
-from cbo_envs.support import checks
 from cbo_envs.tasks import MODULES
 from cbo_envs.tasks.listing import Listing
 
@@ -68,7 +68,8 @@ def make_problem(
         **options: the task's options, such as `num_knots`.
     """
     built = make_task(task, **options)
-    start = built.start(np.random.default_rng(checks.integer("seed", seed, minimum=0)))
+    seed = checks.whole("seed", seed, minimum=0)
+    start = built.start(np.random.default_rng(seed))
     if robust is None:
         return Problem(built, choose_backend(built, backend), start)
     if not isinstance(built, MujocoTask):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
 from cbo_envs.models import random_models
 from cbo_envs.problems.problem import Problem, as_batch
-from cbo_envs.support import checks
 
 MAX_SAMPLES = 10_000
 
@@ -41,7 +41,7 @@ class Randomization:
     tail: float = 0.25
 
     def __post_init__(self) -> None:
-        checks.integer("samples", self.samples, maximum=MAX_SAMPLES)
+        vars(self)["samples"] = checks.whole("samples", self.samples, maximum=MAX_SAMPLES)
         checks.non_negative("start_noise", self.start_noise)
         checks.choice("reduction", self.reduce, ("mean", "worst", "cvar"))
         for name in ("mass", "friction", "gain"):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs.support import checks
+from cbo_common import checks
 
 MAX_SIDE = 4096  # pixels
 
@@ -14,7 +14,7 @@ MAX_SIDE = 4096  # pixels
 def frame_size(width: int, height: int) -> tuple[int, int]:
     """Both, checked."""
     for name, side in (("width", width), ("height", height)):
-        if checks.integer(name, side, 16) > MAX_SIDE:
+        if checks.whole(name, side, 16) > MAX_SIDE:
             raise ValueError(f"{name} may be at most {MAX_SIDE} pixels, got {side}.")
     return int(width), int(height)
 

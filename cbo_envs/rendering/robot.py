@@ -9,12 +9,12 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.rendering import shapes
 from cbo_envs.rendering.canvas import Canvas
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.framing import Framing, View, view_through
 from cbo_envs.rendering.gl import GLScene
-from cbo_envs.support import checks
 
 _GL_OFF = ("disable", "disabled", "off", "false", "0")  # values of MUJOCO_GL
 _WIDEST_STILL_VIEW = 3  # times the height of the start's view. A motion that needs more is followed.

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.support import checks
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec, uprightness
 from cbo_envs.tasks.listing import Listing
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.support import checks
 from cbo_envs.tasks.g1 import plain_spec
 from cbo_envs.tasks.gymnasium_models import solve_exactly, uprightness
 from cbo_envs.tasks.listing import Listing

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.support import checks
 from cbo_envs.tasks.gymnasium_models import add_marker, gymnasium_spec
 from cbo_envs.tasks.listing import Listing
 

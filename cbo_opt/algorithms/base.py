@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt.algorithms.noise import as_key, standard_normal
 from cbo_opt.algorithms.weights import rho_for_sample_size, softmax_weights
-from cbo_opt.support import checks, limits, ranking
+from cbo_opt.support import limits, ranking
 from cbo_opt.support.settings import DEFAULT_ITERATIONS, Scheduled, Settings, check_range, static, value_at
 from cbo_opt.support.space import Bounds, Space, as_population, make_space
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import SoftmaxAlgorithm, State, Update
 from cbo_opt.algorithms.noise import matrix_root, standard_normal
-from cbo_opt.support import checks
 from cbo_opt.support.settings import Scheduled, check_range, static, value_at
 
 NOISES = ("anisotropic", "isotropic", "covariance")

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import Move, SoftmaxAlgorithm, State, Update, default_population
 from cbo_opt.algorithms.noise import colored_correlation, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
 from cbo_opt.algorithms.windows import Windows, local_weights, perturb
-from cbo_opt.support import checks
 from cbo_opt.support.settings import Scheduled, check_range, static
 
 LARGEST_FULL_DIMENSION = 500

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import State, Update
 from cbo_opt.algorithms.cbo import CBO, Memory
 from cbo_opt.algorithms.weights import logits
-from cbo_opt.support import checks
 from cbo_opt.support.settings import Scheduled, check_range, static
 
 

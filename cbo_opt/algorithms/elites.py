@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import Algorithm, SoftmaxAlgorithm, State, Update
 from cbo_opt.algorithms.noise import matrix_root, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
-from cbo_opt.support import checks
 from cbo_opt.support.settings import Scheduled, check_range, static
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import Move, State, Update
 from cbo_opt.algorithms.elites import CEM
 from cbo_opt.algorithms.noise import as_key, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
-from cbo_opt.support import checks
 from cbo_opt.support.settings import Scheduled, static
 
 

@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from cbo_common import checks
 from cbo_opt.algorithms.base import Algorithm, Move, SoftmaxAlgorithm, State, Update
 from cbo_opt.algorithms.noise import standard_normal
-from cbo_opt.support import checks
 from cbo_opt.support.settings import Schedule, Scheduled, check_range
 
 

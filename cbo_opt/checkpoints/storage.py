@@ -6,7 +6,6 @@ import io
 import json
 import math
 import os
-import threading
 import zipfile
 import zlib
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from cbo_common.files import replacing
 from cbo_opt.support import limits
 from cbo_opt.support.settings import Settings
 
@@ -41,15 +41,8 @@ def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
         return {"$array": name}
 
     document = json.dumps({"format": FORMAT} | tree, default=encode)
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.{threading.get_ident()}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, document=np.frombuffer(document.encode(), np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(Path(path)) as partial, partial.open("wb") as file:
+        np.savez(file, document=np.frombuffer(document.encode(), np.uint8), **arrays)
 
 
 class _ShortReads(io.FileIO):

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
+from cbo_common import checks
 from cbo_opt.engines.base import Engine, EngineFactory, Setup
 from cbo_opt.engines.flocks import batch_sizes, make_flock
 from cbo_opt.engines.native import NativeEngine, one_blas_thread
-from cbo_opt.support import checks, limits
+from cbo_opt.support import limits
 from cbo_opt.support.settings import Settings, static
 from cbo_opt.support.space import Space
 

@@ -5,13 +5,22 @@ Numbers are leaves, so a new temperature needs no new compilation. Switches and 
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 
-from cbo_opt.support import checks
+from cbo_common import checks
+
+_RUN_ARGUMENTS = (
+    *("max_iterations", "max_seconds", "target_cost", "stall_iterations"),
+    *("callback", "constraints", "vectorized", "rescore"),
+)
+_MAKE_ARGUMENTS = (
+    *("method", "sigma0", "population", "bounds", "seed"),
+    *("initial_population", "max_evals", "restarts", "stages"),
+)
 
 
 def static(*, default: Any) -> Any:
@@ -48,8 +57,8 @@ class Settings:
                 if field.type is float and isinstance(value, Mapping | Schedule):
                     raise ValueError(f"{name} must be a finite number: it takes no schedule.")
                 vars(self)[name] = _as_leaf(name, value)
-            elif isinstance(field.default, bool) and not isinstance(value, bool):
-                raise ValueError(f"{name} must be true or false, got {value!r}.")
+            elif isinstance(field.default, bool):
+                vars(self)[name] = checks.flag(name, value)
         self._check()
 
     def _check(self) -> None:
@@ -105,6 +114,22 @@ def value_at(setting: Any, iteration: Any, run_length: Any) -> Any:
     return setting(iteration) if callable(setting) else setting
 
 
+def check_name(method: object, name: str, choices: Iterable[str]) -> None:
+    """Refuse a name that `method` does not take. It may be a slip for an argument of `make` or `minimize`."""
+    if name in (choices := list(choices)):
+        return
+    if name in _RUN_ARGUMENTS:
+        raise ValueError(f"{name} is an argument of minimize and run, not a setting for {method}.")
+    whole_name, dot, _ = str(name).partition(".")
+    if dot and whole_name in choices:
+        raise ValueError(
+            f"{name!r} is only a part of {whole_name}. Give {whole_name} once: as one value, or as a whole "
+            "table, such as the schedule {'start': 1, 'end': 2}."
+        )
+    others = [other for other in _MAKE_ARGUMENTS + _RUN_ARGUMENTS if other != name]
+    raise checks.unknown(f"setting for {method}:", name, choices, others)
+
+
 def check_range(name: str, setting: Any, high: float = math.inf, *, above: bool = False) -> None:
     """Check a number, or both ends of a schedule. None and functions pass."""
     if setting is not None and not callable(setting):
@@ -126,5 +151,4 @@ def _as_leaf(name: str, value: Any) -> Any:
             raise ValueError(f"{name}: {error}") from None
     if callable(value):
         return jax.tree_util.Partial(value)
-    checks.number(name, value, low=-math.inf)
-    return float(value)
+    return checks.finite(name, value)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cbo_common import checks
 from cbo_opt.support import limits
 
 Bounds = tuple[Any, Any]
@@ -34,18 +35,12 @@ class Space(NamedTuple):
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` as a NumPy array of real numbers. Traced values pass."""
+    """`value` as a NumPy array of floats. Traced values pass."""
     if isinstance(value, jax.core.Tracer):
         return value
     if isinstance(value, range):  # which takes no memory until it is read
         limits.at_most(f"The length of {name}", len(value), limits.MAX_DIMENSION)
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "fiu":
-        raise ValueError(f"{name} must hold real numbers, got {value!r:.60}.")
-    return array
+    return checks.real_array(name, value)
 
 
 def make_space(x0: Any, sigma0: Any, bounds: Bounds | None, dtype: Any) -> Space:

@@ -10,8 +10,8 @@ import numpy as np
 
 import cbo_envs
 import cbo_opt
-from cbo_envs.support.checks import broadcast
-from cbo_opt.support import checks
+from cbo_common import checks
+from cbo_common.checks import broadcast
 from cbo_plan import short_runs
 from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections, has_few_variables
 

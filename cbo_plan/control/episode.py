@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbo_opt.support import checks
+from cbo_common import checks
 from cbo_plan.control.controller import Controller
 
 

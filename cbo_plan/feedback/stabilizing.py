@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import cbo_envs
+from cbo_common import checks
 from cbo_envs.export.feedback import Law
 from cbo_envs.export.trials import Outcomes, Trials
-from cbo_envs.support import checks, mujoco_log
+from cbo_envs.support import mujoco_log
 from cbo_plan.feedback import landing
 from cbo_plan.feedback.aim import find_aim
 from cbo_plan.feedback.linear import Linearizer, error_weights, lqr_gains
@@ -41,7 +42,7 @@ def stabilize(
         seed: draws those plants.
     """
     task = _checked_task(problem)
-    worlds, rng = _checked_worlds(worlds), np.random.default_rng([checks.integer("seed", seed, 0), 2])
+    worlds, rng = _checked_worlds(worlds), np.random.default_rng([checks.whole("seed", seed, 0), 2])
     rollout = _checked_rollout(problem, plan)
     trials, scales = Trials(problem, rollout.controls), _control_scales(task)
     plants, weights = trials.draw(worlds, SUBSTEPS, rng), error_weights(task.model)
@@ -172,7 +173,7 @@ def _checked_worlds(worlds: cbo_envs.Randomization | None) -> cbo_envs.Randomiza
         return WORLDS
     if not isinstance(worlds, cbo_envs.Randomization):
         raise ValueError(f"worlds must be a cbo_envs.Randomization, got {checks.shown(worlds)}.")
-    checks.integer("worlds.samples", worlds.samples, maximum=MAX_WORLDS)
+    checks.whole("worlds.samples", worlds.samples, maximum=MAX_WORLDS)
     return worlds
 
 

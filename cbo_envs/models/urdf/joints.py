@@ -7,8 +7,8 @@ from xml.etree.ElementTree import Element
 import mujoco
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.models.urdf.document import number
-from cbo_envs.support import checks
 
 # A default servo gives its full effort at this error: in radians, or for a slider as a share of its range.
 FULL_EFFORT_ERROR = 0.1

@@ -9,9 +9,10 @@ from xml.etree.ElementTree import Element
 
 import mujoco
 
+from cbo_common import checks
 from cbo_envs.models.urdf import document, inertia, joints, scene
 from cbo_envs.models.urdf.meshes import Meshes, take_meshes
-from cbo_envs.support import checks, mujoco_log
+from cbo_envs.support import mujoco_log
 
 MOST_NAMED = 6  # in one message
 

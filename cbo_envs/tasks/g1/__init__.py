@@ -6,12 +6,12 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.framing import View
 from cbo_envs.rendering.robot import RobotRenderer
-from cbo_envs.support import checks
 from cbo_envs.tasks.g1 import se3
 from cbo_envs.tasks.listing import Listing
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import mujoco
 from numpy.typing import ArrayLike
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.support import checks
 from cbo_envs.tasks.listing import Listing
 
 REACH = 0.1  # metres from the block's centre to its corners: what a radian of error counts as

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs.core.jax_task import JaxTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.support import checks
 
 Box = tuple[float, float, float, float]  # x0, y0, x1, y1
 
@@ -56,7 +56,7 @@ class TunnelModel(JaxTask):
         self.walls = _boxes("walls", walls) if np.size(walls) else np.zeros((0, 4))
         self.tunnel = _boxes("tunnel", [tunnel])[0]
         self._clear_zone = _boxes("clear_zone", [clear_zone])[0]
-        self.num_disks = checks.integer("num_disks", num_disks, minimum=0)
+        self.num_disks = checks.whole("num_disks", num_disks, minimum=0)
         if self.num_disks > MAX_DISKS:
             raise ValueError(f"num_disks must be at most {MAX_DISKS}, got {num_disks}.")
         self.disk_radius = checks.positive("disk_radius", disk_radius)

@@ -23,7 +23,7 @@ ZERO = np.zeros(2)
         ({"sigma0": 0}, "sigma0 must be finite and above 0"),
         ({"x0": [np.nan]}, "x0 must"),
         ({"population": 2.5}, "population must be a whole number"),
-        ({"rho": -1}, "rho must be at least 0"),
+        ({"rho": -1}, "rho must be 0 or more"),
         ({"rho": "high"}, "rho must be a finite number"),
         ({"rho": 1, "ess": 2}, "not both"),
         ({"memory": "yes"}, "true or false"),

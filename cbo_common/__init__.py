@@ -1,0 +1,1 @@
+"""What every package needs: checks of arguments, and reading and writing files. None of it is public."""
