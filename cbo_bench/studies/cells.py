@@ -66,29 +66,24 @@ class Cell:
 
 def expand(study: Study) -> list[Cell]:
     """The cells, in the order of the file. A study past the limit is refused before it is spelt out."""
-    return [cell for cell, _, _ in expand_with_origins(study)]
-
-
-def expand_with_origins(study: Study) -> list[tuple[Cell, int, int]]:
-    """Each cell, with the indices of its task and its optimizer in the study."""
-    labels = [task_entry_label(task) for task in study.tasks]
+    labels = [_task_label(task) for task in study.tasks]
     for optimizer in study.optimizers:
         for label in (*optimizer.per_task, *(optimizer.only or ())):
             checks.choice("task label", label.lower(), (known.lower() for known in labels))
     if len(study.tasks) * len(study.optimizers) > 50 * MAX_RUNS:
         raise ValueError(f"This study has too many tasks and optimizers. It may have {MAX_RUNS:,} runs.")
-    pairs = {
-        (row, column): (task, optimizer)
-        for row, task in enumerate(study.tasks)
-        for column, optimizer in enumerate(study.optimizers)
-        if optimizer.only is None or labels[row].lower() in map(str.lower, optimizer.only)
-    }
-    count = sum(_size(t.sweep) * _size(o.sweep) * _runs_per_cell(study, t) for t, o in pairs.values())
+    pairs = [
+        (task, optimizer)
+        for label, task in zip(labels, study.tasks, strict=True)
+        for optimizer in study.optimizers
+        if optimizer.only is None or label.lower() in map(str.lower, optimizer.only)
+    ]
+    count = sum(_size(t.sweep) * _size(o.sweep) * _runs_per_cell(study, t) for t, o in pairs)
     if not 0 < count <= MAX_RUNS:
         raise ValueError(f"This study has {count:,} runs. It must have from 1 to {MAX_RUNS:,}.")
-    cells = [(cell, *origin) for origin, entries in pairs.items() for cell in _cells(study, *entries)]
+    cells = [cell for task, optimizer in pairs for cell in _cells(study, task, optimizer)]
     seen = set()
-    for cell, _, _ in cells:
+    for cell in cells:
         if (cell.task, cell.optimizer) in seen:
             raise ValueError(
                 f"{cell.optimizer!r} on {cell.task!r} is listed twice. Give each entry its own label."
@@ -102,14 +97,14 @@ def _runs_per_cell(study: Study, task: TaskEntry) -> int:
     return len(task.seeds or study.seeds) + (tuning.trials * len(tuning.seeds) if tuning else 0)
 
 
-def task_entry_label(task: TaskEntry) -> str:
+def _task_label(task: TaskEntry) -> str:
     return task.label or names.task_label(task.name)
 
 
 def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator[Cell]:
     tuning = task.tuning or study.tuning
     overrides = {label.lower(): override for label, override in optimizer.per_task.items()}
-    special = overrides.get(task_entry_label(task).lower(), Override())
+    special = overrides.get(_task_label(task).lower(), Override())
     given_budget = special.max_evals or optimizer.max_evals or task.max_evals or study.max_evals
     given = task.settings | optimizer.settings | special.settings
     choices = task.tune | optimizer.tune | special.tune
@@ -129,7 +124,7 @@ def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator
             method, settings = recipe.optimizer, recipe.best_settings(given, warm=False)
         free = {key: values for key, values in (choices or DEFAULT_CHOICES).items() if key not in swept}
         yield Cell(
-            task=_with_values(task_entry_label(task), options),
+            task=_with_values(_task_label(task), options),
             optimizer=label,
             request=Request(
                 task.name,

@@ -8,7 +8,6 @@ from typing import Any
 import pydantic
 
 from cbo_bench.studies import toml_text
-from cbo_bench.studies.blame import locate
 from cbo_bench.studies.schema import Study
 from cbo_common.files import read_text
 
@@ -57,8 +56,8 @@ def validate(content: dict[str, Any], path: Path | None = None) -> Study:
         return Study.model_validate(content)
     except pydantic.ValidationError as error:
         first = error.errors()[0]
-        keys = [part for part in first["loc"] if isinstance(part, str)]
-        message = first["msg"].removeprefix("Value error, ")
-        raise ValueError(
-            locate(path, message, [first["loc"]], f"{'.'.join(keys)}: " if keys else "")
-        ) from None
+        place = "".join(
+            f" (entry {part + 1})" if isinstance(part, int) else f".{part}" for part in first["loc"]
+        )
+        parts = (path, place.removeprefix("."), first["msg"].removeprefix("Value error, "))
+        raise ValueError(": ".join(str(part) for part in parts if part)) from None

@@ -13,11 +13,9 @@ from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh
 from cbo_bench.runs.run import Run
 from cbo_bench.studies import files, manifest
-from cbo_bench.studies.blame import locate
-from cbo_bench.studies.cells import Cell, expand_with_origins, task_entry_label
+from cbo_bench.studies.cells import Cell, expand
 from cbo_bench.studies.results import Results, load_results
 from cbo_bench.studies.schema import Study
-from cbo_bench.studies.toml_text import Place
 from cbo_common import checks
 
 Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
@@ -25,30 +23,18 @@ Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
 
 def check(study: Study, source: Path | None = None) -> list[Cell]:
     """The study's cells, once every task and optimizer in it has been built."""
+    in_file = f"{source}: " if source else ""
     try:
-        origins = expand_with_origins(study)
+        cells = expand(study)
     except ValueError as error:
-        raise ValueError(locate(source, str(error))) from error
-    for cell, task, optimizer in origins:
-        in_task, in_optimizer = ("tasks", task), ("optimizers", optimizer)
-        label = task_entry_label(study.tasks[task])
-        suspects: list[Place] = [(*in_task, "sweep"), (*in_task, "options"), (*in_task, "backend"), in_task]
+        raise ValueError(f"{in_file}{error}") from error
+    for cell in cells:
         try:
-            cell.run_request(cell.seeds[0], {}).problem()
-            # Settings override each other in this order.
-            suspects = [(*in_optimizer, "sweep"), (*in_optimizer, "per_task", label)]
-            suspects += [
-                (*entry, key)
-                for entry in (in_optimizer, in_task)
-                for key in ("settings", "tune", "max_evals")
-            ]
-            suspects += [("max_evals",), in_optimizer]
             for trial in cell.trials or [{}]:
                 cell.run_request(cell.seeds[0], trial).check()
         except (ValueError, TypeError) as error:
-            context = f"[{cell.optimizer} on {cell.task}]: "
-            raise ValueError(locate(source, str(error), suspects, context)) from error
-    return [cell for cell, _, _ in origins]
+            raise ValueError(f"{in_file}[{cell.optimizer} on {cell.task}]: {error}") from error
+    return cells
 
 
 @contextlib.contextmanager

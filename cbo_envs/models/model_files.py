@@ -1,8 +1,8 @@
 """A user's model, from wherever it is: MJCF in any Unicode encoding, .mjb, .mjz, an `MjSpec` or an `MjModel`."""
 
-import codecs
 import copy
 import html
+import json
 import os
 import re
 import zipfile
@@ -57,16 +57,10 @@ def sets_controls(key_ctrl: np.ndarray) -> bool:
 
 
 def _encoding(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
     declared = _DECLARED_ENCODING.match(content)
     # Bytes in which the declaration can be read are not UTF-16, whatever it says.
     if declared is None or declared[1].lower().startswith(b"utf"):
-        return "utf-8"
+        return json.detect_encoding(content)
     return declared[1].decode()
 
 
@@ -105,7 +99,7 @@ def _read_mjcf(path: Path) -> mujoco.MjModel:
         raise ValueError(
             "it is a URDF, which has no actuators. Pass cbo_envs.load_urdf(path), which adds servos or motors."
         )
-    if path.suffix == ".xml" and all(_encoding(file.read_bytes()) == "utf-8" for file in texts):
+    if path.suffix == ".xml" and all(_encoding(file.read_bytes()).startswith("utf-8") for file in texts):
         return _compile(mujoco.MjSpec.from_file(str(path)))
     # MuJoCo reads only UTF-8 from files named .xml. It looks in a virtual file system before the disk.
     main = path if path.suffix == ".xml" else path.with_name(f"{path.name}.xml")

@@ -77,7 +77,7 @@ def test_columns_are_found_by_name(text):
         (b"1,2\n,4", "line 2: '' is not"),
         (b"1,2", "found 1 rows.*2 knots"),
         (b"u0,u1,u2\n1,2,3\n4,5,6", "line 1: the header"),
-        (b"caf\xe9\n1,2\n3,4", "line 1: .*Save the file as UTF-8"),
+        (b"1,2\n3,4\xe9", "line 2: .* is not a finite number"),
         (b"", "no numbers"),
     ],
 )
@@ -106,10 +106,12 @@ def test_an_unclear_plan_names_file_line_and_cause(content, message):
         "2024\nu1;u0\n2;1\n4;3",
         ",,\n,u0,u1\n,1,2\n,3,4",
         "1, 2.0\n3, 4.0",
+        "Café\nu1 (Nm) u0 (Nm)\n2 1\n4 3",
+        "# u0 (Nm) u1 (Nm)\n0 1 2\n1 3 4",
     ],
 )
 def test_ordinary_files_are_read(text):
-    Path("plan.csv").write_text(text)
+    Path("plan.csv").write_text(text, "cp1252")
     assert cbo_bench.read_plan("plan.csv", (2, 2)).tolist() == [[1, 2], [3, 4]]
 
 
@@ -125,6 +127,7 @@ def test_ordinary_files_are_read(text):
         ("u0\n0,5\n1,3\n2,7", [0.5, 1.3, 2.7]),
         ("knot;u0\n0;0,5\n1;1,3\n2;2,7", [0.5, 1.3, 2.7]),
         ("4,5\n1,3\n2,7", [4.5, 1.3, 2.7]),
+        ("4,5 slow\n1,3 fast\n2,7 stop", [4.5, 1.3, 2.7]),
     ],
 )
 def test_with_one_control_the_header_says_what_a_comma_is(text, values):
@@ -139,9 +142,9 @@ def test_with_one_control_the_header_says_what_a_comma_is(text, values):
         ("knot\n0\n1\n2", "line 1: the header is knot; expected u0"),
         ("u0\n1\n#N/A\n3\n4", "line 3: '#N/A' is not"),
         ("#DIV/0!\n1\n2\n3", "line 1: '#DIV/0!' is not"),
-        ("1\n2\n" + "1" * 30_000 + "x", "line 3: .*limit is 400"),
-        ("1\n2\n" + "1" * 300_000, "line 3: .*limit"),
-        ("1\n" * 500_000, "over 1,003 rows"),
+        ("1\n2\n" + "1" * 30_000 + "x", "line 3: .* is not a finite number"),
+        ("1\n2\n" + "1" * 300_000, "line 3: .* is not a finite number"),
+        ("1\n" * 500_000, "should have 3 rows, has 500,000"),
         ("1\n" * 1_500_000, "limit of 2 MB"),
     ],
     ids=["ambiguous", "index alone", "error", "first error", "digits", "huge cell", "rows", "bytes"],

@@ -10,23 +10,23 @@ STUDY = 'tasks = ["tunnel"]\noptimizers = ["cbo", "evosax:CMA_ES"]\nseeds = [0, 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("max_evals", "max_eval", "line 4: .*Did you mean 'max_evals'"),
+        ("max_evals", "max_eval", "Did you mean 'max_evals'"),
         ("100_000", "1,5", "not valid TOML.*line 4"),
-        ("100_000", "100.5", "line 4: max_evals: .*whole number"),
+        ("100_000", "100.5", "max_evals: .*whole number"),
         ("100_000", "1e18", "GB of memory"),
-        ('"tunnel"', '"tunel"', "line 1: .*Did you mean 'tunnel'"),
-        ('"cbo"', '"cbx"', "line 2: .*Did you mean 'cbo'"),
-        ('"cbo"', '{name = "cbo", settings = {sigmaa = 1}}', "line 2: .*Did you mean 'sigma'"),
+        ('"tunnel"', '"tunel"', r"tasks \(entry 1\).*Did you mean 'tunnel'"),
+        ('"cbo"', '"cbx"', "cbx on tunnel.*Did you mean 'cbo'"),
+        ('"cbo"', '{name = "cbo", settings = {sigmaa = 1}}', "cbo on tunnel.*Did you mean 'sigma'"),
         ('"cbo"', '{name = "cbo", settings = {seed = 1}}', "same for all"),
-        ('"cbo"', '{name = "cbo", per_task.tunel = {}}', "line 2: .*task label"),
+        ('"cbo"', '{name = "cbo", per_task.tunel = {}}', "task label"),
         ('"cbo"', '"cbo", "CBO"', "listed twice"),
         (
             '"cbo"',
             f'{{name = "cbo", sweep = {{lam = {list(range(99))}, dt = {list(range(99))}}}}}',
             "29,406 runs",
         ),
-        ("1, 2]", "1, 1]", "line 3: .*twice"),
-        ("100_000", "10\ntuning = {trials = 2, seeds = [2]}", "line 5: .*both tuned on and reported"),
+        ("1, 2]", "1, 1]", "seeds: .*twice"),
+        ("100_000", "10\ntuning = {trials = 2, seeds = [2]}", "both tuned on and reported"),
     ],
 )
 def test_a_bad_study_is_refused_before_it_starts(old, new, message):
@@ -59,9 +59,9 @@ label = "second"
         "setings = {}",
     ],
 )
-def test_the_line_at_fault_is_blamed_and_not_a_namesake(line):
+def test_the_entry_at_fault_is_blamed_and_not_a_namesake(line):
     Path("study.toml").write_text(TWO_POPULATIONS + line)
-    with pytest.raises(ValueError, match=r"study\.toml, line 8: "):
+    with pytest.raises(ValueError, match=r"study\.toml: (tasks \(entry 2\)|\[cem on second\])"):
         cbo_bench.compare("study.toml", "out")
 
 
