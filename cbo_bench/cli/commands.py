@@ -24,7 +24,9 @@ from cbo_bench.cli.flags import (
     Settings,
     Task,
     as_table,
+    folder_argument,
     option,
+    path_option,
 )
 from cbo_bench.runs.progress import stage
 
@@ -64,7 +66,9 @@ def _cache_compiled_code() -> None:
 
 
 @app.command()
-def demo(out: Annotated[Path, option("The folder to write.", metavar="DIR")] = Path("runs/demo")) -> None:
+def demo(
+    out: Annotated[Path, path_option("The folder to write.", metavar="DIR")] = Path("runs/demo"),
+) -> None:
     """Four optimizers on the paper's tasks, and a walking humanoid, in about two minutes."""
     with stage("Loading JAX and MuJoCo"):
         from cbo_bench.cli import printing
@@ -86,7 +90,7 @@ def solve(
     backend: Backend = "auto",
     options: Options = None,
     settings: Settings = None,
-    warm_start: Annotated[Path | None, option("A plan to start from.", metavar="CSV")] = None,
+    warm_start: Annotated[Path | None, path_option("A plan to start from.", metavar="CSV")] = None,
     scheduler: Scheduler = None,
     out: Out = None,
 ) -> None:
@@ -137,7 +141,7 @@ def compare(
     from cbo_bench.cli.study_flags import study_from_flags
 
     chosen = study_from_flags(
-        study,
+        study and os.path.expanduser(study),
         task,
         optimizer,
         seeds,
@@ -155,7 +159,7 @@ def compare(
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")]) -> None:
+def report(folder: Annotated[Path, folder_argument("A study's folder.")]) -> None:
     """Rebuild a study's report from its stored results.
 
     This runs no code of the folder's, unless the folder has format 1 (from release 0.1). Then the task files
@@ -169,11 +173,14 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's
 
 @app.command()
 def replay(
-    source: Annotated[Path, typer.Argument(metavar="DIR", help="A run's folder, or a plan's CSV file.")],
+    source: Annotated[Path, folder_argument("A run's folder, or a plan's CSV file.")],
     out: Annotated[
-        Path | None, option("A .gif or .mp4 to write. Default: replay.gif beside the plan.")
+        Path | None, path_option("A .gif or .mp4 to write. Default: replay.gif beside the plan.")
     ] = None,
-    viewer: Annotated[bool, option("Open MuJoCo's viewer instead.", "--viewer")] = False,
+    viewer: Annotated[
+        bool,
+        option("Open MuJoCo's viewer instead. On macOS, start with `mjpython -m cbo_bench`.", "--viewer"),
+    ] = False,
     task: Annotated[
         str | None, option("The task, if it has moved or the plan has no run.json beside it.")
     ] = None,
@@ -184,7 +191,7 @@ def replay(
     camera: Annotated[str | None, option("One of the model's cameras.", metavar="NAME")] = None,
     follow: Annotated[str | None, option("A body for the camera to follow.", metavar="BODY")] = None,
     export: Annotated[
-        Path | None, option("A .csv or .npz of the whole trajectory to write.", metavar="FILE")
+        Path | None, path_option("A .csv or .npz of the whole trajectory to write.", metavar="FILE")
     ] = None,
     rate: Annotated[
         float | None, option("The export's rows a second. Default: every step.", metavar="HZ")
@@ -247,7 +254,7 @@ def mpc(
     backend: Backend = "auto",
     options: Options = None,
     settings: Settings = None,
-    out: Annotated[Path | None, option("A .gif or .mp4 of the episode to write.")] = None,
+    out: Annotated[Path | None, path_option("A .gif or .mp4 of the episode to write.")] = None,
 ) -> None:
     """Receding-horizon control of a task's Gymnasium environment."""
     from cbo_bench.cli.mpc import control_task
@@ -289,7 +296,9 @@ def view(
         from cbo_bench.cli import view as viewing
 
     control = viewing.Control(optimizer, interval, as_table(settings))
-    viewing.view(source, task, seed, backend and backend.lower(), as_table(options), control, port)
+    viewing.view(
+        os.path.expanduser(source), task, seed, backend and backend.lower(), as_table(options), control, port
+    )
 
 
 @app.command()

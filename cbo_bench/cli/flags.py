@@ -1,6 +1,7 @@
 """The flags that several commands share, and how their text is read."""
 
 import contextlib
+import os
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,19 @@ from cbo_bench.studies import toml_text
 
 def option(text: str, *flags: str, **extra: Any) -> Any:
     return typer.Option(*flags, help=text, **extra)
+
+
+def from_home(path: Path | None) -> Path | None:
+    """A shell leaves the `~` in `--out=~/a`, and in quotes."""
+    return None if path is None else Path(os.path.expanduser(path))
+
+
+def path_option(text: str, **extra: Any) -> Any:
+    return option(text, callback=from_home, **extra)
+
+
+def folder_argument(text: str) -> Any:
+    return typer.Argument(help=text, metavar="DIR", callback=from_home)
 
 
 def _count(text: str) -> int:
@@ -42,7 +56,7 @@ Settings = Annotated[
 ]
 Scheduler = Annotated[str | None, option("A Dask scheduler to work on.", metavar="ADDRESS")]
 Out = Annotated[
-    Path | None, option("The folder to write, or to resume. Default: one under runs/.", metavar="DIR")
+    Path | None, path_option("The folder to write, or to resume. Default: one under runs/.", metavar="DIR")
 ]
 
 

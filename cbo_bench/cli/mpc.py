@@ -1,5 +1,7 @@
 """`cbo mpc`: control a task's environment, and say how long planning took."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +9,37 @@ import numpy as np
 
 import cbo_envs
 from cbo_bench import names
-from cbo_bench.cli.replay import prepare_video_path
+from cbo_bench.cli.outputs import check_video
 from cbo_bench.runs import recipes
 from cbo_common import checks
 from cbo_envs.envs.single import TaskEnv
 from cbo_plan import Controller, run_episode
+
+MAX_CONTROLS = 100_000
+MAX_VIDEO_SECONDS = 385  # the frames that `render_plan` holds
+
+
+@contextlib.contextmanager
+def _naming(flags: str) -> Iterator[None]:
+    """A task's limits speak of its own options, which the user did not give."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"With {flags}: {error}") from None
+
+
+def _count_controls(duration: float, interval: float, has_video: bool) -> int:
+    if duration / interval > MAX_CONTROLS:
+        raise ValueError(
+            f"--duration {duration:g} at an --interval of {interval:g} s is {duration / interval:.6g} controls; "
+            f"the limit is {MAX_CONTROLS:,}."
+        )
+    steps = max(1, round(duration / interval))
+    if has_video and steps * interval > MAX_VIDEO_SECONDS:
+        raise ValueError(
+            f"With --out, --duration may be at most {MAX_VIDEO_SECONDS} s, got {steps * interval:g}."
+        )
+    return steps
 
 
 def control_task(
@@ -24,6 +52,8 @@ def control_task(
     settings: dict[str, Any],
     out: Path | None,
 ) -> None:
+    if out is not None:
+        check_video(out)
     name = names.task_name(name)
     recipe = recipes.for_control(name)
     options = recipe.options | options
@@ -34,13 +64,11 @@ def control_task(
         key: checks.positive(f"--{key}", value) for key, value in timing.items() if value is not None
     }
     interval = times.get("interval", times["horizon"] / times["knots"])
-    steps = max(1, round(times["duration"] / interval))
-    if out is not None:
-        prepare_video_path(out)
+    steps = _count_controls(times["duration"], interval, out is not None)
 
-    model = cbo_envs.make_problem(
-        task, seed, backend, robust=robust, horizon=times["horizon"], num_knots=int(times["knots"])
-    )
+    with _naming(f"--horizon {times['horizon']:g} and --knots {times['knots']:g}"):
+        ahead = cbo_envs.make_task(task, horizon=times["horizon"], num_knots=int(times["knots"]))
+    model = cbo_envs.make_problem(ahead, seed, backend, robust=robust)
     if backend == "auto" and model.backend == "simd":  # search in float32, and let C MuJoCo be the plant
         model, backend = model.on_backend("simd32"), "mujoco"
     if (
@@ -54,7 +82,8 @@ def control_task(
     )
     # A delay acts within a control step, so the plant then takes its controls at every physics step.
     parts = controller.model.task.steps_per_knot if controller.delay else 1
-    plant = task.replace(horizon=steps * interval, num_knots=steps * parts, interpolation="zero")
+    with _naming(f"--duration {times['duration']:g} and --interval {interval:g}"):
+        plant = task.replace(horizon=steps * interval, num_knots=steps * parts, interpolation="zero")
     episode = run_episode(TaskEnv(plant, backend), controller, seed, delay=controller.delay)
 
     problem = cbo_envs.make_problem(plant, seed, backend)

@@ -10,6 +10,7 @@ import numpy as np
 import cbo_envs
 from cbo_bench import names
 from cbo_bench.cli.flags import merged
+from cbo_bench.cli.outputs import check_file, check_video, check_viewer
 from cbo_bench.cli.perturbing import Perturbation, stabilize_and_print
 from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.runs import folders, staleness
@@ -42,8 +43,11 @@ class Outputs:
         if self.camera is not None and self.follow is not None:
             raise ValueError("Give --camera or --follow, not both.")
         if self.video is not None:
-            checks.choice("animation format", self.video.suffix.lower(), (".gif", ".mp4"))
+            check_video(self.video)
+        if self.viewer:
+            check_viewer()
         if self.export is not None:
+            check_file("--export", self.export)
             checks.choice("export format", self.export.suffix.lower(), (".csv", ".npz"))
             if self.perturbation and self.rate is not None and self.export.suffix.lower() == ".csv":
                 raise ValueError(
@@ -61,11 +65,6 @@ class Outputs:
         return self.video is not None or (not self.viewer and (not has_figures or bool(self.view)))
 
 
-def prepare_video_path(path: Path) -> None:
-    checks.choice("animation format", path.suffix.lower(), (".gif", ".mp4"))
-    path.parent.mkdir(parents=True, exist_ok=True)
-
-
 def replay_plan(
     source: Path,
     task: str | None,
@@ -77,6 +76,9 @@ def replay_plan(
     start_afresh()
     file = plan_file(source)
     _protect_run(file, outputs.export)
+    video = outputs.video or file.with_name("replay.gif")
+    if outputs.has_video:
+        check_video(video)
     request = request_for(file, task)
     request = dataclasses.replace(
         request,
@@ -90,14 +92,11 @@ def replay_plan(
     if outputs.perturbation is not None:
         policy = stabilize_and_print(problem, plan, outputs.perturbation, request.seed)
     if outputs.export is not None:
-        outputs.export.parent.mkdir(parents=True, exist_ok=True)
         cbo_envs.export_trajectory(problem, plan, outputs.export, rate=outputs.rate, feedback=policy)
         print(f"Wrote {outputs.export}")
     if outputs.has_video:
-        video = outputs.video or file.with_name("replay.gif")
         with stage("Drawing"):
             images = cbo_envs.render_plan(problem, plan, fps=outputs.fps, **outputs.view)
-            prepare_video_path(video)
             cbo_envs.save_animation(images, video, outputs.fps)
         print(f"Wrote {video}")
     if outputs.viewer:
