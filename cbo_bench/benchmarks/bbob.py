@@ -4,11 +4,11 @@ Each function's result is stored in runs/bbob as it finishes, so the same comman
 and `baselines`.
 """
 
-import sys
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+import typer
 
 import cbo_opt
 from cbo_bench import names
@@ -138,5 +138,13 @@ def main(folder: Path, dimensions: list[int]) -> None:
         print(f"\nOn {'; and '.join(machines)}.", flush=True)
 
 
+def _command(
+    dimensions: Annotated[
+        list[int] | None, typer.Argument(min=2, max=1000, help="Default: 10 and 40.")
+    ] = None,
+) -> None:
+    main(Path("runs/bbob"), dimensions or [10, 40])
+
+
 if __name__ == "__main__":
-    main(Path("runs/bbob"), [int(dimension) for dimension in sys.argv[1:]] or [10, 40])
+    typer.run(_command)

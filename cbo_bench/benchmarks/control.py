@@ -6,11 +6,12 @@ import sys
 import time
 from collections.abc import Callable
 from importlib import resources
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import mujoco
 import numpy as np
+import typer
 
 import cbo_envs
 import cbo_plan
@@ -113,7 +114,7 @@ def episode(
     return bool(scenario.succeeded(task, data)), seconds[2:], data
 
 
-def main(seeds: int = 10) -> None:
+def main(seeds: Annotated[int, typer.Argument(min=1)] = 10) -> None:
     rows = []
     for name, scenario in SCENARIOS.items():
         problem = scenario.problem()
@@ -129,4 +130,4 @@ def main(seeds: int = 10) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    typer.run(main)

@@ -164,6 +164,7 @@ def main(
         raise typer.BadParameter(
             f"{', '.join(sorted(unknown))}: choose from {CARTPOLE}, {', '.join(CONTACT_TASKS)}."
         )
+    folder = folder.expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     print(f"On {machine()}")
     if CARTPOLE in names:

@@ -126,8 +126,11 @@ def main(
     only: Annotated[list[str] | None, typer.Option(help="A model's name. Repeatable.")] = None,
     repeats: Annotated[int, typer.Option(min=1)] = 3,
 ) -> None:
-    everything = []
-    for title, files in _collections(folder).items():
+    everything, collections = [], _collections(folder.expanduser())
+    known = [name for files in collections.values() for name in files]
+    if unknown := set(only or ()) - set(known):
+        raise typer.BadParameter(f"{', '.join(sorted(unknown))}: choose from {', '.join(known)}.")
+    for title, files in collections.items():
         results = []
         for name in filter(lambda name: not only or name in only, files):
             with mujoco_log.quiet():
