@@ -19,8 +19,8 @@ def _nearly_free_cost(x: np.ndarray) -> np.ndarray:
     return np.sin(x[..., 0])
 
 
-def _ask_and_tell(method: str) -> Work:
-    optimizer = cbo_opt.make(method, np.zeros(DIMENSION), 1.0, population=POPULATION, max_evals=10**8)
+def ask_and_tell(method: str, population: int = POPULATION) -> Work:
+    optimizer = cbo_opt.make(method, np.zeros(DIMENSION), 1.0, population=population, max_evals=10**9)
     x = optimizer.ask()
 
     def iterate() -> None:
@@ -76,13 +76,13 @@ def overheads(repeats: int) -> Iterator[Figure]:
             verbosity=0,
         )
         yield speedup(
-            f"cbo {size} / CBXpy's step", _ask_and_tell("cbo"), Work(cbx.step), repeats, "iterations"
+            f"cbo {size} / CBXpy's step", ask_and_tell("cbo"), Work(cbx.step), repeats, "iterations"
         )
     else:
         yield Figure(f"cbo {size} / CBXpy's step", [np.nan], "", "needs cbo-robotics[benchmarks]")
     yield speedup(
         f"cbo-adaptive {size} / pycma",
-        _ask_and_tell("cbo-adaptive"),
+        ask_and_tell("cbo-adaptive"),
         _bare_pycma(),
         repeats,
         "iterations",
@@ -94,22 +94,34 @@ def overheads(repeats: int) -> Iterator[Figure]:
         yield Figure(f"minimize with {method}, cartpole, 5000 plans: time in rollouts", shares, "%")
 
 
+def paper_methods() -> tuple[str, ...]:
+    """The paper's CMA-ES is that of evosax, which is an extra."""
+    return "cbo", "evosax:CMA_ES" if importlib.util.find_spec("evosax") else "pycma", "mppi"
+
+
+def iteration_times(
+    problem: cbo_envs.Problem, method: str, population: int, iterations: int
+) -> tuple[float, list[float]]:
+    """Milliseconds: what two first iterations spend on compiling, and each later one, rollouts included."""
+    if method not in cbo_opt.NATIVE:
+        cbo_opt.make(method, np.zeros(2), 1.0)  # imports are not compilation
+    moments = [time.perf_counter()]
+    optimizer = cbo_opt.make(method, problem.x0, problem.sigma0, population=population)
+    for _ in range(2 + iterations):
+        x = optimizer.ask()
+        optimizer.tell(x, problem.cost(x))
+        moments.append(time.perf_counter())
+    first, second, *later = (1000 * np.diff(moments)).tolist()
+    return max(0.0, first + second - 2 * float(np.mean(later))), later
+
+
 def paper_table(repeats: int) -> Iterator[Figure]:
     """The paper's runtime table: one iteration on 1000 cartpole plans, rollouts included."""
     problem = cbo_envs.make_problem("double-cartpole")
-    has_evosax = importlib.util.find_spec("evosax") is not None
-    for method in ("cbo", "evosax:CMA_ES" if has_evosax else "pycma", "mppi"):
-        cbo_opt.make(method, np.zeros(2), 1.0)  # imports are not compilation
+    for method in paper_methods():
         jax.clear_caches()
-        moments = [time.perf_counter()]
-        optimizer = cbo_opt.make(method, problem.x0, problem.sigma0, population=1000)
-        for _ in range(2 + 15 * repeats):
-            x = optimizer.ask()
-            optimizer.tell(x, problem.cost(x))
-            moments.append(time.perf_counter())
-        first, second, *later = (1000 * np.diff(moments)).tolist()
-        compiling = first + second - 2 * np.mean(later)
+        compiling, later = iteration_times(problem, method, POPULATION, 15 * repeats)
         detail = (
             f"compile {compiling:,.0f} ms, mean {np.mean(later):.1f} ms, deviation {np.std(later):.1f} ms"
         )
-        yield Figure(f"{method}: an iteration on 1000 cartpole plans", later, " ms", detail=detail)
+        yield Figure(f"{method}: an iteration on {POPULATION} cartpole plans", later, " ms", detail=detail)

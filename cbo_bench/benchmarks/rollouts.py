@@ -15,6 +15,11 @@ from cbo_bench.benchmarks.timing import Figure, Work, speedup
 from cbo_envs.support import mujoco_log
 from cbo_envs.support.runtime import import_mjx, num_threads
 
+MJX_CASES = (
+    ("cartpole, 256 plans of 4 s", "double-cartpole", 256, 4.0, 25),
+    ("G1, 16 plans of 1/3 s", "g1-humanoid", 16, 1 / 3, 1),
+)
+
 
 def random_plans(problem: cbo_envs.Problem, count: int) -> np.ndarray:
     """An optimizer's first population."""
@@ -81,10 +86,7 @@ def _plain_mjx(problem: cbo_envs.Problem, count: int) -> Work:
 
 def mjx_backend(repeats: int) -> Iterator[Figure]:
     """Short horizons and few repeats, because plain MJX is slow on a CPU."""
-    for title, name, count, horizon, knots in (
-        ("cartpole, 256 plans of 4 s", "double-cartpole", 256, 4.0, 25),
-        ("G1, 16 plans of 1/3 s", "g1-humanoid", 16, 1 / 3, 1),
-    ):
+    for title, name, count, horizon, knots in MJX_CASES:
         problem = cbo_envs.make_problem(name, backend="mjx", horizon=horizon, num_knots=knots)
         yield speedup(
             f"mjx: {title} / plain MJX",

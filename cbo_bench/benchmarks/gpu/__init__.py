@@ -1,0 +1,1 @@
+"""`cbo gpu`: checks and times the backends on whatever accelerator JAX has."""
