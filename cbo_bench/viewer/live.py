@@ -63,7 +63,7 @@ class Live:
                 "Drag the arrows to move a goal." if self.goals.handles else "This task has no goal to drag."
             )
             Note(server, f"Drag a body to pull it. {goal}")
-        self._terms = [name for name in task.term_names if name != "termination" or not task.termination_cost]
+        self._terms = [name for name in task.term_names if name != "termination" or not task.can_end_early]
         self._plot = TermPlot(server, "The best plan's cost", self._terms)
         with gui.add_folder("Cost weights"):
             self.weights = {name: gui.add_slider(name, 0.0, MOST_WEIGHT, 0.05, 1.0) for name in self._terms}

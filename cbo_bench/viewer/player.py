@@ -10,7 +10,7 @@ import viser
 import cbo_envs
 from cbo_bench.viewer.panel import Note, PauseButton, TermPlot
 from cbo_bench.viewer.scene import make_scene
-from cbo_envs.problems.playback import Playback
+from cbo_envs.problems.problem import play
 
 FPS = 50
 MAX_FRAMES = 3000
@@ -27,13 +27,13 @@ class Motion:
     @classmethod
     def of(cls, problem: cbo_envs.Problem, plan: np.ndarray) -> "Motion":
         """Up to where the plan ends, or diverges."""
-        playback, timestep = Playback(problem, plan), problem.task.timestep
+        playback, timestep = play(problem, plan), problem.task.timestep
         count = np.clip(round(playback.last_step * timestep * FPS) + 1, 2, MAX_FRAMES)
         steps = np.unique(np.linspace(0, playback.last_step, count).round())
         moments = playback.at(steps)
         paid = np.array([moment.paid for moment in moments])
         if not playback.diverged:
-            paid[-1] += playback.final_terms()
+            paid[-1] += playback.weights * playback.final_terms()
         return cls(steps * timestep, [moment.state for moment in moments], paid)
 
 

@@ -9,15 +9,13 @@ from typing import Any
 import jax
 import mujoco
 import numpy as np
-from mujoco.batch import Batch, SimulationError
+from mujoco.batch import Batch
 
-from cbo_envs.backends.blocks import map_blocks
-from cbo_envs.backends.contact_sensors import with_contact_sensors
+from cbo_envs.backends.c_costs import PIECE, RecordedCosts, call, derive
 from cbo_envs.backends.course import Course, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.simulator import Simulator, is_wild
-from cbo_envs.core import extras, mujoco_fields
-from cbo_envs.core.mujoco_fields import STATE_FIELDS, is_contact_force, model_of
-from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core import extras
+from cbo_envs.core.mujoco_fields import STATE_FIELDS, model_of
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.support import mujoco_log
@@ -25,8 +23,6 @@ from cbo_envs.support.runtime import num_threads
 
 CHUNK = 1024  # simulations at once
 MOST_CONTROLS = 2**24  # numbers in a knot's controls, for all simulations at once
-PIECE = 128  # steps whose running costs are taken together
-COST_BLOCK = 64  # rows in one call of a jitted cost
 # After a step of these, derived fields describe the state before it, which is what the cost needs.
 _KEEP_DERIVED_FIELDS = ("mjINT_EULER", "mjINT_IMPLICIT", "mjINT_IMPLICITFAST")
 
@@ -38,28 +34,8 @@ class MujocoSimulator(Simulator):
         super().__init__(task)
         self._lock = threading.Lock()
         self._batches: dict[tuple[int, bool, bool], Batch] = {}
-        self._contacts = sorted(filter(is_contact_force, {*task.running_fields, *task.terminal_fields}))
-        self._model = with_contact_sensors(task.model, self._contacts) if self._contacts else task.model
-        self._running_fields = _data_fields(task.running_fields)
-        self._terminal_fields = _data_fields(task.terminal_fields)
-        self._running = jax.jit(
-            jax.vmap(jax.vmap(lambda row: task.running_terms(self._view(row[0]), row[1])))
-        )
-        self._terminal = jax.jit(jax.vmap(lambda row: task.terminal_terms(self._view(row[0]))))
-
-    def _view(self, fields: dict[str, Any]) -> MujocoState:
-        model = self.task.model
-
-        def source(field: str) -> Any:
-            if field in self._contacts:
-                first = model.nsensordata + 3 * self._contacts.index(field)
-                return fields["sensordata"][first : first + 3]
-            if field == "sensordata" and self._contacts:  # those of the task's model, which may have them off
-                is_off = model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_SENSOR)
-                return fields[field][: model.nsensordata] * (not is_off)
-            return fields[field]
-
-        return MujocoState(model, lambda field: mujoco_fields.read(model, field, source))
+        self._costs = RecordedCosts(task)
+        self._model = self._costs.model
 
     @contextlib.contextmanager
     def _loaded(self, states: State, count: int, *, resumes: bool = False) -> Iterator[Batch]:
@@ -71,14 +47,13 @@ class MujocoSimulator(Simulator):
         persistent = _keeps_more_than_state(self._model)
         resumes = resumes and persistent
         key = count, "model" in states, resumes
-        with self._lock, mujoco_log.quiet(), jax.enable_x64(True):
+        with self._lock, mujoco_log.quiet():
             is_new = key not in self._batches
             if is_new:
                 if len(self._batches) >= 4:
                     self._batches.pop(next(iter(self._batches)))
                 self._batches[key] = Batch(self._model, count, min(count, num_threads()), persistent)
-                for field in {*self._running_fields, *self._terminal_fields}:
-                    self._batches[key].bind(field)
+                self._costs.bind(self._batches[key])
             batch, fields = self._batches[key], [field for field in STATE_FIELDS if field in states]
             if "model" in states:
                 batch.set_models(model_of(self._model, states))
@@ -96,19 +71,16 @@ class MujocoSimulator(Simulator):
         self, batch: Batch, controls: np.ndarray, course: Course, first_step: int, stopped: np.ndarray
     ) -> Terms:
         """Step through `controls` `(batch, steps, nu)`. Rows that fail or end are marked in `stopped`."""
-        task, rollouts = self.task, np.arange(len(controls))[:, None]
-        totals = {name: np.zeros(len(controls)) for name in task.running_names}
+        totals = {name: np.zeros(len(controls)) for name in self.task.running_names}
         stopped |= is_wild(controls)
         for start in range(0, controls.shape[1], PIECE):
             stopped |= course.ended
             piece = controls[:, start : start + PIECE]
             fields, is_sound = self._record(batch, piece, stopped)
-            if totals:
-                steps = first_step + start + np.arange(piece.shape[1])
-                fields |= course.inputs(task.running_fields, rollouts, steps)
-                terms = map_blocks(self._running, (fields, piece), COST_BLOCK)
-                for name, term in course.settle(terms, rollouts, steps, is_sound).items():
-                    totals[name] += task.timestep * term.sum(axis=1)
+            for name, term in self._costs.running(
+                fields, piece, is_sound, course, first_step + start
+            ).items():
+                totals[name] += term
         stopped |= is_wild(batch.bind("qpos")) | is_wild(batch.bind("qvel")) | course.ended
         return totals
 
@@ -116,7 +88,7 @@ class MujocoSimulator(Simulator):
         self, batch: Batch, controls: np.ndarray, stopped: np.ndarray
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Take the steps. For each: what the running cost reads at its start, and whether it went well."""
-        seen: dict[str, list[np.ndarray]] = {field: [] for field in self._running_fields}
+        seen: dict[str, list[np.ndarray]] = {field: [] for field in self._costs.running_fields}
         derived = [field for field in seen if field not in STATE_FIELDS]
         late = (
             derived if mujoco.mjtIntegrator(self._model.opt.integrator).name in _KEEP_DERIVED_FIELDS else []
@@ -125,23 +97,15 @@ class MujocoSimulator(Simulator):
         stride = steps if not seen and self.task.interpolation == "zero" else 1
         for step in range(0, steps, stride):
             batch.bind("ctrl")[...] = controls[:, step]
-            if derived and not late:
-                _call(batch.forward, batch, stopped, stage=_stage(derived))
+            if not late:
+                derive(batch, derived, stopped)
             for field in seen.keys() - late:
                 seen[field].append(batch.bind(field).copy())
-            _call(batch.step, batch, stopped, nstep=stride)
+            call(batch.step, batch, stopped, nstep=stride)
             for field in late:
                 seen[field].append(batch.bind(field).copy())
             is_sound[:, step : step + stride] = ~stopped[:, None]
         return {field: np.stack(values, axis=1) for field, values in seen.items()}, is_sound
-
-    def _finish(self, batch: Batch, course: Course, steps: int, stopped: np.ndarray) -> Terms:
-        derived = [field for field in self._terminal_fields if field not in STATE_FIELDS]
-        if derived:
-            _call(batch.forward, batch, stopped, stage=_stage(derived))
-        fields = {field: batch.bind(field).copy() for field in self._terminal_fields}
-        fields |= course.inputs(self.task.terminal_fields, np.arange(len(stopped)), steps)
-        return course.finish(map_blocks(self._terminal, (fields, stopped), COST_BLOCK))
 
     def cost(self, state: State, plans: Any, first_knot: int = 0, terminal_weight: float = 1.0) -> np.ndarray:
         if isinstance(plans, jax.core.Tracer):
@@ -161,7 +125,7 @@ class MujocoSimulator(Simulator):
                 terms = self._play(batch, task.knot_controls(plans, knot), course, steps, stopped)
                 total += sum(extras.weigh(task, terms, weights).values())
                 steps += task.steps_per_knot
-            terminal = extras.weigh(task, self._finish(batch, course, steps, stopped), weights)
+            terminal = extras.weigh(task, self._costs.terminal(batch, course, steps, stopped), weights)
             total += terminal_weight * sum(terminal.values())
         return np.where(is_wild(plans) | (stopped & ~course.ended) | ~np.isfinite(total), np.inf, total)
 
@@ -171,7 +135,7 @@ class MujocoSimulator(Simulator):
         with self._loaded(states, len(controls), resumes=True) as batch:
             terms = self._play(batch, controls, course, 0, stopped)
             after = states | _states_in(batch, states) | memory_after(task, states, controls)
-        if task.termination_cost is not None:
+        if task.can_end_early:
             stop_at_ends(
                 after, course.end_steps, lambda rows, steps: self._replay(states, controls, rows, steps)
             )
@@ -189,14 +153,8 @@ class MujocoSimulator(Simulator):
         task, count = self.task, len(states["time"])
         course = Course.of_states(task, states, np.zeros((count, 0, task.nu)))
         with self._loaded(states, count, resumes=True) as batch:
-            terms = self._finish(batch, course, 0, np.zeros(count, bool))
+            terms = self._costs.terminal(batch, course, 0, np.zeros(count, bool))
         return extras.weigh(task, terms, states.get("weights"))
-
-
-def _data_fields(fields: tuple[str, ...]) -> tuple[str, ...]:
-    """The fields of MjData behind those that a cost reads."""
-    in_data = [field for field in fields if field not in extras.INPUTS]
-    return mujoco_fields.sources("sensordata" if is_contact_force(field) else field for field in in_data)
 
 
 def _states_in(batch: Batch, like: State) -> State:
@@ -207,22 +165,3 @@ def _states_in(batch: Batch, like: State) -> State:
 def _keeps_more_than_state(model: mujoco.MjModel) -> bool:
     flags = int(mujoco.mjtEnableBit.mjENBL_SLEEP) | int(mujoco.mjtEnableBit.mjENBL_IPC)
     return bool(model.opt.enableflags & flags or model.flex_ipc.any() or model.nplugin)
-
-
-def _stage(derived: list[str]) -> int:
-    """The last stage of MuJoCo's pipeline that these fields need."""
-    if any(map(mujoco_fields.needs_forces, derived)):
-        return mujoco.mjtStage.mjSTAGE_ACC
-    return mujoco.mjtStage.mjSTAGE_VEL if "cvel" in derived else mujoco.mjtStage.mjSTAGE_POS
-
-
-def _call(method: Any, batch: Batch, stopped: np.ndarray, **arguments: Any) -> None:
-    """Run a method of the batch on the rows that have not stopped, and mark those that fail in it."""
-    if stopped.all():
-        return
-    try:
-        method(np.flatnonzero(~stopped) if stopped.any() else None, **arguments)
-    except SimulationError as error:
-        stopped[error.ids] = True
-    # MuJoCo resets a simulation that blew up, and only its warning counters tell.
-    stopped |= batch.warning[..., 1].any(axis=1)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs.core import extras
-from cbo_envs.core.extras import TERMINATION
+from cbo_envs.core import extras, termination
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 
@@ -70,19 +69,16 @@ class Course:
 
         Steps must come in order. Where `counts` is false the numbers mean nothing, and end no rollout.
         """
-        if self._task.termination_cost is None:
+        if not self._task.can_end_early:
             return terms
         rollouts, steps = np.broadcast_arrays(rollouts, steps)
-        ends = (terms[TERMINATION] > 0) & counts
+        ends = termination.shows_end(self._task, terms) & counts
         np.minimum.at(self.end_steps, rollouts[ends], steps[ends])
-        price = self._task.termination_cost / self._task.horizon
-        return extras.charge_ended(terms, steps >= self.end_steps[rollouts], price)
+        return termination.charge_running(self._task, terms, steps >= self.end_steps[rollouts])
 
     def finish(self, terms: Terms) -> Terms:
         """The same for the terminal terms."""
-        if self._task.termination_cost is None:
-            return terms
-        return extras.charge_ended(terms, self.ended | (terms[TERMINATION] > 0), self._task.termination_cost)
+        return termination.charge_terminal(self._task, terms, self.ended)
 
 
 def starts_of(worlds: list[State]) -> State:

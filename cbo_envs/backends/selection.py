@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -17,21 +17,27 @@ from cbo_envs.backends.simulator import Simulator
 from cbo_envs.backends.traced import TracedSimulator
 from cbo_envs.core.task import Task
 
-# Each backend's name, and how to build its simulator. A task's `backends` says which of them it has.
-_SIMULATORS: dict[str, Callable[[Any], Simulator]] = {
-    "jax": lambda task: TracedSimulator(task, task.closed_form()),
-    "simd": lambda task: SimdSimulator(task, "float64"),
-    "simd32": lambda task: SimdSimulator(task, "float32"),
-    "mujoco": MujocoSimulator,
-    "mjx": MjxSimulator,
+
+class Backend(NamedTuple):
+    build: Callable[[Any], Simulator]
+    precision: str | None  # None if it follows `jax_enable_x64`
+    traceable: bool  # whether its costs can be taken inside a user's `jax.jit`
+
+
+# A task's `backends` says which of them it has.
+BACKENDS = {
+    "jax": Backend(lambda task: TracedSimulator(task, task.closed_form()), None, traceable=True),
+    "simd": Backend(lambda task: SimdSimulator(task, "float64"), "float64", traceable=False),
+    "simd32": Backend(lambda task: SimdSimulator(task, "float32"), "float32", traceable=False),
+    "mujoco": Backend(MujocoSimulator, "float64", traceable=False),
+    "mjx": Backend(MjxSimulator, None, traceable=True),
 }
-BACKENDS = ("auto", *_SIMULATORS)
 
 
 def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str:
     """`backend`, checked. "auto" is the first that suits of `jax`, `mjx` on an accelerator, `simd` and `mujoco`."""
     offered = [name for name in task.backends if closed_form or name != "jax"]
-    if checks.choice("backend", backend, BACKENDS) != "auto":
+    if checks.choice("backend", backend, ("auto", *BACKENDS)) != "auto":
         if backend not in offered:
             raise ValueError(
                 f"{task.name} has no {backend!r} backend here. Expected one of: {', '.join(offered)}."
@@ -74,4 +80,4 @@ def get_simulator(task: Task, backend: str) -> Simulator:
 def _build(task: Task, backend: str, process: int, revision: int) -> Simulator:
     if forked.in_forked_process():
         return forked.HelperSimulator(task, backend)
-    return _SIMULATORS[backend](task)
+    return BACKENDS[backend].build(task)

@@ -41,7 +41,7 @@ class SimdSimulator(Simulator):
         self._variants: dict[bytes, Any] = {}
         self._terminal_names: tuple[str, ...] = ()
         reads_extras = set(extras.INPUTS) & {*task.running_fields, *task.terminal_fields}
-        self._needs_course = bool(reads_extras) or task.termination_cost is not None
+        self._needs_course = bool(reads_extras) or task.can_end_early
         try:
             self._engine = cbo_sim.Engine(task.model, precision)
             self._running = self._score(self._running_terms, (*task.running_fields, "ctrl"))
@@ -231,7 +231,7 @@ class SimdSimulator(Simulator):
         parts = [outcomes[start] for start in sorted(outcomes)]
         ends = {field: np.concatenate([part.states[field] for part in parts]) for field in STEPPED_FIELDS}
         return cbo_sim.Outcome(
-            ends | ({"end_steps": end_steps} if task.termination_cost is not None and score else {}),
+            ends | ({"end_steps": end_steps} if task.can_end_early and score else {}),
             np.concatenate([part.statuses for part in parts]),
             np.concatenate([part.running for part in parts], axis=1),
             np.concatenate([part.terminal for part in parts], axis=1),
@@ -251,7 +251,7 @@ class SimdSimulator(Simulator):
         outcome = self._step_states(states, knots, hold, "running")
         after = states | outcome.states | memory_after(task, states, controls)
         terms, diverged = self._terms(outcome, states.get("weights"))[0], is_wild(controls)
-        if task.termination_cost is not None:
+        if task.can_end_early:
 
             def replay(rows: np.ndarray, steps: int) -> State:
                 return self._step_states(take(states, rows), controls[rows, :steps], 1).states

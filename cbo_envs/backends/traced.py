@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from cbo_envs.backends.blocks import map_blocks, score_on_threads, wide_vectors
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator
-from cbo_envs.core import extras
+from cbo_envs.core import extras, termination
 from cbo_envs.core.dynamics import Dynamics
 from cbo_envs.core.task import State, Task, Terms
 
@@ -40,9 +40,9 @@ class TracedSimulator(Simulator):
             before, totals = loop
             after, view = self._dynamics.step(before, control)
             terms = task.running_terms(view, control)
-            if task.termination_cost is not None:
-                ended = before["ended"] | (terms[extras.TERMINATION] > 0)
-                terms = extras.charge_ended(terms, ended, task.termination_cost / task.horizon, jnp)
+            if task.can_end_early:
+                ended = before["ended"] | termination.shows_end(task, terms)
+                terms = termination.charge_running(task, terms, ended, jnp)
                 after = jax.tree.map(functools.partial(_choose, ended), before, after) | {"ended": ended}
             return (after, {name: totals[name] + task.timestep * terms[name] for name in terms}), None
 
@@ -76,10 +76,7 @@ class TracedSimulator(Simulator):
     def _finish(self, carry: Any) -> Terms:
         task = self.task
         terms = task.terminal_terms(self._dynamics.view(carry))
-        if task.termination_cost is None:
-            return terms
-        ended = carry["ended"] | (terms[extras.TERMINATION] > 0)
-        return extras.charge_ended(terms, ended, task.termination_cost, jnp)
+        return termination.charge_terminal(task, terms, task.can_end_early and carry["ended"], jnp)
 
     def _score_one(self, start: _Start, plan: jax.Array, first_knot: jax.Array) -> jax.Array:
         task, (state, weights, terminal_weight) = self.task, start

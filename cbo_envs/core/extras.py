@@ -29,7 +29,6 @@ FIELDS = (
     "weights",
 )
 INPUTS = ("control_change", "reference")  # what costs read of all this
-TERMINATION = "termination"  # the cost term. A task gives it as 0 or 1, and simulators put the price on it
 MAX_REFERENCE_NUMBERS = 1_000_000
 
 
@@ -62,23 +61,6 @@ def remember_control(task: Task, state: State, control: Any, steps: int, xp: Mod
         "control_change": xp.where(begins, control - state["previous_control"], state["control_change"]),
         "knot_step": (state["knot_step"] + steps) % task.steps_per_knot,
     }
-
-
-def charge_ended(terms: Terms, ended: Any, price: float, xp: ModuleType = np) -> Terms:
-    """Where a rollout has ended, it pays `price` and nothing else."""
-    charged = {name: xp.where(ended, 0.0, term) for name, term in terms.items()}
-    return charged | {TERMINATION: xp.where(ended, price, 0.0)}
-
-
-def forfeit(task: Task, knots_left: Any) -> Any:
-    """What a rollout that has ended pays for the knots that it does not play."""
-    return (task.termination_cost or 0.0) * knots_left / task.num_knots
-
-
-def with_forfeit(task: Task, terminal: Terms, knots_left: Any) -> Terms:
-    """The terminal terms at the end of a knot, with the `forfeit` where they say that a rollout has ended."""
-    price = terminal[TERMINATION]
-    return terminal | {TERMINATION: price + (price > 0) * forfeit(task, knots_left)}
 
 
 class Weighted(NamedTuple):

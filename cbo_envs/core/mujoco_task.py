@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.core import extras
-from cbo_envs.core.extras import TERMINATION
 from cbo_envs.core.mujoco_fields import SPARSE_FIELDS, state_of
 from cbo_envs.core.mujoco_state import MujocoState
-from cbo_envs.core.task import RunningCost, State, Task, TerminalCost, Terms, time_grid
+from cbo_envs.core.task import TERMINATION, RunningCost, State, Task, TerminalCost, Terms, time_grid
 from cbo_envs.models.model_files import ModelSource, load_model
 from cbo_envs.models.plan_defaults import hold_start
 from cbo_envs.models.start_pose import start_data

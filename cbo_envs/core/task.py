@@ -27,6 +27,9 @@ Terms = dict[str, Any]  # cost terms by name
 RunningCost = Callable[[Any, jax.Array], Any]
 TerminalCost = Callable[[Any], Any]
 
+TERMINATION = (
+    "termination"  # a cost term. A task gives it as 0 or 1, and `termination.py` puts the price on it
+)
 MAX_STEPS = 10_000_000  # in a rollout
 MAX_KNOTS = 100_000
 MAX_PLAN_NUMBERS = 1_000_000
@@ -159,6 +162,10 @@ class Task(abc.ABC):
         self.running_names = tuple(running)
         self.term_names = tuple(dict.fromkeys([*running, *terminal]))
 
+    @property
+    def can_end_early(self) -> bool:
+        return self.termination_cost is not None
+
     def running_terms(self, view: Any, control: jax.Array) -> Terms:
         """The running cost per second, by term."""
         if (cost := self._running_cost) is None:
@@ -183,7 +190,7 @@ class Task(abc.ABC):
         by_cost, by_state = self.succeeded(terms), self.ended_well(states)
         if by_state is None:
             return by_cost
-        is_whole = (sum(terms.values()) < math.inf) & (terms.get("termination", 0) == 0)
+        is_whole = (sum(terms.values()) < math.inf) & (terms.get(TERMINATION, 0) == 0)
         return by_state & is_whole & (True if by_cost is None else by_cost)
 
     def fingerprint(self) -> dict[str, str]:

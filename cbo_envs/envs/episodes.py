@@ -12,7 +12,7 @@ import numpy as np
 from cbo_common import checks
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.simulator import stack, take
-from cbo_envs.core import extras
+from cbo_envs.core import termination
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.models.mujoco_names import mocap_index
@@ -123,12 +123,10 @@ class Episodes:
         self._keep(rows, states)
         self.knots += live
         last = live & (self.knots == task.num_knots)
-        can_end_early, ended_early = task.termination_cost is not None, None
-        terminal = simulator.terminal(self.states) if can_end_early or last.any() else {}
-        if can_end_early:
-            ended_early = live & ~diverged & (terminal[extras.TERMINATION] > 0)
-            last |= ended_early
-            terminal = extras.with_forfeit(task, terminal, task.num_knots - self.knots)
+        terminal = simulator.terminal(self.states) if task.can_end_early or last.any() else {}
+        ended_early = live & ~diverged & termination.shows_end(task, terminal)
+        last |= ended_early
+        terminal = termination.with_forfeit(task, terminal, task.num_knots - self.knots)
         terms = {}
         for name in task.term_names:
             running_part = np.where(live, running.get(name, 0), 0).astype(float)
@@ -139,8 +137,9 @@ class Episodes:
             self.totals[name] += term
         self.ended |= last | diverged
         costs = np.sum(list(terms.values()), axis=0)
+        success = task.verdict(self.totals, self.states)
         return Outcome(
-            terms, costs, last | diverged, diverged, ended_early, task.verdict(self.totals, self.states)
+            terms, costs, last | diverged, diverged, ended_early if task.can_end_early else None, success
         )
 
     def rollout_cost(self, row: int, plans: Any) -> Any:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbo_common import checks
-from cbo_envs.backends.selection import choose_backend, get_simulator
+from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator
 from cbo_envs.backends.traced import TracedSimulator
-from cbo_envs.core import extras
+from cbo_envs.core import termination
 from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.envs.episodes import observe, spaces, stepping_task
 
@@ -30,9 +30,10 @@ class FunctionalEnv:
 
     def __init__(self, task: str | Task, backend: str = "auto", **options: Any) -> None:
         self.task = stepping_task(task, options)
-        checks.choice("backend for a functional environment", backend, ("auto", "jax", "mjx"))
-        traceable = "jax" if "jax" in self.task.backends else "mjx"
-        self.backend = choose_backend(self.task, traceable if backend == "auto" else backend)
+        traceable = [name for name, kind in BACKENDS.items() if kind.traceable]
+        if checks.choice("backend for a functional environment", backend, ("auto", *traceable)) == "auto":
+            backend = next((name for name in traceable if name in self.task.backends), traceable[-1])
+        self.backend = choose_backend(self.task, backend)
         simulator = get_simulator(self.task, self.backend)
         if not isinstance(simulator, TracedSimulator):
             raise RuntimeError("JAX cannot run in a forked process. Start it with the 'spawn' method.")
@@ -74,11 +75,9 @@ class FunctionalEnv:
         controls = jnp.tile(action, (task.steps_per_knot, 1))
         physics, running, diverged = self._simulator.advance_one(state.physics, controls)
         last, terminal = state.knot + 1 == task.num_knots, self._simulator.terminal_one(physics)
-        ending = {}
-        if task.termination_cost is not None:
-            ending["ended_early"] = (terminal[extras.TERMINATION] > 0) & ~diverged & ~state.ended
-            last |= ending["ended_early"]
-            terminal = extras.with_forfeit(task, terminal, task.num_knots - state.knot - 1)
+        ended_early = termination.shows_end(task, terminal) & ~diverged & ~state.ended
+        last |= ended_early
+        terminal = termination.with_forfeit(task, terminal, task.num_knots - state.knot - 1)
         terms = {
             name: running.get(name, 0) + jnp.where(last, terminal.get(name, 0), 0) for name in task.term_names
         }
@@ -94,7 +93,9 @@ class FunctionalEnv:
             totals={name: state.totals[name] + term for name, term in terms.items()},
             ended=state.ended | last | diverged,
         )
-        info = {"cost_terms": terms, "diverged": diverged} | ending
+        info = {"cost_terms": terms, "diverged": diverged}
+        if task.can_end_early:
+            info["ended_early"] = ended_early
         if (success := task.verdict(after.totals, after.physics)) is not None:
             info["is_success"] = success & after.ended
         return after, self._observe(after), -jnp.asarray(sum(terms.values())), after.ended, info

@@ -16,8 +16,7 @@ from cbo_common import checks
 from cbo_common.files import replacing
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
-from cbo_envs.problems.playback import Playback, as_knots
-from cbo_envs.problems.problem import Problem
+from cbo_envs.problems.problem import Problem, play
 from cbo_envs.rendering.frames import Renderer, frame_size
 from cbo_envs.rendering.robot import RobotRenderer
 from cbo_envs.rendering.shapes import add_to_scene
@@ -45,7 +44,7 @@ def _frame_count(seconds: float, fps: float) -> int:
 def states_at(problem: Problem, plan: ArrayLike, fps: float) -> list[State]:
     """The state every `1 / fps` seconds, to the nearest physics step, and the last. A divergence ends it."""
     _frame_count(problem.task.horizon, fps)
-    playback = Playback(problem, as_knots(problem, plan))
+    playback = play(problem, plan)
     count = _frame_count(playback.last_step * problem.task.timestep, fps)
     return [moment.state for moment in playback.at(np.linspace(0, playback.last_step, count).round())]
 

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.backends.simulator import stack
-from cbo_envs.core.extras import TERMINATION
+from cbo_envs.closed_loop.law import Law
+from cbo_envs.core import termination
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Task
 from cbo_envs.export import channels
-from cbo_envs.export.feedback import Feedback, Law, law_channels
+from cbo_envs.export.feedback import Feedback, law_channels
 from cbo_envs.export.trajectory import Trajectory, suffix_of
-from cbo_envs.problems.playback import Playback, as_knots
-from cbo_envs.problems.problem import Problem
+from cbo_envs.problems.problem import Problem, play
 
 MAX_ROWS = 200_000
 MAX_NUMBERS = 20_000_000  # rows × the numbers in a state
@@ -49,13 +49,14 @@ def sample_trajectory(
     A MuJoCo task is played on C MuJoCo, whatever the problem's backend, so that `mj_step` repeats the result.
     `feedback` is what `cbo_plan.stabilize` gave for this plan. Its gains are added, for every physics step.
     """
-    task, knots = problem.task, as_knots(problem, plan)
+    task = problem.task
     steps_per_row = 1.0 if rate is None else 1 / checks.positive("rate", rate) / task.timestep
     _check_size(problem, steps_per_row)
-    gains, gain_names = ({}, {}) if feedback is None else _feedback_channels(problem, knots, feedback)
     if "mujoco" in task.backends:
         problem = Problem(task, "mujoco", problem.start)
-    playback = Playback(problem, knots)
+    playback = play(problem, plan)
+    knots = playback.plan
+    gains, gain_names = ({}, {}) if feedback is None else _feedback_channels(problem, knots, feedback)
     if playback.diverged:
         raise ValueError(f"The plan diverges, so there is no motion to export. {problem.why_diverged(knots)}")
 
@@ -73,7 +74,8 @@ def sample_trajectory(
     step_ctrl = step_ctrl[: playback.last_step]
     values["ctrl"] = step_ctrl[np.minimum(rows.steps[rows.before], playback.last_step - 1)]
     paid = rows.blend(np.array([moment.paid for moment in moments]))
-    values["cost"] = np.concatenate([np.diff(paid, axis=0), [playback.final_terms()]])
+    final = playback.final_terms()
+    values["cost"] = np.concatenate([np.diff(paid, axis=0), [playback.weights * final]])
     names["cost"] = list(task.term_names)
 
     time = rows.positions * task.timestep
@@ -81,9 +83,7 @@ def sample_trajectory(
         time[:-1] = np.arange(len(time) - 1) / rate  # the same times, without rounding's last digits
     if isinstance(task, MujocoTask):
         time += problem.start["time"]
-    terminated = (
-        task.termination_cost is not None and values["cost"][-1, task.term_names.index(TERMINATION)] > 0
-    )
+    terminated = termination.shows_end(task, dict(zip(task.term_names, final, strict=True)))
     extras = {
         "step_ctrl": step_ctrl,
         "plan": knots,

@@ -1,16 +1,12 @@
-"""A plan played to chosen physics steps, between the knots too: what animations and exports are made of."""
+"""One plan played knot by knot: what rollouts, prefixes, animations and exports are made of."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cbo_common import checks
-from cbo_envs.backends.selection import get_simulator
-from cbo_envs.backends.simulator import stack, take
-from cbo_envs.core import extras
-from cbo_envs.core.task import State, Terms
-from cbo_envs.problems.problem import Problem
+from cbo_envs.backends.simulator import Simulator, stack, take
+from cbo_envs.core import extras, termination
+from cbo_envs.core.task import TERMINATION, State, Terms
 
 
 class Moment(NamedTuple):
@@ -19,72 +15,86 @@ class Moment(NamedTuple):
     paid: np.ndarray  # the running cost so far, in the order of the task's `term_names`
 
 
-def as_knots(problem: Problem, plan: ArrayLike) -> np.ndarray:
-    """A finite plan of the problem's shape, from that shape or from a flat one."""
-    knots = checks.real_array("plan", plan)
-    is_flat = knots.shape == (problem.x0.size,)
-    return checks.finite_array("plan", knots.reshape(problem.shape) if is_flat else knots, problem.shape)
-
-
 class Playback:
-    """One rollout, from which the moments between its knots are filled in.
+    """The knots `span` of a plan, by default all, played from `start`.
 
     Attributes:
-        last_step: where it ends: at the horizon, where the task `terminated` it, or at the last sound knot if it
-            `diverged`.
+        weights: the factor on each term, which `start` carries.
+        at_knots: the moments between the knots, with states as batches of one, and with no weights.
+        last_step: where it ends: with the span, where the task ended it, or at the last sound knot if it `diverged`.
     """
 
-    def __init__(self, problem: Problem, knots: np.ndarray) -> None:
-        self._task, self._knots, self._weights = problem.task, knots, problem.weights
-        self._simulator = get_simulator(problem.task, problem.backend)
-        start, _ = extras.split_weights(problem.task, problem.start)
-        self._at_knots = [Moment(0, stack([start]), self._vector({}))]
-        self.diverged = self.terminated = False
-        for knot in range(self._task.num_knots):
-            now = self._at_knots[-1]
-            after, self.diverged = self._advance(now, self._task.knot_controls(knots, knot))
+    def __init__(
+        self, simulator: Simulator, start: State, plan: np.ndarray, span: range | None = None
+    ) -> None:
+        self._simulator, self._task, self.plan = simulator, simulator.task, plan
+        task, span = self._task, range(len(plan)) if span is None else span
+        bare, self._own_weights = extras.split_weights(task, start)
+        self.weights = np.ones(len(task.term_names)) if self._own_weights is None else self._own_weights
+        self.at_knots = [Moment(span.start * task.steps_per_knot, stack([bare]), self._vector({}))]
+        self.diverged = False
+        for knot in span:
+            now = self.at_knots[-1]
+            with np.errstate(invalid="ignore", over="ignore"):
+                after, self.diverged = self._advance(now, task.knot_controls(plan, knot))
             if self.diverged:
                 break
-            self.terminated = self._task.termination_cost is not None and bool(after.state["ended"][0])
-            if self.terminated:
-                played = round((after.state["time"][0] - now.state["time"][0]) / self._task.timestep)
-                after = after._replace(step=now.step + played)
-            self._at_knots.append(after)
-            if self.terminated:
+            if task.can_end_early and after.state["ended"][0]:
+                played = round((after.state["time"][0] - now.state["time"][0]) / task.timestep)
+                if not played:
+                    self.at_knots.pop()
+                self.at_knots.append(after._replace(step=now.step + played))
                 break
-        self.last_step = self._at_knots[-1].step
+            self.at_knots.append(after)
+        self.last_step = self.at_knots[-1].step
+        self._knots_left = span.stop - self.last_step / task.steps_per_knot
 
     def _vector(self, terms: Terms) -> np.ndarray:
-        """The weighted terms of a batch of one, with 0 for those that it lacks."""
-        return np.array([weight * float(terms.get(name, [0])[0]) for name, weight in self._weights.items()])
+        """The terms of a batch of one, with 0 for those that it lacks."""
+        return np.array([float(terms[name][0]) if name in terms else 0.0 for name in self._task.term_names])
 
     def _advance(self, now: Moment, controls: np.ndarray) -> tuple[Moment, bool]:
         state, terms, diverged = self._simulator.advance(now.state, controls[None])
-        if self._task.termination_cost is not None:
-            terms = terms | {extras.TERMINATION: [0]}  # it counts among the `final_terms`
+        if self._task.can_end_early:
+            del terms[TERMINATION]  # it counts among the `final_terms`
         return Moment(now.step + len(controls), state, now.paid + self._vector(terms)), bool(diverged[0])
 
     def final_terms(self) -> np.ndarray:
-        """The terminal cost, and the whole price of ending early."""
-        terms = self._simulator.terminal(self._at_knots[-1].state)
-        if self.terminated:
-            knots_left = self._task.num_knots - self.last_step / self._task.steps_per_knot
-            terms[extras.TERMINATION] = terms[extras.TERMINATION] + extras.forfeit(self._task, knots_left)
-        return self._vector(terms)
+        """The terminal cost and the whole price of ending early, with no weights."""
+        terminal = self._simulator.terminal(self.at_knots[-1].state)
+        return self._vector(termination.with_forfeit(self._task, terminal, self._knots_left))
+
+    def terms(self) -> dict[str, float]:
+        """All that a whole plan has paid, with no weights."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            totals = self.at_knots[-1].paid + self.final_terms()
+        return dict(zip(self._task.term_names, totals.tolist(), strict=True))
+
+    def running_cost(self) -> float:
+        """The weighted cost of the whole span, without the terminal cost. It is `inf` if anything failed."""
+        paid = self.at_knots[-1].paid
+        if self.diverged or not np.isfinite(paid).all():
+            return np.inf
+        forfeit = termination.forfeit(self._task, self._knots_left)
+        return float(self.weights @ (paid + self._vector({TERMINATION: [forfeit]})))
+
+    def end(self) -> State:
+        """The last state, to go on from."""
+        return extras.join_weights(self._task, take(self.at_knots[-1].state, 0), self._own_weights)
 
     def at(self, steps: np.ndarray) -> list[Moment]:
-        """The moments after these numbers of steps, which must not fall."""
-        task, now, moments = self._task, self._at_knots[0], []
+        """The moments of a whole plan after these numbers of steps, which must not fall. Their costs are weighted."""
+        task, now, moments = self._task, self.at_knots[0], []
         for step in steps:
             # Single steps round differently from whole knots, and an unstable system would show it. So they
             # only fill in between the rollout's own states.
             knot, within = divmod(int(step), task.steps_per_knot)
             if step == self.last_step:
-                now = self._at_knots[-1]
-            elif self._at_knots[knot].step > now.step:
-                now = self._at_knots[knot]
+                now = self.at_knots[-1]
+            elif self.at_knots[knot].step > now.step:
+                now = self.at_knots[knot]
             if step > now.step:
-                for control in task.knot_controls(self._knots, knot)[now.step % task.steps_per_knot : within]:
+                for control in task.knot_controls(self.plan, knot)[now.step % task.steps_per_knot : within]:
                     now = self._advance(now, control[None])[0]
-            moments.append(now._replace(state=take(now.state, 0)))
+            moments.append(Moment(now.step, take(now.state, 0), self.weights * now.paid))
         return moments

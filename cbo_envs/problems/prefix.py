@@ -5,9 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from cbo_envs.backends.simulator import stack, take
-from cbo_envs.core import extras
 from cbo_envs.core.task import State
+from cbo_envs.problems.playback import Playback
 from cbo_envs.problems.problem import Problem
 
 
@@ -31,22 +30,10 @@ class Prefix:
 
     def extended(self, problem: Problem, plan: np.ndarray, knots: int) -> Self:
         """After `plan` has been played on to the end of its first `knots` knots."""
-        task, worlds, costs = problem.task, [], self.costs.copy()
-        with problem._simulator() as simulator, np.errstate(invalid="ignore", over="ignore"):
-            for index, world in enumerate(self.worlds):
-                bare, weights = extras.split_weights(task, world)
-                states = stack([bare])
-                for knot in range(self.knots, knots):
-                    after, terms, diverged = simulator.advance(states, task.knot_controls(plan[None], knot))
-                    if diverged[0]:
-                        costs[index] = np.inf
-                        break
-                    states = after
-                    costs[index] += sum(
-                        float(term[0]) for term in extras.weigh(task, terms, weights).values()
-                    )
-                worlds.append(extras.join_weights(task, take(states, 0), weights))
-        return type(self)(knots, worlds, np.where(np.isfinite(costs), costs, np.inf))
+        with problem._simulator() as simulator:
+            played = [Playback(simulator, world, plan, range(self.knots, knots)) for world in self.worlds]
+        costs = self.costs + [one.running_cost() for one in played]
+        return type(self)(knots, [one.end() for one in played], costs)
 
     def cost(self, problem: Problem) -> float:
         """The running cost so far, over all worlds."""

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbo_common import checks
-from cbo_envs.backends.selection import choose_backend, get_simulator, why_not_simd
+from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, why_not_simd
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild, stack, take
-from cbo_envs.core import extras
+from cbo_envs.core import extras, termination
 from cbo_envs.core.mujoco_task import MujocoTask
-from cbo_envs.core.task import State, Task, Terms
+from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems.divergence import mujoco_complaint
+from cbo_envs.problems.playback import Playback
 from cbo_envs.support import fingerprints
 
 MAX_ROLLOUTS = 10_000_000  # in one call of `cost`
@@ -87,6 +88,16 @@ class Problem:
         get_simulator(task, backend).check_state(start)  # what the backend cannot run is refused now
 
     @property
+    def precision(self) -> str:
+        """What the backend computes in now, "float32" or "float64". A traceable one follows `jax_enable_x64`."""
+        return BACKENDS[self.backend].precision or ("float64" if jax.enable_x64.value else "float32")
+
+    @property
+    def traceable(self) -> bool:
+        """Whether `cost` can be traced inside your own `jax.jit`."""
+        return BACKENDS[self.backend].traceable
+
+    @property
     def backend_reason(self) -> str | None:
         """On `mujoco`: why the faster `simd` is not the choice of "auto". None if it is, or on other backends."""
         return why_not_simd(self.task) if self.backend == "mujoco" else None
@@ -99,10 +110,7 @@ class Problem:
         self.rescored += simulator.rescored - before
 
     def cost(self, plans: ArrayLike) -> Any:
-        """Costs `(N,)` of plans `(N, *shape)` or `(N, dim)`; `inf` where a rollout diverges or holds a NaN.
-
-        On the `jax` and `mjx` backends this can be traced inside your own `jax.jit`.
-        """
+        """Costs `(N,)` of plans `(N, *shape)` or `(N, dim)`; `inf` where a rollout diverges or holds a NaN."""
         batch = as_batch(plans, self.shape, self.rollouts_per_plan)
         return self._score(batch) if len(batch) else np.zeros(0)
 
@@ -215,8 +223,8 @@ class Problem:
                 f"weights must be a dict from cost terms to factors, got {checks.shown(weights)}."
             )
         task, factors = self.task, self.weights
-        if task.termination_cost is not None:
-            del factors[extras.TERMINATION]
+        if task.can_end_early:
+            del factors[TERMINATION]
         for name, factor in weights.items():
             factors[checks.choice("cost term", name, factors)] = checks.non_negative(
                 f"weights[{name!r}]", factor
@@ -250,37 +258,19 @@ class Problem:
         )
         if isinstance(task, MujocoTask) and (complaint := mujoco_complaint(task, start, knots)):
             return complaint
-        states, parts, diverged = self._play(start, knots)
-        if diverged:
+        played = Playback(simulator, start, knots)
+        if played.diverged:
             return (
-                f"Within {len(states) * task.knot_interval:.4g} s the state on the {self.backend!r} backend holds a "
-                f"NaN or a number beyond {LARGEST_VALUE:g}. Try a max_timestep below {task.timestep:.4g} s."
+                f"Within {len(played.at_knots) * task.knot_interval:.4g} s the state on the {self.backend!r} backend "
+                f"holds a NaN or a number beyond {LARGEST_VALUE:g}. Try a max_timestep below {task.timestep:.4g} s."
             )
-        bad = [name for part in parts for name, term in part.items() if not np.isfinite(term[0])]
+        bad = [name for name, term in played.terms().items() if not np.isfinite(term)]
         what = f"The cost term {bad[0]!r}" if bad else "The sum of the cost terms"
         return f"{what} is NaN or infinite, though the simulation is sound."
 
-    def _play(self, start: State, knots: np.ndarray) -> tuple[list[State], list[Terms], bool]:
-        """The state at each sound knot, all unweighted terms as batches of one, and whether it diverged."""
-        task, simulator = self.task, get_simulator(self.task, self.backend)
-        now = stack([extras.split_weights(task, start)[0]])
-        states = [self._for_the_record(now)]
-        parts: list[Terms] = []
-        for knot in range(task.num_knots):
-            with np.errstate(invalid="ignore"):
-                after, running, diverged = simulator.advance(now, task.knot_controls(knots[None], knot))
-            if diverged[0]:
-                return states, parts, True
-            parts.append(running)
-            has_ended = task.termination_cost is not None and after["ended"][0]
-            if has_ended and after["time"][0] - now["time"][0] < task.timestep / 2:
-                states.pop()  # it ended at the start of this knot
-            now = after
-            states.append(self._for_the_record(now))
-            if has_ended:
-                parts.append({extras.TERMINATION: [extras.forfeit(task, task.num_knots - knot - 1)]})
-                break
-        return states, [*parts, simulator.terminal(now)], False
+    def _play(self, knots: np.ndarray) -> Playback:
+        start = extras.join_weights(self.task, self.start, self._weights)
+        return Playback(get_simulator(self.task, self.backend), start, knots)
 
     def _for_the_record(self, states: State) -> State:
         """The one state of a batch, without the reference, which is the same at every knot and may be large."""
@@ -291,22 +281,18 @@ class Problem:
     def rollout(self, plan: ArrayLike) -> Rollout:
         """Play one plan `shape` or `(dim,)`, keeping the state at every knot."""
         task, knots = self.task, self._as_plan(plan)
-        states, parts, diverged = self._play(self.start, knots)
-        terms = {
-            name: sum(float(part[name][0]) for part in parts if name in part) for name in task.term_names
-        }
-        terminated = task.termination_cost is not None and terms[extras.TERMINATION] > 0
-        failed = diverged or is_wild(knots[None])[0] or not np.isfinite(sum(terms.values()))
+        played = self._play(knots)
+        states, terms = [self._for_the_record(moment.state) for moment in played.at_knots], played.terms()
+        terminated = not played.diverged and termination.shows_end(task, terms)
+        failed = played.diverged or is_wild(knots[None])[0] or not np.isfinite(sum(terms.values()))
         if failed:
             terms = dict.fromkeys(terms, np.inf)
         success = task.verdict(terms, states[-1])
         if not failed:
             terms = {name: factor * terms[name] for name, factor in self.weights.items()}
-        times = task.knot_interval * np.arange(len(states))
-        if terminated:
-            times[-1] = task.timestep * round((states[-1]["time"] - states[0]["time"]) / task.timestep)
         return Rollout(
-            times=times,
+            times=task.knot_interval
+            * np.array([moment.step / task.steps_per_knot for moment in played.at_knots]),
             states=stack(states),
             controls=knots,
             terms=terms,
@@ -318,3 +304,8 @@ class Problem:
     def __repr__(self) -> str:
         text = f"{type(self).__name__} {self.task.name!r} on {self.backend!r}, plans of shape {self.shape}"
         return f"<{text}. {self.backend_reason}>" if self.backend_reason else f"<{text}>"
+
+
+def play(problem: Problem, plan: ArrayLike) -> Playback:
+    """A finite plan, played from the problem's start."""
+    return problem._play(checks.finite_array("plan", problem._as_plan(plan), problem.shape))

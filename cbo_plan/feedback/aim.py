@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 import cbo_envs
-from cbo_envs.export.trials import Trials
+from cbo_envs.closed_loop.trials import Trials
 
 SPREAD = 0.1  # of the errors at which the cost is sampled
 SAMPLES = 8  # for each coefficient of the fit

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
-from cbo_envs.export.feedback import Law
-from cbo_envs.export.trials import Loop, Plant
+from cbo_envs.closed_loop.law import Law, LawPilot
+from cbo_envs.closed_loop.loop import Loop, Plant
 from cbo_plan.feedback.aim import Aim
 from cbo_plan.feedback.linear import Linearizer, error_weights
 
@@ -64,9 +64,9 @@ def tune_landing(
 ) -> Law:
     """`scales` has the size of a large change in each control."""
     first = max(0, law.steps - STEPS)
-    approach = Loop(model, [law], plants, 0)
+    approach = Loop(model, LawPilot(model, [law]), plants)
     for _ in range(first):
-        approach.command(approach.errors())
+        approach.command()
         approach.advance()
     plants = approach.plants()
 
@@ -94,15 +94,18 @@ def tune_landing(
 def _follow(
     model: mujoco.MjModel, laws: Sequence[Law], plants: Sequence[Plant], first: int, aim: Aim
 ) -> list[_Paths]:
-    loop = Loop(model, laws, plants, first)
+    pilot = LawPilot(model, laws, first)
+    loop = Loop(model, pilot, plants, first)
     states, errors, wanted = [], [], []
     for _ in range(first, laws[0].steps):
-        errors.append(loop.errors())
-        wanted.append(loop.command(errors[-1]))
+        loop.command()
+        errors.append(pilot.errors)
+        wanted.append(pilot.wanted)
         states.append(loop.batch.state.reshape(*loop.shape, -1).copy())
         loop.advance()
     by_law = [np.stack(values, axis=1) for values in (states, errors, wanted)]
-    return [_Paths(*parts) for parts in zip(*by_law, aim.misses(loop.final_errors()), strict=True)]
+    misses = aim.misses(pilot.final_errors(loop.states, loop.stopped))
+    return [_Paths(*parts) for parts in zip(*by_law, misses, strict=True)]
 
 
 def _effects(law: Law, first: int, paths: _Paths, by_state: np.ndarray, by_control: np.ndarray) -> np.ndarray:

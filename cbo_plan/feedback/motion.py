@@ -4,7 +4,7 @@ import mujoco
 import numpy as np
 
 import cbo_envs
-from cbo_envs.export.feedback import Law, position_change
+from cbo_envs.closed_loop.law import Law, position_change
 
 
 def open_loop(task: cbo_envs.MujocoTask, rollout: cbo_envs.Rollout) -> tuple[Law, list[np.ndarray]]:

@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 
 from cbo_common import checks
-from cbo_envs.export.feedback import Law
+from cbo_envs.closed_loop.law import Law
 
 ON_A_STEP = 1e-6  # a time this near a physics step, in steps, is on it
 

@@ -5,7 +5,7 @@ import dataclasses
 import mujoco
 import numpy as np
 
-from cbo_envs.export.feedback import Law, position_change
+from cbo_envs.closed_loop.law import Law, position_change
 from cbo_plan.feedback.linear import Linearizer, error_weights, lqr_gains
 from cbo_plan.feedback.motion import whole_state
 

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 import cbo_envs
 from cbo_common import checks
-from cbo_envs.export.feedback import Law
-from cbo_envs.export.trials import Outcomes, Trials
+from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.trials import Outcomes, Trials
 from cbo_envs.support import mujoco_log
 from cbo_plan.feedback import landing
 from cbo_plan.feedback.aim import find_aim

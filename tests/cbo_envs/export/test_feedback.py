@@ -12,7 +12,7 @@ import pytest
 
 import cbo_envs
 import cbo_plan
-from cbo_envs.export.trials import Trials
+from cbo_envs.closed_loop.trials import Trials
 
 MANUAL = Path(__file__).parents[3] / "docs" / "feedback.md"
 # A ball joint and an activation, so that positions, velocities and errors all differ in size.

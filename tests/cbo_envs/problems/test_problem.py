@@ -117,3 +117,18 @@ def test_bad_arguments_say_what_was_expected(arguments, message):
 def test_a_wrong_shape_says_the_right_ones(plans):
     with pytest.raises(ValueError, match=r"\(N, 100, 2\) or \(N, 200\)"):
         cbo_envs.make_problem("tunnel").cost(plans)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_backends_declare_their_precision_and_whether_they_trace(x64):
+    declared = {}
+    with jax.enable_x64(x64):
+        for backend in ("jax", "simd", "simd32", "mujoco"):
+            problem = cbo_envs.make_problem("double-cartpole", backend=backend)
+            declared[backend] = problem.precision, problem.traceable
+    assert declared == {
+        "jax": ("float64" if x64 else "float32", True),
+        "simd": ("float64", False),
+        "simd32": ("float32", False),
+        "mujoco": ("float64", False),
+    }

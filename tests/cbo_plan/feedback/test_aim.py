@@ -2,7 +2,7 @@ import mujoco
 import numpy as np
 
 import cbo_envs
-from cbo_envs.export.trials import Trials
+from cbo_envs.closed_loop.trials import Trials
 from cbo_plan.feedback.aim import find_aim
 
 SLIDER = """

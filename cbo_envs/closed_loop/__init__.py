@@ -1,0 +1,1 @@
+"""Rollouts whose controls come from the state."""

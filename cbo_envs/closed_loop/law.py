@@ -1,0 +1,86 @@
+"""Feedback around a plan as plain arrays. docs/feedback.md describes them."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import mujoco
+import numpy as np
+
+from cbo_envs.core.task import State
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """`u = clip(ctrl[k] - gain[k] @ error, low[k], high[k])` during physics step `k` of a plan.
+
+    Every array has a row for each step, and a last row for all time after the plan. An error has
+    `2 nv + na` numbers: positions in MuJoCo's tangent space, velocities and activations.
+    """
+
+    qpos: np.ndarray
+    qvel: np.ndarray
+    act: np.ndarray
+    drift: np.ndarray  # how the state changes during the step, as an error
+    ctrl: np.ndarray
+    gain: np.ndarray  # (rows, nu, 2 nv + na)
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        return len(self.ctrl) - 1
+
+    def errors(
+        self,
+        model: mujoco.MjModel,
+        step: int,
+        share: float,
+        qpos: np.ndarray,
+        qvel: np.ndarray,
+        act: np.ndarray,
+    ) -> np.ndarray:
+        """How far a batch of states is from the plan's, when `share` of `step` has passed."""
+        parts = [position_change(model, self.qpos[step], qpos), qvel - self.qvel[step], act - self.act[step]]
+        errors = np.concatenate(parts, axis=1)
+        return errors - share * self.drift[step] if share else errors
+
+
+class LawPilot:
+    """A `Pilot` for laws that differ only in `ctrl` and `gain`, from step `first` on.
+
+    Attributes:
+        errors, wanted: those of the latest command, and its controls before the bounds.
+        squares: the sum of the squared errors at the start of each step so far.
+    """
+
+    def __init__(self, model: mujoco.MjModel, laws: Sequence[Law], first: int = 0) -> None:
+        self._model, self._law, self._first, self.candidates = model, laws[0], first, len(laws)
+        self._ctrl = np.stack([law.ctrl[first:] for law in laws], axis=1)[:, :, None]
+        self._gain = np.stack([law.gain[first:] for law in laws], axis=1).swapaxes(-1, -2)
+        self.squares = np.zeros(())
+
+    def _errors(self, step: int, share: float, states: State) -> np.ndarray:
+        errors = self._law.errors(self._model, step, share, states["qpos"], states["qvel"], states["act"])
+        return errors.reshape(self.candidates, -1, errors.shape[1])
+
+    def controls(self, step: int, share: float, states: State) -> np.ndarray:
+        self.errors = self._errors(step, share, states)
+        if not share:
+            self.squares = self.squares + self.errors**2
+        self.wanted = self._ctrl[step - self._first] - self.errors @ self._gain[step - self._first]
+        return np.minimum(np.maximum(self.wanted, self._law.low[step]), self._law.high[step])
+
+    def final_errors(self, states: State, stopped: np.ndarray) -> np.ndarray:
+        """After the last step: the errors from the plan's end, which the law's last row need not be."""
+        errors = self._errors(self._law.steps - 1, 1.0, states)
+        return np.where(stopped.reshape(self.candidates, -1, 1), np.inf, errors)
+
+
+def position_change(model: mujoco.MjModel, origin: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The velocities `(batch, nv)` that lead in one second from one `qpos` to each of a batch."""
+    if model.nq == model.nv:
+        return targets - origin
+    changes = np.empty((len(targets), model.nv))
+    for change, target in zip(changes, targets, strict=True):
+        mujoco.mj_differentiatePos(model, change, 1, origin, target)
+    return changes

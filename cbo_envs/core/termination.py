@@ -1,0 +1,48 @@
+"""What a rollout pays when the task's `terminate` ends it.
+
+It pays the `termination_cost` once at the end, and as much again spread over the horizon, for the time that it does
+not play. From its end on it pays nothing else. The functions take one rollout or a batch, in NumPy or `jax.numpy`.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from cbo_envs.core.task import TERMINATION, Task, Terms
+
+
+def shows_end(task: Task, terms: Terms) -> Any:
+    """Whether these terms are of a rollout that has ended."""
+    return task.can_end_early and terms[TERMINATION] > 0
+
+
+def forfeit(task: Task, knots_left: Any) -> Any:
+    """What a rollout that has ended pays for the knots that it does not play."""
+    return (task.termination_cost or 0.0) * knots_left / task.num_knots
+
+
+def charge_running(task: Task, terms: Terms, ended: Any, xp: ModuleType = np) -> Terms:
+    """The costs per second of a step, where `ended` says if the rollout has ended by its start."""
+    return _charge(terms, ended, (task.termination_cost or 0.0) / task.horizon, xp)
+
+
+def charge_terminal(task: Task, terms: Terms, ended: Any, xp: ModuleType = np) -> Terms:
+    """The terminal costs, where `ended` says if the rollout had ended before."""
+    if task.termination_cost is None:
+        return terms
+    return _charge(terms, ended | shows_end(task, terms), task.termination_cost, xp)
+
+
+def with_forfeit(task: Task, terminal: Terms, knots_left: Any) -> Terms:
+    """Charged terminal costs that are taken before the horizon, with the `forfeit` where they show an end."""
+    if not task.can_end_early:
+        return terminal
+    return terminal | {
+        TERMINATION: terminal[TERMINATION] + shows_end(task, terminal) * forfeit(task, knots_left)
+    }
+
+
+def _charge(terms: Terms, ended: Any, price: float, xp: ModuleType) -> Terms:
+    charged = {name: xp.where(ended, 0.0, term) for name, term in terms.items()}
+    return charged | {TERMINATION: xp.where(ended, price, 0.0)}
