@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 __all__ = [
     "distance",
+    "foot_lifts",
     "outside",
     "quaternion",
     "rotate",
@@ -39,6 +40,17 @@ def outside(x: ArrayLike, low: ArrayLike = -jnp.inf, high: ArrayLike = jnp.inf) 
     """How far each element lies outside `[low, high]`; 0 inside."""
     x = jnp.asarray(x)
     return jnp.maximum(jnp.maximum(jnp.asarray(low) - x, x - jnp.asarray(high)), 0)
+
+
+def foot_lifts(time: ArrayLike, period: float, lift_offs: ArrayLike, swing: float = 0.5) -> jax.Array:
+    """How high each foot of a gait is, as a share of the step's height: half a sine wave in the air, else 0.
+
+    A foot first leaves the ground at `lift_offs × period`, and is in the air for the share `swing` of each period.
+    A trot has the lift-offs `(0, 0.5, 0.5, 0)`, and a walk on two legs `(0, 0.5)`.
+    """
+    cycles = jnp.asarray(time) / period - jnp.asarray(lift_offs)
+    progress = cycles % 1 / swing
+    return jnp.where((cycles > 0) & (progress < 1), jnp.sin(jnp.pi * progress), 0)
 
 
 def quaternion(axis: ArrayLike, angle: ArrayLike) -> jax.Array:

@@ -14,6 +14,8 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # XLA's older code generator compiles in half the time. `XLA_FLAGS= make test` uses its default.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# `make test` puts the robots there, so no test downloads one.
+os.environ.setdefault("MENAGERIE_ROOT", str(Path(__file__).parents[1] / ".venv" / "menagerie"))
 gc.set_threshold(50_000)  # tracing makes millions of objects, and few cycles
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

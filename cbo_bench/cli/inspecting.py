@@ -40,9 +40,9 @@ _SHARED_SETTINGS = (
 def print_names() -> None:
     rows = []
     for name, listing in cbo_envs.listings().items():
-        task, budget = cbo_envs.make_task(name), recipes.for_strategy(name).max_evals
-        plan = f"{task.num_knots} × {task.nu}"
-        rows.append((name, listing.env_id, plan, ", ".join(task.backends), f"{budget:,}"))
+        (knots, controls), backends = listing.shape_and_backends()
+        budget = recipes.for_strategy(name).max_evals
+        rows.append((name, listing.env_id, f"{knots} × {controls}", ", ".join(backends), f"{budget:,}"))
     print_table("Tasks", ("Name", "Gymnasium id", "Plan", "Backends", "Default rollouts"), rows)
     print("Optimizers", *cbo_opt.available(), sep="\n  ")
     studies = [f"{name}: {files.load_study(path).description}" for name, path in files.built_in().items()]
@@ -64,10 +64,14 @@ def print_keys(name: str) -> None:
 
 def _print_options(name: str) -> None:
     start_afresh()
-    task = cbo_envs.make_task(names.load_task(name))
-    options = {key: value for key, value in task.options.items() if key not in _FUNCTIONS}
+    if listing := cbo_envs.listings().get(name):  # not made, as its model may be a download
+        kind, defaults = listing.task_class, listing.options
+    else:
+        task = cbo_envs.make_task(names.load_task(name))
+        kind, defaults = type(task), task.options
+    options = {key: value for key, value in defaults.items() if key not in _FUNCTIONS}
     rows = [(key, text) for key, value in options.items() if (text := _as_typed(value)) is not None]
-    if isinstance(task, cbo_envs.MujocoTask):
+    if issubclass(kind, cbo_envs.MujocoTask):
         rows += [
             (f"robust.{key}", _as_typed(value) or "") for key, value in vars(cbo_envs.Randomization()).items()
         ]

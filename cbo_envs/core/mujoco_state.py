@@ -1,6 +1,6 @@
 """The view of a MuJoCo task's state that costs read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -154,6 +154,17 @@ class MujocoState:
             if own[0] < others[1] and others[0] < own[1]:
                 raise ValueError("a contact force is between two things, but both names mean the same geom.")
         return self._read(vector_field("contact_force", *own, *others))
+
+    def contact_force_except(self, name: str, allowed: str | Iterable[str]) -> Any:
+        """The net force on a geom or a body from all but the `allowed` ones, such as on the floor from all but feet."""
+        others = [allowed] if isinstance(allowed, str) else dict.fromkeys(allowed)
+        return self.contact_force(name) - sum(self.contact_force(name, other) for other in others)
+
+    def slip(self, name: str, ground: str | None = None, *, load: float = 0.0) -> Any:
+        """The horizontal speed of a geom or a body while `ground`, or anything, pushes it by over `load`. Else 0."""
+        kind, _ = mujoco_names.frame(self._model, name, body=None, geom=None)
+        velocity = self.linear_velocity(body=name) if kind == "body" else self.linear_velocity(geom=name)
+        return (costs.distance(self.contact_force(name, ground)) > load) * costs.distance(velocity[:2])
 
     def _body_of(self, kind: str, index: int) -> int:
         return index if kind == "body" else int(getattr(self._model, f"{kind}_bodyid")[index])

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import mujoco
 import numpy as np
 
+from cbo_envs.models import menagerie
 from cbo_envs.support import mujoco_log
 
 ModelSource: TypeAlias = str | os.PathLike[str] | mujoco.MjModel | mujoco.MjSpec
@@ -65,6 +66,7 @@ def _encoding(content: bytes) -> str:
 
 
 def _read(path: Path) -> mujoco.MjModel:
+    path = menagerie.locate(path)
     if path.is_dir():
         models = ", ".join(sorted(file.name for file in path.glob("*.xml"))) or "none"
         raise FileNotFoundError(f"No model file at {path}: it is a folder. Its XML files: {models}.")

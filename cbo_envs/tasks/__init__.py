@@ -13,4 +13,6 @@ MODULES = (
     "cheetah_flip",
     "push_t",
     "arm_lift",
+    "go1_trot",
+    "unitree_g1_walk",
 )

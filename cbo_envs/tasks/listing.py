@@ -1,6 +1,7 @@
 """What a built-in task says about itself, to be found by name."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 from cbo_envs.core.task import Task
@@ -21,6 +22,7 @@ class Listing:
             optimizers, and the best known `optimizer` with its own `settings`.
         control_recipe: the defaults of `cbo mpc`: the task's `options`, the `timing` (`duration`, `interval`,
             `horizon` and `knots`), and the controller's `settings`.
+        downloaded_controls: the number of controls, if the model is a download. Lists then need not make the task.
     """
 
     name: str
@@ -28,3 +30,17 @@ class Listing:
     task_class: type[Task]
     recipe: dict[str, Any] = dataclasses.field(default_factory=dict)
     control_recipe: dict[str, Any] = dataclasses.field(default_factory=dict)
+    downloaded_controls: int | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The task's options, with their defaults."""
+        parameters = list(inspect.signature(self.task_class.__init__).parameters.values())[1:]
+        return {parameter.name: parameter.default for parameter in parameters}
+
+    def shape_and_backends(self) -> tuple[tuple[int, int], tuple[str, ...]]:
+        """Those of the task with its default options. Nothing is downloaded."""
+        if self.downloaded_controls is not None:
+            return (self.options["num_knots"], self.downloaded_controls), self.task_class.backends
+        task = self.task_class(**self.options)
+        return task.shape, task.backends

@@ -1,0 +1,73 @@
+"""Menagerie's Unitree Go1 trots, with its own servos, limits and solver."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from cbo_envs import costs
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.task import Terms
+from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.steady_gait import Gait, SteadyGait
+
+FEET = ("FR", "FL", "RR", "RL")
+POSE = np.tile([0.0, 0.9, -1.8], 4)  # the keyframe "home"
+POSTURE_WEIGHTS = np.tile([0.5, 0.05, 0.02], 4)
+
+
+class Go1Trot(SteadyGait):
+    """Plans are joint targets."""
+
+    gait = Gait(
+        feet=FEET,
+        soles=FEET,
+        sole_height=0.01,
+        lift_offs=(0.0, 0.5, 0.5, 0.0),
+        period=0.5,
+        swing=0.45,
+        step_height=0.06,
+        height=0.27,
+    )
+
+    def __init__(
+        self,
+        *,
+        horizon: float = 3.0,
+        num_knots: int = 50,
+        max_timestep: float | None = None,
+        interpolation: str = "zero",
+        speed: float = 0.8,
+        start_noise: float = 0.0,
+    ) -> None:
+        super().__init__(
+            "unitree_go1",
+            name="go1-trot",
+            horizon=horizon,
+            num_knots=num_knots,
+            max_timestep=max_timestep,
+            interpolation=interpolation,
+            speed=speed,
+            running_cost=self._trot,
+            keyframe="home",
+            start_noise=start_noise,
+        )
+
+    def _trot(self, state: MujocoState, control: Any) -> Terms:
+        return self._footwork(state) | {
+            "velocity": np.array([3.0, 1.0, 0.3]) @ self._velocity_error(state) ** 2,
+            "height": 50 * (state.qpos[2] - self.gait.height) ** 2,
+            "upright": 20 * costs.squared_distance(state.qpos[4:7]),
+            "calm": 0.01 * costs.squared_distance(state.qvel[3:6]),
+            "posture": jnp.sum(POSTURE_WEIGHTS * (state.qpos[7:] - POSE) ** 2),
+            "effort": 1e-5 * costs.squared_distance(state.actuator_force),
+        }
+
+
+LISTING = Listing(
+    name="go1-trot",
+    env_id="cbo/Go1Trot-v0",
+    task_class=Go1Trot,
+    control_recipe={"timing": {"duration": 10.0, "interval": 0.04}},
+    downloaded_controls=12,
+)
