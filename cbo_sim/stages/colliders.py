@@ -27,7 +27,7 @@ from cbo_sim.stages.algebra import cross, dot, norm, transpose, unit
 from cbo_sim.stages.broadphase import closest_points
 from cbo_sim.stages.mujoco_colliders import call_mujoco, geom_pose
 
-_PARALLEL = 1e-12  # a squared sine. MuJoCo's own threshold is below this, and it has the last word
+_PARALLEL = 2e-8  # a squared sine. MuJoCo's own threshold is 1e-8, and it has the last word
 _COINCIDENT = 1e-6  # metres
 _UPRIGHT = 4.5 * EPSILON  # a cylinder's tilt that is only rounding
 
