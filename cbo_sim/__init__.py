@@ -6,6 +6,7 @@ from cbo_sim.memory.constraints import SLOTS, SPIN_SLOTS
 from cbo_sim.memory.world import DIVERGED, OUT_OF_SLOTS, SOUND, UNCONVERGED
 from cbo_sim.model.allow_list import UnsupportedError
 from cbo_sim.model.fields import element_name, unknown_fields, unknown_values, values_of
+from cbo_sim.model.versions import unknown_release
 
 __all__ = [
     "DIVERGED",
@@ -24,6 +25,7 @@ __all__ = [
     "element_name",
     "precompile",
     "unknown_fields",
+    "unknown_release",
     "unknown_values",
     "values_of",
 ]

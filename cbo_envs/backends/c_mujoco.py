@@ -163,5 +163,6 @@ def _states_in(batch: Batch, like: State) -> State:
 
 
 def _keeps_more_than_state(model: mujoco.MjModel) -> bool:
-    flags = int(mujoco.mjtEnableBit.mjENBL_SLEEP) | int(mujoco.mjtEnableBit.mjENBL_IPC)
+    all_ipc = getattr(mujoco.mjtEnableBit, "mjENBL_IPC", 0)  # deprecated in favour of flex_ipc
+    flags = int(mujoco.mjtEnableBit.mjENBL_SLEEP) | int(all_ipc)
     return bool(model.opt.enableflags & flags or model.flex_ipc.any() or model.nplugin)

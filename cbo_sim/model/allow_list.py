@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from cbo_sim.model.fields import element_name, short_name, unknown_fields, unknown_values
+from cbo_sim.model.versions import unknown_release
 
 MAX_DOFS = 256
 MAX_COLLIDING_GEOMS = 2000
@@ -84,6 +85,8 @@ def is_disabled(model: mujoco.MjModel, *flags: str) -> bool:
 
 
 def check_features(model: mujoco.MjModel) -> None:
+    if release := unknown_release():  # first, as the lists may name what that release lacks
+        raise UnsupportedError([release])
     reasons = [*unknown_values(model, KNOWN_VALUES, KNOWN_FLAGS), *_combinations(model), *_sizes(model)]
     reasons += unknown_fields(model, KNOWN_FIELDS)
     if reasons:
