@@ -5,16 +5,17 @@ It must know every field that is set, and every value that such a field has. `ma
 
 import functools
 from collections.abc import Iterator
+from importlib import metadata
 
 import jax.numpy as jnp
 import mujoco
 import numpy as np
 
 import cbo_sim
+from cbo_envs.backends.mjx.internals import private
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
-from cbo_envs.support.runtime import import_mjx
 
 KNOWN_FIELDS = """
     nq nv nu na nactuator nout nbody njnt ngeom npair nexclude neq ntendon nwrap nmocap ngravcomp flg_gravcomp
@@ -73,6 +74,7 @@ KNOWN_SENSORS = """
 INEXACT_SENSORS = "RANGEFINDER CONTACT"  # rays miss some shapes, and contacts are picked in another way
 # The shapes between which MJX finds the contacts that C MuJoCo finds.
 EXACT_PAIRS = "plane-sphere plane-capsule plane-ellipsoid sphere-sphere sphere-capsule capsule-capsule"
+SOLREFS = "jnt_solref dof_solref geom_solref pair_solref eq_solref tendon_solref_lim tendon_solref_fri"
 # Below these, the two solvers stop at different points short of the solution.
 LEAST_ITERATIONS, LEAST_LINE_SEARCH_ITERATIONS, LOOSEST_TOLERANCE = 20, 10, 1e-6
 
@@ -80,6 +82,10 @@ LEAST_ITERATIONS, LEAST_LINE_SEARCH_ITERATIONS, LOOSEST_TOLERANCE = 20, 10, 1e-6
 def check(task: MujocoTask) -> None:
     """Raises `NotImplementedError`, as MJX does."""
     model = task.model
+    if not task.approximate_mjx and (release := cbo_sim.unknown_release(metadata.version("mujoco-mjx"))):
+        raise NotImplementedError(
+            f"it has {release}. To try it anyway, make the task with approximate_mjx=True"
+        )
     reasons = [
         *cbo_sim.unknown_values(model, KNOWN_VALUES, KNOWN_FLAGS),
         *_combinations(model),
@@ -114,6 +120,9 @@ def _combinations(model: mujoco.MjModel) -> Iterator[str]:
         widths, margins = np.diff(getattr(model, f"{prefix}_range"))[:, 0], getattr(model, f"{prefix}_margin")
         if (overlap := getattr(model, f"{prefix}_limited") & (widths < 2 * margins)).any():
             yield "a limit whose margins overlap" + _first(model, prefix, overlap)
+    for field in SOLREFS.split():
+        if (mixed := np.not_equal(*(getattr(model, field) > 0).T)).any():
+            yield "a solref that mixes the standard and the direct format" + _first(model, field, mixed)
     is_ray = model.sensor_type == int(mujoco.mjtSensor.mjSENS_RANGEFINDER)
     if (broken := is_ray & ((model.sensor_dim != 1) | (model.nmat == 0))).any():
         which = _first(model, "sensor", broken)
@@ -149,11 +158,9 @@ def _sensors_read(task: MujocoTask) -> list[int]:
 
 
 def _geom_pairs(model: mujoco.MjModel) -> Iterator[tuple[int, int, int]]:
-    import_mjx()
-    from mujoco.mjx._src.collision_driver import geom_pairs  # the pairs that MJX will test
-
+    """The pairs that MJX will test."""
     if not _is_off(model, "CONTACT") and not _is_off(model, "CONSTRAINT"):
-        yield from geom_pairs(model)
+        yield from private("collision_driver.geom_pairs")(model)
 
 
 @functools.cache

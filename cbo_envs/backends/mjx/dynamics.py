@@ -15,7 +15,8 @@ import numpy as np
 
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.mjx import allow_list
-from cbo_envs.backends.mjx.pipeline import pipeline
+from cbo_envs.backends.mjx.internals import private
+from cbo_envs.backends.mjx.pipeline import in_full_precision, pipeline
 from cbo_envs.backends.simulator import is_wild, take
 from cbo_envs.backends.traced import TracedSimulator, blew_up
 from cbo_envs.core import extras, mujoco_fields
@@ -94,9 +95,11 @@ class MjxDynamics(Dynamics):
         self._model, self._mjx = copy.copy(model), import_mjx()
         self._by_precision: dict[bool, tuple[Any, Any]] = {}
         self.contact_cap = _prepare_caps(self._model)
+        self._pipeline = pipeline(self._model)
+        # MJX's public function takes one contact at a time.
+        self._contact_forces = in_full_precision(private("support.contact_force_dim"))
         # Under vmap all rollouts wait for the slowest solver, so blocks are small where contacts vary.
         self.cpu_block = 8 if self._device_model()[1]._impl.ncon else 32
-        self._forward_pass, self._integrate = pipeline(self._model)
 
     def _device_model(self) -> tuple[Any, Any]:
         """The model and blank data in the precision that is now set."""
@@ -106,7 +109,7 @@ class MjxDynamics(Dynamics):
                 model = self._mjx.put_model(self._model, impl="jax")
                 if not x64:  # float32 never meets MuJoCo's default tolerance, and would iterate in vain
                     model = model.tree_replace({"opt.tolerance": jnp.maximum(model.opt.tolerance, 1e-6)})
-                self._by_precision[x64] = model, self._mjx.make_data(self._model, impl="jax")
+                self._by_precision[x64] = model, self._pipeline.make_data()
         return self._by_precision[x64]
 
     def _forward(self, carry: State) -> tuple[Any, Any]:
@@ -114,7 +117,7 @@ class MjxDynamics(Dynamics):
         model = model.replace(**carry.get("model", {}))
         fields = [field for field in STATE_FIELDS if field in carry and carry[field].size]
         data = blank.replace(**{field: carry[field] for field in fields if hasattr(blank, field)})
-        return model, self._forward_pass(model, data)
+        return model, self._pipeline.forward(model, data)
 
     def _has_too_many_contacts(self, data: Any) -> Any:
         """MJX keeps the nearest contacts of each dimension, with one slot to spare. Is that one in use?"""
@@ -149,18 +152,16 @@ class MjxDynamics(Dynamics):
         return MujocoState(self._model, lambda field: mujoco_fields.read(self._model, field, source))
 
     def _contact_force(self, model: Any, data: Any, first: int, end: int, *others: int) -> jax.Array:
-        from mujoco.mjx._src.support import (
-            contact_force_dim,
-        )  # MJX's public function takes one contact at a time
-
         contact, total = data._impl.contact, jnp.zeros(3)
         for dimension in np.unique(contact.dim).tolist():
-            forces, slots = contact_force_dim(model, data, dimension)
+            forces, slots = self._contact_forces(model, data, dimension)
             geoms = contact.geom[slots]
             is_own, is_other = (first <= geoms) & (geoms < end), (others[0] <= geoms) & (geoms < others[1])
             # A contact's force acts on its second geom.
             signs = 1.0 * (is_own[:, 1] & is_other[:, 0]) - (is_own[:, 0] & is_other[:, 1])
-            total += jnp.einsum("c,ca,cab->b", signs, forces[:, :3], contact.frame[slots])
+            total += jnp.einsum(
+                "c,ca,cab->b", signs, forces[:, :3], contact.frame[slots], precision="highest"
+            )
         return total
 
     def view(self, carry: State) -> MujocoState:
@@ -174,7 +175,7 @@ class MjxDynamics(Dynamics):
         blown, blank = blew_up(now), self._device_model()[1]
         harmless = {field: jnp.where(blown, getattr(blank, field), value) for field, value in now.items()}
         model, data = self._forward(carry | harmless)
-        after = self._integrate(model, data)
+        after = self._pipeline.integrate(model, data)
         failed = blown | self._has_too_many_contacts(data) | self._has_too_many_contacts(after)
         changed = {field: jnp.where(failed, jnp.nan, getattr(after, field)) for field in now}
         return carry | changed, self._view(carry, model, data)

@@ -1,73 +1,71 @@
 """MJX's forward pass and integrators, corrected in the places where they would part from C MuJoCo."""
 
 import functools
-import inspect
-import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import mujoco
-import numpy as np
 
-from cbo_envs.support.runtime import import_mjx
+from cbo_envs.backends.mjx import implicit
+from cbo_envs.backends.mjx.collision import collision_stage
+from cbo_envs.backends.mjx.internals import calling, private
 
 Stage = Callable[[Any, Any], Any]  # (mjx.Model, mjx.Data) -> mjx.Data
 
 
-def pipeline(host: mujoco.MjModel) -> tuple[Stage, Stage]:
-    """The forward pass, and the integrator that follows it."""
-    mjx = import_mjx()
-    from mujoco.mjx._src import (
-        forward as stages,
-    )  # the public functions have no place for another collision stage
+class Pipeline(NamedTuple):
+    make_data: Callable[[], Any]
+    forward: Stage
+    integrate: Stage  # follows `forward`
 
-    collider = types.SimpleNamespace(collision=functools.partial(_collide, host))
-    forward = _calling(stages._forward, fwd_position=_calling(stages.fwd_position, collision_driver=collider))
-    integrators = {
-        "mjINT_EULER": mjx.euler,
-        "mjINT_RK4": _calling(stages.rungekutta4, _forward=forward),
-        "mjINT_IMPLICITFAST": functools.partial(_implicit, host),
+
+def pipeline(host: mujoco.MjModel) -> Pipeline:
+    collide, make_data = collision_stage(host)
+    softness = functools.partial(_softness, private("constraint._kbi"))
+    position_stages = {
+        "smooth.tendon_armature": functools.partial(
+            _tendon_armature, host, private("smooth.tendon_armature")
+        ),
+        "collision_driver.collision": collide,
+        "constraint.make_constraint": calling("constraint.make_constraint", {"_kbi": softness}),
     }
-    return forward, integrators[mujoco.mjtIntegrator(host.opt.integrator).name]
+    forward = calling("forward._forward", {"fwd_position": calling("forward.fwd_position", position_stages)})
+    integrators = {
+        "mjINT_EULER": private("forward.euler"),
+        "mjINT_RK4": calling("forward.rungekutta4", {"_forward": forward}),
+        "mjINT_IMPLICITFAST": implicit.integrator(host),
+    }
+    integrate = integrators[mujoco.mjtIntegrator(host.opt.integrator).name]
+    return Pipeline(make_data, in_full_precision(forward), in_full_precision(integrate))
 
 
-def _calling(stage: Any, **replacements: Any) -> Stage:
-    """A copy of one of MJX's functions, in which some global names mean something else. MJX itself is untouched."""
-    plain = inspect.unwrap(stage)
-    if missing := replacements.keys() - plain.__globals__.keys():
-        raise NotImplementedError(f"this release of MJX has no {', '.join(missing)}")
-    return types.FunctionType(plain.__code__, plain.__globals__ | replacements, argdefs=plain.__defaults__)
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """By default an accelerator rounds the float32 factors of a matrix product to 11 bits or fewer."""
+
+    def precise(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return precise
 
 
-def _collide(host: mujoco.MjModel, model: Any, data: Any) -> Any:
-    """C MuJoCo turns the friction pyramid of a capsule on a plane along the capsule. MJX does not if it is steep."""
-    data = import_mjx().collision(model, data)
-    is_plane = host.geom_type == int(mujoco.mjtGeom.mjGEOM_PLANE)
-    is_capsule = host.geom_type == int(mujoco.mjtGeom.mjGEOM_CAPSULE)
-    if not (data._impl.ncon and is_plane.any() and is_capsule.any()):
+def _tendon_armature(host: mujoco.MjModel, add_armature: Stage, model: Any, data: Any) -> Any:
+    """In C MuJoCo it couples no two branches of the tree. In MJX it does, if the mass matrix is dense."""
+    if not host.tendon_armature.any():
         return data
-    contact = data._impl.contact
-    (first, second), normals = contact.geom.T, contact.frame[:, 0]
-    across = jnp.cross(normals, data.geom_xmat[second, :, 2])
-    length = jnp.linalg.norm(across, axis=1)
-    turns = jnp.asarray(is_plane)[first] & jnp.asarray(is_capsule)[second] & (length > 1e-12)
-    across /= jnp.where(turns, length, 1)[:, None]
-    frames = jnp.stack([normals, jnp.cross(across, normals), across], axis=1)
-    return data.tree_replace({"_impl.contact.frame": jnp.where(turns[:, None, None], frames, contact.frame)})
+    data = add_armature(model, data)
+    if data._impl.M.ndim == 1:
+        return data
+    return data.tree_replace({"_impl.M": data._impl.M * implicit.on_one_branch(host)})
 
 
-def _implicit(host: mujoco.MjModel, model: Any, data: Any) -> Any:
-    """MJX's derivatives miss that controls are clamped, and that a force at its limit has no slope."""
-    if host.actuator_forcelimited.any():
-        low, high = host.actuator_forcerange.T
-        is_free = ~host.actuator_forcelimited | ((low < data.actuator_force) & (data.actuator_force < high))
-        model = model.replace(
-            actuator_gainprm=model.actuator_gainprm * is_free[:, None],
-            actuator_biasprm=model.actuator_biasprm * is_free[:, None],
-        )
-    controls = data.ctrl
-    if not host.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
-        limits = np.where(host.actuator_ctrllimited[:, None], host.actuator_ctrlrange, [-np.inf, np.inf])
-        data = data.replace(ctrl=jnp.clip(controls, *limits.T))
-    return import_mjx().implicit(model, data).replace(ctrl=controls)
+def _softness(of_mjx: Any, model: Any, solref: Any, solimp: Any, depth: Any) -> tuple[Any, Any, Any]:
+    """MJX's impedance cannot fall with depth, and with no width it is the last value in place of the mean."""
+    stiffness, damping, _ = of_mjx(model, solref, solimp, depth)
+    first, last = jnp.clip(solimp[:2], mujoco.mjMINIMP, mujoco.mjMAXIMP)
+    low, high = jnp.minimum(first, last), jnp.maximum(first, last)
+    rising = of_mjx(model, solref, jnp.array([low, high, *solimp[2:]]), depth)[2]
+    impedance = jnp.where(first <= last, rising, first + last - rising)
+    return stiffness, damping, jnp.where(solimp[2] <= mujoco.mjMINVAL, (first + last) / 2, impedance)
