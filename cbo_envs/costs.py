@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 __all__ = [
     "distance",
     "foot_lifts",
+    "foot_reaches",
     "outside",
     "quaternion",
     "rotate",
@@ -51,6 +52,16 @@ def foot_lifts(time: ArrayLike, period: float, lift_offs: ArrayLike, swing: floa
     cycles = jnp.asarray(time) / period - jnp.asarray(lift_offs)
     progress = cycles % 1 / swing
     return jnp.where((cycles > 0) & (progress < 1), jnp.sin(jnp.pi * progress), 0)
+
+
+def foot_reaches(time: ArrayLike, period: float, lift_offs: ArrayLike, swing: float = 0.5) -> jax.Array:
+    """How far ahead of its place under the body each foot of that gait is, in seconds: multiply it by the velocity.
+
+    A foot on the ground stays where it is while the body passes, and one in the air sets off and lands at rest.
+    """
+    phase = (jnp.asarray(time) / period - jnp.asarray(lift_offs)) % 1
+    progress = jnp.minimum(phase / swing, 1)
+    return period * (progress**2 * (3 - 2 * progress) - phase - (1 - swing) / 2)
 
 
 def quaternion(axis: ArrayLike, angle: ArrayLike) -> jax.Array:

@@ -13,7 +13,7 @@ from cbo_envs.tasks.steady_gait import Gait, SteadyGait
 
 FEET = ("FR", "FL", "RR", "RL")
 POSE = np.tile([0.0, 0.9, -1.8], 4)  # the keyframe "home"
-POSTURE_WEIGHTS = np.tile([0.5, 0.05, 0.02], 4)
+POSTURE_WEIGHTS = np.tile([0.2, 0.01, 0.01], 4)
 
 
 class Go1Trot(SteadyGait):
@@ -23,11 +23,13 @@ class Go1Trot(SteadyGait):
         feet=FEET,
         soles=FEET,
         sole_height=0.01,
+        places=((0.19, -0.127), (0.19, 0.127), (-0.19, -0.127), (-0.19, 0.127)),
         lift_offs=(0.0, 0.5, 0.5, 0.0),
         period=0.5,
         swing=0.45,
         step_height=0.06,
         height=0.27,
+        place_weight=60.0,
     )
 
     def __init__(
@@ -55,7 +57,7 @@ class Go1Trot(SteadyGait):
 
     def _trot(self, state: MujocoState, control: Any) -> Terms:
         return self._footwork(state) | {
-            "velocity": np.array([3.0, 1.0, 0.3]) @ self._velocity_error(state) ** 2,
+            "velocity": np.array([8.0, 2.0, 1.0]) @ self._velocity_error(state) ** 2,
             "height": 50 * (state.qpos[2] - self.gait.height) ** 2,
             "upright": 20 * costs.squared_distance(state.qpos[4:7]),
             "calm": 0.01 * costs.squared_distance(state.qvel[3:6]),

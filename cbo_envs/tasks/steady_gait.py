@@ -13,6 +13,7 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import uprightness
 
+FORWARD = np.array([1.0, 0, 0])
 RUN_UP = 1.0  # seconds to reach the speed
 FOOT_HEIGHT_WEIGHT, SLIP_WEIGHT = 5.0, 2.0
 MOST_SLIP = 0.15  # m/s, as the root mean square over the feet and the time
@@ -25,11 +26,13 @@ class Gait:
     feet: tuple[str, ...]  # geoms or bodies: all that may touch the floor
     soles: tuple[str, ...]  # a site on each
     sole_height: float  # of those sites when they bear weight
+    places: tuple[tuple[float, float], ...]  # their x and y from the centre of mass, on average
     lift_offs: tuple[float, ...]  # for each foot, as shares of the period
     period: float
     swing: float  # the share of the period that a foot is in the air
     step_height: float
     height: float  # of the base
+    place_weight: float  # low for a robot that must step aside to keep its balance
 
 
 class SteadyGait(MujocoTask):
@@ -45,17 +48,21 @@ class SteadyGait(MujocoTask):
         return self.speed * jnp.minimum(time / RUN_UP, 1)
 
     def _velocity_error(self, state: MujocoState) -> Any:
-        return state.com_velocity() - self._pace(state.time) * np.array([1.0, 0, 0])
+        return state.com_velocity() - self._pace(state.time) * FORWARD
 
     def _footwork(self, state: MujocoState) -> Terms:
         gait = self.gait
-        heights = jnp.stack([state.site(sole)[2] for sole in gait.soles]) - gait.sole_height
-        lifts = costs.foot_lifts(state.time, gait.period, gait.lift_offs, gait.swing)
+        soles = jnp.stack([state.site(sole) for sole in gait.soles])
+        rhythm = state.time, gait.period, gait.lift_offs, gait.swing
+        lifts = (soles[:, 2] - gait.sole_height) / gait.step_height
+        reaches = jnp.outer(costs.foot_reaches(*rhythm), self._pace(state.time) * FORWARD[:2])
+        places = state.com()[:2] + np.array(gait.places) + reaches
         load = 0.1 * 9.81 * self.model.body_mass.sum()  # a soft foot touches long before it bears weight
         slips = jnp.stack([state.slip(foot, "floor", load=load) for foot in gait.feet])
         stray_force = costs.distance(state.contact_force_except("floor", gait.feet))
         return {
-            "foot_height": FOOT_HEIGHT_WEIGHT * jnp.mean((heights / gait.step_height - lifts) ** 2),
+            "foot_height": FOOT_HEIGHT_WEIGHT * jnp.mean((lifts - costs.foot_lifts(*rhythm)) ** 2),
+            "foot_place": gait.place_weight * costs.squared_distance(soles[:, :2], places) / len(soles),
             "slip": SLIP_WEIGHT * jnp.mean(slips**2),
             "forbidden_contact": 5.0 * (stray_force > 1),
         }

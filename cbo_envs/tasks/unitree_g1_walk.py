@@ -14,7 +14,6 @@ from cbo_envs.tasks.steady_gait import Gait, SteadyGait
 KEYFRAME = "knees_bent"
 # Hip pitch, roll and yaw, knee, ankle pitch and roll; then the waist and the arms.
 POSTURE_WEIGHTS = np.array([0.05, 0.5, 0.5, 0.05, 0.05, 0.2] * 2 + [1.0] * 3 + [0.2] * 14)
-HALF_STANCE = 0.1
 
 
 class UnitreeG1Walk(SteadyGait):
@@ -24,11 +23,13 @@ class UnitreeG1Walk(SteadyGait):
         feet=("left_ankle_roll_link", "right_ankle_roll_link"),
         soles=("left_foot", "right_foot"),
         sole_height=0.0,
+        places=((0.0, 0.1), (0.0, -0.1)),
         lift_offs=(0.25, 0.75),
         period=0.8,
         swing=0.4,
         step_height=0.08,
         height=0.75,
+        place_weight=20.0,
     )
 
     def __init__(
@@ -56,15 +57,12 @@ class UnitreeG1Walk(SteadyGait):
 
     def _walk(self, state: MujocoState, control: Any) -> Terms:
         pose = self.model.key(KEYFRAME).qpos[7:].copy()
-        feet = jnp.stack([state.site(sole) for sole in self.gait.soles])
         turns = [state.orientation(body)[1:] for body in ("pelvis", "torso_link")]
         foot_turns = [state.orientation(foot)[1:] for foot in self.gait.feet]
         return self._footwork(state) | {
-            "velocity": np.array([2.0, 0.5, 0.5]) @ self._velocity_error(state) ** 2,
+            "velocity": np.array([5.0, 0.5, 0.5]) @ self._velocity_error(state) ** 2,
             "height": 30 * (state.qpos[2] - self.gait.height) ** 2,
             "upright": 10 * costs.squared_distance(jnp.stack(turns)),
-            "balance": 10 * costs.squared_distance(state.com()[:2], feet[:, :2].mean(axis=0)),
-            "stance": 5 * (feet[0, 1] - feet[1, 1] - 2 * HALF_STANCE) ** 2,
             "flat_feet": 2 * costs.squared_distance(jnp.stack(foot_turns)),
             "posture": jnp.sum(POSTURE_WEIGHTS * (state.qpos[7:] - pose) ** 2),
             "calm": 5e-4 * costs.squared_distance(state.qvel[6:]),
