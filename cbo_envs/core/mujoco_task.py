@@ -13,11 +13,21 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.core import extras
-from cbo_envs.core.mujoco_fields import SPARSE_FIELDS, state_of
+from cbo_envs.core.mujoco_fields import SPARSE_FIELDS, data_at, state_of
 from cbo_envs.core.mujoco_state import MujocoState
-from cbo_envs.core.task import TERMINATION, RunningCost, State, Task, TerminalCost, Terms, time_grid
+from cbo_envs.core.task import (
+    DEFAULT_TERMINATION_COST,
+    TERMINATION,
+    RunningCost,
+    State,
+    Task,
+    TerminalCost,
+    Terms,
+    time_grid,
+)
 from cbo_envs.models.model_files import ModelSource, load_model
 from cbo_envs.models.plan_defaults import hold_start
+from cbo_envs.models.start_noise import allowed
 from cbo_envs.models.start_pose import start_data
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer
@@ -84,7 +94,7 @@ class MujocoTask(Task):
         reference: ArrayLike | None = None,
         reference_dt: float | None = None,
         terminate: Callable[[MujocoState], Any] | None = None,
-        termination_cost: float = 1e9,
+        termination_cost: float = DEFAULT_TERMINATION_COST,
         approximate_mjx: bool = False,
         name: str = "mujoco-task",
     ) -> None:
@@ -277,10 +287,14 @@ class MujocoTask(Task):
         return self.perturb(state, self.start_noise, rng) if self.start_noise else state
 
     def perturb(self, state: State, deviation: float, rng: np.random.Generator) -> State:
-        """`state` with Gaussian noise on every degree of freedom. Quaternions stay unit."""
-        qpos = state["qpos"].copy()
-        mujoco.mj_integratePos(self.model, qpos, rng.normal(size=self.model.nv), deviation)
-        return state | {"qpos": qpos, "qvel": state["qvel"] + deviation * rng.normal(size=self.model.nv)}
+        """`state` with Gaussian noise on every degree of freedom, as far as the model's constraints allow."""
+        move, push = rng.normal(size=self.model.nv), rng.normal(size=self.model.nv)
+        if not deviation:
+            qpos = state["qpos"].copy()
+            mujoco.mj_integratePos(self.model, qpos, move, 0)  # it scales quaternions to unit length
+            return state | {"qpos": qpos, "qvel": state["qvel"] + 0 * push}
+        qpos, qvel = allowed(self.model, data_at(self.model, state), move, push, deviation)
+        return state | {"qpos": qpos, "qvel": qvel}
 
     def features(self, states: State, xp: ModuleType = np) -> Any:
         batch = len(states["time"])

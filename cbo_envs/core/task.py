@@ -30,6 +30,7 @@ TerminalCost = Callable[[Any], Any]
 TERMINATION = (
     "termination"  # a cost term. A task gives it as 0 or 1, and `termination.py` puts the price on it
 )
+DEFAULT_TERMINATION_COST = 1e9
 MAX_STEPS = 10_000_000  # in a rollout
 MAX_KNOTS = 100_000
 MAX_PLAN_NUMBERS = 1_000_000

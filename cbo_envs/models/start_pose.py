@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 
 from cbo_common import checks
-from cbo_envs.models.mujoco_names import joint_slices, mocap_index
+from cbo_envs.models.mujoco_names import find, joint_slices, mocap_index
 
 _QUATERNION_OFFSETS = {int(mujoco.mjtJoint.mjJNT_FREE): 3, int(mujoco.mjtJoint.mjJNT_BALL): 0}
 
@@ -24,6 +24,9 @@ def start_data(model: mujoco.MjModel, keyframe: Any, qpos: Any, qvel: Any, mocap
                 quaternion[:] = _unit(f"qpos of joint {model.joint(joint).name or joint!r}", quaternion)
     if qvel is not None:
         _set_joints(model, "qvel", data.qvel, qvel)
+    for field, values in (("qpos", qpos), ("qvel", qvel)):
+        if isinstance(values, Mapping):
+            _move_coupled_joints(model, data, field, {find(model, "joint", name) for name in values})
     if not isinstance(mocap, Mapping | None):
         raise ValueError(f"mocap must be a dict from bodies' names to poses, got {checks.shown(mocap)}.")
     for name, pose in (mocap or {}).items():
@@ -50,6 +53,41 @@ def _set_joints(model: mujoco.MjModel, field: str, target: np.ndarray, values: A
     for name, value in values.items():
         positions, velocities = joint_slices(model, name)
         _set_joints(model, f"{field}[{name!r}]", target[positions if field == "qpos" else velocities], value)
+
+
+def _move_coupled_joints(model: mujoco.MjModel, data: mujoco.MjData, field: str, given: set[int]) -> None:
+    """Set `field` of the joints that equalities tie to those `given`: `y - y0 = polynomial(x - x0)`."""
+    if model.opt.disableflags & (
+        int(mujoco.mjtDisableBit.mjDSBL_EQUALITY) | int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
+    ):
+        return
+    is_coupling = (
+        (model.eq_type == int(mujoco.mjtEq.mjEQ_JOINT)) & (model.eq_obj2id >= 0) & (data.eq_active != 0)
+    )
+    couplings = [
+        (model.eq_obj1id[i], model.eq_obj2id[i], model.eq_data[i, :5]) for i in np.flatnonzero(is_coupling)
+    ]
+    known = set(given)
+    while waiting := [coupling for coupling in couplings if (coupling[0] in known) != (coupling[1] in known)]:
+        follower, leader, coefficients = waiting[0]
+        curve = np.polynomial.Polynomial(coefficients)
+        (y, x), (dy, dx) = model.jnt_qposadr[[follower, leader]], model.jnt_dofadr[[follower, leader]]
+        if follower in known and (coefficients[2:].any() or not coefficients[1]):
+            names = [model.joint(joint).name for joint in (follower, leader)]
+            raise ValueError(
+                f"{field}: {names[0]!r} follows {names[1]!r}, but does not fix it. Set that joint too."
+            )
+        if field == "qvel" and leader in known:
+            data.qvel[dy] = curve.deriv()(data.qpos[x] - model.qpos0[x]) * data.qvel[dx]
+        elif field == "qvel":
+            data.qvel[dx] = data.qvel[dy] / coefficients[1]
+        elif leader in known:
+            data.qpos[y] = model.qpos0[y] + curve(data.qpos[x] - model.qpos0[x])
+        else:
+            data.qpos[x] = (
+                model.qpos0[x] + (data.qpos[y] - model.qpos0[y] - coefficients[0]) / coefficients[1]
+            )
+        known |= {follower, leader}
 
 
 def _set_mocap(data: mujoco.MjData, index: int, what: str, pose: Any) -> None:
