@@ -3,6 +3,8 @@
 Knot `k` of `K` stands at time `k · horizon / K`. Every kind of spline holds the last knot from there on.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,8 +27,17 @@ def weights(num_knots: int, positions: ArrayLike, interpolation: str) -> np.ndar
     return CubicSpline(np.arange(num_knots), basis)(at)
 
 
+def plan_array(name: str, plans: Any) -> np.ndarray:
+    """One or more plans as an array of floats. For an object that holds a plan, the error says where."""
+    given = plans[0] if type(plans) in (list, tuple) and plans else plans
+    for field in ("x", "plan", "controls"):
+        if isinstance(getattr(given, field, None), np.ndarray):
+            raise ValueError(f"{name} must be numbers, got a {type(given).__name__}. Pass its .{field}.")
+    return checks.real_array(name, plans)
+
+
 def _as_plans(plan: ArrayLike) -> np.ndarray:
-    plans = checks.real_array("plan", plan)
+    plans = plan_array("plan", plan)
     if plans.ndim < 2 or plans.shape[-2] == 0:
         raise ValueError(f"plan must have shape (..., num_knots, nu), got {plans.shape}.")
     return plans

@@ -10,6 +10,7 @@ import numpy as np
 import cbo_envs
 from cbo_common import checks
 from cbo_common.checks import broadcast
+from cbo_common.forks import refuse_in_fork
 from cbo_envs.support.fingerprints import digest
 from cbo_plan.journal import Journal
 from cbo_plan.search import Limits, Search, Stop
@@ -101,6 +102,7 @@ def plan(
         window: for the strategy "window", its length in seconds.
         **settings: the optimizer's own, and `population`. A `sigma0` is used as it is, with no probe.
     """
+    refuse_in_fork("plan")
     if not isinstance(problem, cbo_envs.Problem):
         raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
     checks.choice("strategy", strategy, STRATEGIES)

@@ -16,6 +16,7 @@ from cbo_envs.core.mujoco_fields import STATE_FIELDS, is_contact_force
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import Terms
+from cbo_envs.support.runtime import on_cpu
 
 PIECE = 128  # steps whose running costs are taken together
 COST_BLOCK = 64  # rows in one call of a jitted cost
@@ -67,7 +68,7 @@ class RecordedCosts:
             return {}
         rollouts, steps = np.arange(len(controls))[:, None], first_step + np.arange(controls.shape[1])
         fields = fields | course.inputs(self.task.running_fields, rollouts, steps)
-        with jax.enable_x64(True):
+        with on_cpu(x64=True):
             terms = map_blocks(self._running, (fields, controls), COST_BLOCK)
         settled = course.settle(terms, rollouts, steps, is_sound)
         return {name: self.task.timestep * term.sum(axis=1) for name, term in settled.items()}
@@ -76,7 +77,7 @@ class RecordedCosts:
         derive(batch, self._terminal_fields, stopped)
         fields = {field: batch.bind(field).copy() for field in self._terminal_fields}
         fields |= course.inputs(self.task.terminal_fields, np.arange(len(stopped)), steps)
-        with jax.enable_x64(True):
+        with on_cpu(x64=True):
             return course.finish(map_blocks(self._terminal, (fields, stopped), COST_BLOCK))
 
 

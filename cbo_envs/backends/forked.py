@@ -1,7 +1,7 @@
 """Simulation from a forked process, as in Gymnasium's `AsyncVectorEnv`.
 
-JAX hangs in a process that was forked after it started, because its threads are not copied. Such a process
-hands its simulation to a fresh interpreter, over pipes.
+JAX hangs in such a process, so it hands its simulation to a fresh interpreter, over pipes. That one keeps to the CPU,
+since each process that opens a GPU claims most of its memory.
 """
 
 import os
@@ -18,24 +18,6 @@ import numpy as np
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.core.task import State, Task, Terms
 
-_forked = False
-
-
-def _after_fork() -> None:
-    global _forked
-    # JAX has no public test of whether it has started. Should this one go, assume that it has.
-    started_backends = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
-    _forked = _forked or started_backends != {}
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
-def in_forked_process() -> bool:
-    """Whether this process was forked from one in which JAX had started."""
-    return _forked
-
 
 class HelperSimulator(Simulator):
     """Forwards every call to a simulator in a child interpreter."""
@@ -46,7 +28,7 @@ class HelperSimulator(Simulator):
             [sys.executable, "-c", "from cbo_envs.backends.helper import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)},
         )
         weakref.finalize(self, self._process.kill)
         self._call("open", task, backend, jax.enable_x64.value)

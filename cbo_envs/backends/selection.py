@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from cbo_common import checks
+from cbo_common.forks import in_forked_process
 from cbo_envs.backends import forked
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.crowding import crowding
@@ -45,7 +46,7 @@ def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str
         return backend
     if offered == ["jax"] or ("jax" in offered and _refusal(task, "jax") is None):
         return "jax"
-    has_accelerator = not forked.in_forked_process() and jax.default_backend() != "cpu"
+    has_accelerator = not in_forked_process() and jax.default_backend() != "cpu"
     if has_accelerator and "mjx" in offered and _refusal(task, "mjx") is None:
         return "mjx"
     return "simd" if why_not_simd(task) is None else "mujoco"
@@ -78,6 +79,6 @@ def get_simulator(task: Task, backend: str) -> Simulator:
 
 @functools.lru_cache(maxsize=32)
 def _build(task: Task, backend: str, process: int, revision: int) -> Simulator:
-    if forked.in_forked_process():
+    if in_forked_process():
         return forked.HelperSimulator(task, backend)
     return BACKENDS[backend].build(task)

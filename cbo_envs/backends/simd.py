@@ -25,7 +25,7 @@ from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.support.runtime import num_threads
+from cbo_envs.support.runtime import num_threads, on_cpu
 
 _KEPT_VARIANTS = 1024
 _LEAST_WORK = 8000  # in a span, as vectors × steps × joints: about 2 ms, against 0.2 ms for handing it over
@@ -75,7 +75,7 @@ class SimdSimulator(Simulator):
         compiled = jax.jit(lambda values: jnp.stack(by_column(values)), compiler_options=plain_loops())
 
         def function(values: dict[str, np.ndarray]) -> np.ndarray:
-            with jax.enable_x64(self._is_double), jax.core.eval_context():
+            with on_cpu(x64=self._is_double):
                 return np.asarray(compiled(values))
 
         wanted = {

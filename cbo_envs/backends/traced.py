@@ -14,6 +14,7 @@ from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator
 from cbo_envs.core import extras, termination
 from cbo_envs.core.dynamics import Dynamics
 from cbo_envs.core.task import State, Task, Terms
+from cbo_envs.support.runtime import full_products
 
 
 class _Start(NamedTuple):
@@ -65,11 +66,13 @@ class TracedSimulator(Simulator):
             after = {field: value for field, value in after.items() if value is not state[field]}
         return after, terms, diverged
 
+    @full_products()
     def _step_state(self, state: State, controls: jax.Array) -> tuple[State, Terms, jax.Array]:
         applied = controls[0] if self.task.interpolation == "zero" else controls
         carry, terms = self._play(self._dynamics.load(state), applied, len(controls))
         return self._dynamics.store(carry, state, controls), terms, blew_up((carry, controls))
 
+    @full_products()
     def terminal_one(self, state: State) -> Terms:
         return self._finish(self._dynamics.load(state))
 
@@ -78,6 +81,7 @@ class TracedSimulator(Simulator):
         terms = task.terminal_terms(self._dynamics.view(carry))
         return termination.charge_terminal(task, terms, task.can_end_early and carry["ended"], jnp)
 
+    @full_products()
     def _score_one(self, start: _Start, plan: jax.Array, first_knot: jax.Array) -> jax.Array:
         task, (state, weights, terminal_weight) = self.task, start
 

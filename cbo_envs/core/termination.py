@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs.core.task import TERMINATION, Task, Terms
+from cbo_envs.core.task import DEFAULT_TERMINATION_COST, TERMINATION, Task, Terms
 
 
 def shows_end(task: Task, terms: Terms) -> Any:
@@ -41,6 +41,11 @@ def with_forfeit(task: Task, terminal: Terms, knots_left: Any) -> Terms:
     return terminal | {
         TERMINATION: terminal[TERMINATION] + shows_end(task, terminal) * forfeit(task, knots_left)
     }
+
+
+def divergence_price(task: Task) -> float:
+    """What a step of an environment costs that diverges: as much as the earliest end. `inf` would ruin any mean."""
+    return 2 * (task.termination_cost or DEFAULT_TERMINATION_COST)
 
 
 def _charge(terms: Terms, ended: Any, price: float, xp: ModuleType) -> Terms:

@@ -9,7 +9,6 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from cbo_common import checks
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.simulator import stack, take
 from cbo_envs.core import termination
@@ -18,6 +17,7 @@ from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.models.mujoco_names import mocap_index
 from cbo_envs.problems.problem import as_batch
 from cbo_envs.problems.registry import make_task
+from cbo_envs.splines import plan_array
 
 
 def stepping_task(task: str | Task, options: dict[str, Any]) -> Task:
@@ -136,7 +136,7 @@ class Episodes:
             term[diverged] = np.inf
             self.totals[name] += term
         self.ended |= last | diverged
-        costs = np.sum(list(terms.values()), axis=0)
+        costs = np.where(diverged, termination.divergence_price(task), np.sum(list(terms.values()), axis=0))
         success = task.verdict(self.totals, self.states)
         return Outcome(
             terms, costs, last | diverged, diverged, ended_early if task.can_end_early else None, success
@@ -151,7 +151,7 @@ class Episodes:
             )
         task, played = self.task, int(self.knots[row])
         traced = isinstance(plans, jax.core.Tracer)
-        plans = plans if traced else checks.real_array("plans", plans)
+        plans = plans if traced else plan_array("plans", plans)
         whole = plans.shape[1:] in (task.shape, (task.x0.size,))
         left = (task.num_knots - played, task.nu)
         remainder = as_batch(plans, task.shape)[:, played:] if whole else as_batch(plans, left)

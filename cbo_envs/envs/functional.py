@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbo_common import checks
+from cbo_common.forks import refuse_in_fork
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator
 from cbo_envs.backends.traced import TracedSimulator
 from cbo_envs.core import termination
@@ -24,8 +25,8 @@ class EnvState(NamedTuple):
 class FunctionalEnv:
     """`reset` and `step` for one episode, with the Gymnasium environment's observations and rewards.
 
-    There is no autoreset: an episode that has ended stays as it is and earns 0. A NaN action ends it with a
-    reward of −inf, since traced code cannot raise.
+    There is no autoreset: an episode that has ended stays as it is and earns 0. A NaN action ends it as
+    diverged, since traced code cannot raise.
     """
 
     def __init__(self, task: str | Task, backend: str = "auto", **options: Any) -> None:
@@ -34,10 +35,8 @@ class FunctionalEnv:
         if checks.choice("backend for a functional environment", backend, ("auto", *traceable)) == "auto":
             backend = next((name for name in traceable if name in self.task.backends), traceable[-1])
         self.backend = choose_backend(self.task, backend)
-        simulator = get_simulator(self.task, self.backend)
-        if not isinstance(simulator, TracedSimulator):
-            raise RuntimeError("JAX cannot run in a forked process. Start it with the 'spawn' method.")
-        self._simulator = simulator
+        refuse_in_fork("FunctionalEnv")
+        get_simulator(self.task, self.backend)  # a model that the backend cannot run is refused now
         self.observation_space, self.action_space = spaces(self.task)
         rng = np.random.default_rng(0)
         self._some_start = self.task.start(rng)
@@ -73,8 +72,10 @@ class FunctionalEnv:
                 f"action must have shape ({task.nu},), got {action.shape}. Use jax.vmap for batches."
             )
         controls = jnp.tile(action, (task.steps_per_knot, 1))
-        physics, running, diverged = self._simulator.advance_one(state.physics, controls)
-        last, terminal = state.knot + 1 == task.num_knots, self._simulator.terminal_one(physics)
+        simulator = get_simulator(task, self.backend)
+        assert isinstance(simulator, TracedSimulator)
+        physics, running, diverged = simulator.advance_one(state.physics, controls)
+        last, terminal = state.knot + 1 == task.num_knots, simulator.terminal_one(physics)
         ended_early = termination.shows_end(task, terminal) & ~diverged & ~state.ended
         last |= ended_early
         terminal = termination.with_forfeit(task, terminal, task.num_knots - state.knot - 1)
@@ -98,7 +99,8 @@ class FunctionalEnv:
             info["ended_early"] = ended_early
         if (success := task.verdict(after.totals, after.physics)) is not None:
             info["is_success"] = success & after.ended
-        return after, self._observe(after), -jnp.asarray(sum(terms.values())), after.ended, info
+        cost = jnp.where(diverged, termination.divergence_price(task), sum(terms.values()))
+        return after, self._observe(after), -cost, after.ended, info
 
     def _observe(self, state: EnvState) -> jax.Array:
         return observe(self.task, jax.tree.map(lambda x: x[None], state.physics), state.knot[None], jnp)[0]

@@ -19,7 +19,7 @@ from cbo_envs.envs.snapshot import Past, Snapshot
 class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
     """One step plays one knot. The reward is minus its cost, and the last step carries the terminal cost.
 
-    Actions are applied as given, never clipped. An episode that diverges ends with a reward of −inf.
+    Actions are applied as given, never clipped. An episode that diverges ends with a large, finite cost.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012

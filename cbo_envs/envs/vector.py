@@ -16,6 +16,7 @@ from cbo_envs.envs.display import RENDER_MODES, Display, checked_mode
 from cbo_envs.envs.episodes import Episodes, spaces, stepping_task
 from cbo_envs.envs.member import LIST_MODE, Member
 from cbo_envs.envs.snapshot import Snapshot
+from cbo_envs.splines import plan_array
 
 MAX_ENVS = 1_000_000
 
@@ -168,7 +169,7 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         `plans` is one batch for all, `(N, knots, nu)`, or one for each, `(num_envs, N, knots, nu)`.
         See `TaskEnv.rollout_cost` for `knots`.
         """
-        array = checks.real_array("plans", plans)
+        array = plan_array("plans", plans)
         if array.ndim == 4 and len(array) != self.num_envs:
             raise ValueError(f"plans must have shape ({self.num_envs}, N, knots, nu), got {array.shape}.")
         batches = list(array) if array.ndim == 4 else [array] * self.num_envs

@@ -106,7 +106,7 @@ def save_animation(
         raise ValueError("These frames are drawn already. Pass plan, camera and follow to render_plan.")
     if len({np.shape(frame) for frame in frames}) != 1:
         raise ValueError("frames must be one or more images of the same size.")
-    with replacing(Path(path)) as partial:
+    with replacing(Path(path).expanduser()) as partial:
         (_save_gif if suffix == ".gif" else _save_mp4)(frames, partial, fps)
 
 

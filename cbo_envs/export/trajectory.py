@@ -54,7 +54,7 @@ class Trajectory:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .csv or an .npz. A file that is there is replaced whole, or left as it was."""
         write = self._write_csv if suffix_of(path) == ".csv" else self._write_npz
-        with replacing(Path(path)) as partial:
+        with replacing(Path(path).expanduser()) as partial:
             write(partial)
 
     def _write_csv(self, path: Path) -> None:
@@ -71,4 +71,4 @@ class Trajectory:
     def _write_npz(self, path: Path) -> None:
         arrays: dict[str, Any] = {"format": FORMAT, "timestep": self.timestep, "time": self.time}
         arrays |= {f"{channel}_names": np.array(names, str) for channel, names in self.names.items()}
-        np.savez_compressed(path, allow_pickle=False, **arrays, **self.channels, **self.extras)
+        np.savez_compressed(path, **arrays, **self.channels, **self.extras)

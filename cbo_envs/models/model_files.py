@@ -34,7 +34,11 @@ def load_model(source: ModelSource) -> mujoco.MjModel:
         raise ValueError("model must be a path, not XML text. Pass mujoco.MjSpec.from_string(text).")
     try:
         with mujoco_log.quiet():
-            return _compile(source.copy()) if isinstance(source, mujoco.MjSpec) else _read(Path(source))
+            return (
+                _compile(source.copy())
+                if isinstance(source, mujoco.MjSpec)
+                else _read(Path(source).expanduser())
+            )
     except (ValueError, mujoco.FatalError) as error:
         origin = "the MjSpec" if isinstance(source, mujoco.MjSpec) else os.fspath(source)
         raise ValueError(f"MuJoCo cannot load {origin}: {str(error).strip()}") from None

@@ -19,6 +19,7 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems.divergence import mujoco_complaint
 from cbo_envs.problems.playback import Playback
+from cbo_envs.splines import plan_array
 from cbo_envs.support import fingerprints
 
 MAX_ROLLOUTS = 10_000_000  # in one call of `cost`
@@ -45,7 +46,7 @@ class Rollout:
 def as_batch(plans: Any, shape: tuple[int, int], rollouts_per_plan: int = 1) -> Any:
     """`plans` as `(N, *shape)`, from that shape or from flat rows."""
     if not isinstance(plans, jax.core.Tracer):
-        plans = checks.real_array("plans", plans)
+        plans = plan_array("plans", plans)
     if plans.shape[1:] not in (shape, (shape[0] * shape[1],)):
         hint = " For one plan, pass plan[None]." if plans.shape == shape else ""
         raise ValueError(
@@ -236,7 +237,7 @@ class Problem:
         return problem
 
     def _as_plan(self, plan: ArrayLike) -> np.ndarray:
-        knots = checks.real_array("plan", plan).astype(float)
+        knots = plan_array("plan", plan).astype(float)
         if knots.shape not in (self.shape, (self.x0.size,)):
             raise ValueError(f"plan must have shape {self.shape} or ({self.x0.size},), got {knots.shape}.")
         return knots.reshape(self.shape)

@@ -12,6 +12,7 @@ import cbo_envs
 import cbo_opt
 from cbo_common import checks
 from cbo_common.checks import broadcast
+from cbo_common.forks import refuse_in_fork
 from cbo_plan import short_runs
 from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections, has_few_variables
 
@@ -59,6 +60,7 @@ class Controller:
         noise_floor: float | None = None,
         **settings: Any,
     ) -> None:
+        refuse_in_fork("A Controller")
         if not isinstance(problem, cbo_envs.Problem):
             raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
         checks.number("control_interval", control_interval, high=problem.task.horizon, above=True)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 import cbo_envs
 from cbo_common import checks
+from cbo_common.forks import refuse_in_fork
 from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.trials import Outcomes, Trials
 from cbo_envs.support import mujoco_log
@@ -41,6 +42,7 @@ def stabilize(
             of 0.01. They take the plan's time step, half of it and a quarter in turn.
         seed: draws those plants.
     """
+    refuse_in_fork("stabilize")
     task = _checked_task(problem)
     worlds, rng = _checked_worlds(worlds), np.random.default_rng([checks.whole("seed", seed, 0), 2])
     rollout = _checked_rollout(problem, plan)

@@ -287,7 +287,7 @@ def test_a_diverged_episode_ends_alone(backend):
     envs.reset()
     observations, rewards, terminated, _, info = envs.step([[1e12], [0]])
     assert (rewards.tolist(), terminated.tolist(), info["diverged"].tolist()) == (
-        [-np.inf, 0],
+        [-2e9, 0],
         [True, False],
         [True, False],
     )
