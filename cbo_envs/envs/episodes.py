@@ -22,6 +22,8 @@ from cbo_envs.splines import plan_array
 
 def stepping_task(task: str | Task, options: dict[str, Any]) -> Task:
     built = make_task(task, **options)
+    if built.interpolation != "zero" and isinstance(task, str) and "interpolation" not in options:
+        built = make_task(task, **options, interpolation="zero")  # a built-in task whose plans are splines
     if built.interpolation != "zero":
         raise ValueError(
             f"Environments need interpolation='zero', got {built.interpolation!r}: one step plays one knot, "

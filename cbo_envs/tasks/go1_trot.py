@@ -25,7 +25,7 @@ class Go1Trot(SteadyGait):
         sole_height=0.01,
         places=((0.19, -0.127), (0.19, 0.127), (-0.19, -0.127), (-0.19, 0.127)),
         lift_offs=(0.0, 0.5, 0.5, 0.0),
-        period=0.5,
+        period=0.48,
         swing=0.45,
         step_height=0.06,
         height=0.27,
@@ -35,10 +35,10 @@ class Go1Trot(SteadyGait):
     def __init__(
         self,
         *,
-        horizon: float = 3.0,
-        num_knots: int = 50,
+        horizon: float = 3.2,
+        num_knots: int = 40,
         max_timestep: float | None = None,
-        interpolation: str = "zero",
+        interpolation: str = "linear",
         speed: float = 0.8,
         start_noise: float = 0.0,
     ) -> None:

@@ -10,9 +10,10 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec, uprightness
 from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.stopping import RUN_UP, checked_stop, pace, rest
 
 HEIGHT = 1.25  # of the torso
-RUN_UP = 1.0  # seconds to reach the speed
+FEET = ("left_foot", "right_foot")
 
 
 class HumanoidWalk(MujocoTask):
@@ -26,9 +27,11 @@ class HumanoidWalk(MujocoTask):
         max_timestep: float = 0.01,
         interpolation: str = "zero",
         speed: float = 1.0,
+        stop_at: float | None = None,
         start_noise: float = 0.0,
     ) -> None:
         self.speed = checks.positive("speed", speed)
+        self.stop_at = checked_stop(stop_at)
         super().__init__(
             gymnasium_spec("humanoid.xml"),
             name="humanoid-walk",
@@ -37,12 +40,13 @@ class HumanoidWalk(MujocoTask):
             max_timestep=max_timestep,
             interpolation=interpolation,
             running_cost=self._walk,
+            terminal_cost=None if stop_at is None else self._rest,
             start_noise=start_noise,
             x0=0.0,
         )
 
     def _walk(self, state: MujocoState, control: Any) -> Terms:
-        speed = self.speed * jnp.minimum(state.time / RUN_UP, 1)
+        speed = self.speed * pace(state.time, self.stop_at)
         return {
             "speed": (state.qvel[0] - speed) ** 2 + 0.5 * state.qvel[1] ** 2,
             "height": 20 * (state.qpos[2] - HEIGHT) ** 2,
@@ -50,10 +54,21 @@ class HumanoidWalk(MujocoTask):
             "heading": 2 * state.qpos[6] ** 2,
             "posture": 0.02 * jnp.sum(state.qpos[7:] ** 2),
             "effort": 0.05 * jnp.sum(control**2),
-        }
+        } | self._rest(state)
+
+    def _rest(self, state: MujocoState) -> Terms:
+        return {} if self.stop_at is None else rest(state, FEET, self.stop_at)
 
     def ended_well(self, states: State) -> Any:
-        """It has covered seven tenths of the way, its torso is above 1 m, and it leans by less than 35 degrees."""
+        """It has covered seven tenths of the way, its torso is above 1 m, and it leans by less than 35 degrees.
+
+        With `stop_at`, it leans by less than 20 degrees, and its torso moves by less than 0.3 m/s and 1 rad/s.
+        """
+        if self.stop_at is not None:
+            qpos, qvel = states["qpos"], states["qvel"]
+            is_still = ((qvel[..., :3] ** 2).sum(axis=-1) < 0.3**2) & ((qvel[..., 3:6] ** 2).sum(axis=-1) < 1)
+            is_up = (qpos[..., 2] > 1.1) & (uprightness(qpos[..., 3:7]) > 0.94)
+            return (qpos[..., 0] > 0.7 * self.speed * (self.stop_at - RUN_UP)) & is_up & is_still
         qpos, way = states["qpos"], self.speed * (self.horizon - RUN_UP / 2)
         return (qpos[..., 0] > 0.7 * way) & (qpos[..., 2] > 1.0) & (uprightness(qpos[..., 3:7]) > 0.82)
 

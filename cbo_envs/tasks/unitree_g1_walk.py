@@ -36,9 +36,9 @@ class UnitreeG1Walk(SteadyGait):
         self,
         *,
         horizon: float = 4.0,
-        num_knots: int = 50,
+        num_knots: int = 40,
         max_timestep: float | None = None,
-        interpolation: str = "zero",
+        interpolation: str = "linear",
         speed: float = 0.5,
         start_noise: float = 0.0,
     ) -> None:

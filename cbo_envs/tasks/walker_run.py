@@ -10,9 +10,10 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec
 from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.stopping import RUN_UP, checked_stop, pace, rest
 
 HEIGHT = 1.2  # of the torso
-RUN_UP = 1.0  # seconds to reach the speed
+FEET = ("foot_geom", "foot_left_geom")
 
 
 class WalkerRun(MujocoTask):
@@ -26,9 +27,11 @@ class WalkerRun(MujocoTask):
         max_timestep: float = 0.0075,
         interpolation: str = "zero",
         speed: float = 2.5,
+        stop_at: float | None = None,
         start_noise: float = 0.0,
     ) -> None:
         self.speed = checks.positive("speed", speed)
+        self.stop_at = checked_stop(stop_at)
         super().__init__(
             gymnasium_spec("walker2d_v5.xml"),
             name="walker-run",
@@ -37,21 +40,34 @@ class WalkerRun(MujocoTask):
             max_timestep=max_timestep,
             interpolation=interpolation,
             running_cost=self._run,
+            terminal_cost=None if stop_at is None else self._rest,
             start_noise=start_noise,
             x0=0.0,
         )
 
     def _run(self, state: MujocoState, control: Any) -> Terms:
         return {
-            "speed": (state.qvel[0] - self.speed * jnp.minimum(state.time / RUN_UP, 1)) ** 2,
+            "speed": (state.qvel[0] - self.speed * pace(state.time, self.stop_at)) ** 2,
             "height": 10 * (state.qpos[1] - HEIGHT) ** 2,
             "upright": 3 * state.qpos[2] ** 2,
             "effort": 0.02 * jnp.sum(control**2),
-        }
+        } | self._rest(state)
+
+    def _rest(self, state: MujocoState) -> Terms:
+        return {} if self.stop_at is None else rest(state, FEET, self.stop_at)
 
     def ended_well(self, states: State) -> Any:
-        """It has covered four fifths of the way, and is up."""
+        """It has covered four fifths of the way, and is up.
+
+        With `stop_at`, it leans by less than 0.35 rad, and its torso moves by less than 0.3 m/s and 1 rad/s.
+        """
         x, z, pitch = (states["qpos"][..., index] for index in range(3))
+        if self.stop_at is not None:
+            qvel = states["qvel"]
+            is_still = ((qvel[..., :2] ** 2).sum(axis=-1) < 0.3**2) & (abs(qvel[..., 2]) < 1)
+            return (
+                (x > 0.8 * self.speed * (self.stop_at - RUN_UP)) & (z > 1.0) & (abs(pitch) < 0.35) & is_still
+            )
         way = self.speed * (self.horizon - RUN_UP / 2)
         return (x > 0.8 * way) & (z > 0.9) & (abs(pitch) < 0.7)
 
