@@ -1,0 +1,108 @@
+"""Each benchmark runs to its table, at a tiny size. No figure is judged."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import jax
+import pytest
+import typer
+
+from cbo_bench.benchmarks import (
+    bbob,
+    control,
+    environments,
+    feedback,
+    lanes,
+    optimizers,
+    processes,
+    robots,
+    rollouts,
+    speed,
+)
+
+ROWS = {
+    "simd": 8,
+    "rollouts": 4,
+    "mjx": 1,
+    "envs": 8,
+    "optimizers": 4,
+    "paper": 3,
+    "scaling": 5,
+    "startup": 6,
+}
+
+
+@pytest.fixture
+def tiny_speed(monkeypatch):
+    for module, name, value in [
+        (lanes, "PLANS", 16),
+        (lanes, "BARE_PLANS", 4),
+        (rollouts, "MJX_CASES", [("cartpole", "double-cartpole", 4, 0.16, 1)]),
+        (environments, "COUNT", 4),
+        (optimizers, "POPULATION", 32),
+        (
+            processes,
+            "_FIRST_COST",
+            processes._FIRST_COST.replace("{task}", "tunnel").replace("{backend}", "jax"),
+        ),
+        (processes, "_SCALING", processes._SCALING.replace("{count}", "20")),
+        (processes, "_LONG_RUN", processes._LONG_RUN.replace("2000", "210")),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    was_caching = jax.config.jax_enable_compilation_cache
+    yield
+    jax.config.update("jax_enable_compilation_cache", was_caching)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("section", speed.SECTIONS)
+def test_speed(cbo, tiny_speed, section):
+    output = cbo("speed", "--only", section, "--repeats", 1)
+    assert len(re.findall(r"  \d[\d.,e+-]*(×|%| ms| s| GB| MB) ", output)) == ROWS[section], output
+
+
+@pytest.mark.slow
+def test_bbob_and_that_it_resumes(monkeypatch, capsys):
+    monkeypatch.setattr(bbob, "EVALUATIONS_PER_DIMENSION", 30)
+    monkeypatch.setattr(bbob, "CBX_GRID", bbob.CBX_GRID[:2])
+    monkeypatch.setattr(bbob, "METHODS", {"pycma": bbob.METHODS["pycma"]})
+    monkeypatch.setattr(bbob, "SLOW_METHODS", {})
+    bbob.main(Path("bbob"), [2])
+    table = capsys.readouterr().out
+    assert len(re.findall(r"^\| (pycma|CBXpy).*?( \| \d+%){6} \|$", table, re.MULTILINE)) == 2
+    monkeypatch.delattr(bbob, "_error")
+    bbob.main(Path("bbob"), [2])
+    assert capsys.readouterr().out == table
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", control.SCENARIOS)
+def test_control(name, monkeypatch, capsys):
+    scenario = control.SCENARIOS[name]
+    monkeypatch.setattr(
+        control, "SCENARIOS", {name: dataclasses.replace(scenario, seconds=4 * scenario.interval)}
+    )
+    monkeypatch.setattr(control, "OPTIMIZERS", control.OPTIMIZERS[:1])
+    control.main(1)
+    assert re.search(r"cbo-adaptive +[01]/1( +[\d.]+ ms){3}", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_feedback(capsys):
+    feedback.main(["double-cartpole", "hopper-goal"], cartpole_plans=1, contact_plans=1, runs=1)
+    output = capsys.readouterr().out
+    assert re.search(r"double-cartpole: [01] of 1 plans succeed", output)
+    assert re.search(r"hopper-goal +(0 of 1|1 of 1 +\d+% +\d+%)", output)
+
+
+@pytest.mark.slow
+def test_robots(slider, capsys):
+    scenes = [f"mujoco_menagerie/{name}/scene.xml" for name in robots.MENAGERIE]
+    for file in map(Path, [*scenes, "dm_control/suite/rail.xml"]):
+        file.parent.mkdir(parents=True)
+        file.write_text(Path("slider.xml").read_text())
+    robots.main(Path(), ["rail"], repeats=1)
+    assert "1 of 1 run on simd" in capsys.readouterr().out
+    with pytest.raises(typer.BadParameter, match="rial: choose from"):
+        robots.main(Path(), ["rial"])
