@@ -35,12 +35,17 @@ def shown(value: Any) -> str:
 def unknown(kind: str, name: object, choices: Iterable[str], others: Iterable[str] = ()) -> ValueError:
     """The error for a name that is not among `choices`, suggesting the nearest of those and of `others`."""
     choices = list(choices)
-    nearest = " or ".join(map(repr, _nearest(str(name)[:200].lower(), [*choices, *others])))
-    hint = f" Did you mean {nearest}?" if nearest else ""
+    hint = suggestion(name, [*choices, *others])
     listed = ", ".join(choices[:MOST_NAMES_SHOWN]) or "(none)"
     if len(choices) > MOST_NAMES_SHOWN:
         listed += f", and {len(choices) - MOST_NAMES_SHOWN} more"
     return ValueError(f"Unknown {kind} {shown(name)}.{hint} Expected one of: {listed}.")
+
+
+def suggestion(name: object, choices: Iterable[str]) -> str:
+    """A question to add to a message, if any of `choices` is near."""
+    nearest = " or ".join(map(repr, _nearest(str(name)[:200].lower(), list(choices))))
+    return f" Did you mean {nearest}?" if nearest else ""
 
 
 def _nearest(typed: str, choices: list[str]) -> list[str]:

@@ -36,7 +36,7 @@ ROBOTS = [
     ("example-robot-data", "go2_description/urdf/go2.urdf", 12, STANDING | {"pose": crouch(0.8, -1.6)}),
     ("example-robot-data", "solo_description/robots/solo12.urdf", 12, STANDING),
     ("example-robot-data", "g1_description/urdf/g1_29dof_rev_1_0.urdf", 29, STANDING),
-    ("example-robot-data", "kinova_description/robots/kinova.urdf", 6, {"skip_bad_meshes": True}),
+    ("example-robot-data", "kinova_description/robots/kinova.urdf", 6, {}),
     ("pybullet", "kuka_iiwa/model.urdf", 7, {"floor": True}),
     ("pybullet", "franka_panda/panda.urdf", 8, {"pose": {"panda_joint4": -1.5, "panda_joint6": 1.5}}),
     ("pybullet", "xarm/xarm6_with_gripper.urdf", 7, {}),
@@ -71,11 +71,6 @@ def test_a_real_urdf_holds_its_pose_and_runs_on_simd(package, file, controls, op
     expected = cbo_envs.make_problem(task, backend="mujoco").cost(plans)
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(problem.cost(plans), expected, rtol=1e-4)
-
-
-def test_collada_collision_meshes_are_named():
-    with pytest.raises(ValueError, match=r"meshes/base\.dae \(link 'j2s6s200_link_base'\) is \.dae"):
-        cbo_envs.load_urdf(path_of("example-robot-data", "kinova_description/robots/kinova.urdf"))
 
 
 def run_walkthrough(index):

@@ -51,8 +51,8 @@ def weigh_massless_parts(spec: mujoco.MjSpec) -> list[str]:
         geom.density = 0
     guessed = []
     for body in spec.bodies:
-        part = rigid_part(body)
-        if not body.joints or any(link.mass > 0 for link in part):
+        part = rigid_part(body) if body.joints else []
+        if not part or any(link.mass > 0 for link in part):
             continue
         geoms = [geom for link in part for geom in link.geoms]
         for geom in [geom for geom in geoms if geom.contype] or geoms:
@@ -69,4 +69,7 @@ def weigh_massless_parts(spec: mujoco.MjSpec) -> list[str]:
 
 def rigid_part(body: mujoco.MjsBody) -> list[mujoco.MjsBody]:
     """The body, and those below it with no joint in between."""
-    return [body, *(link for child in body.bodies if not child.joints for link in rigid_part(child))]
+    part = [body]
+    for link in part:
+        part += [child for child in link.bodies if not child.joints]
+    return part

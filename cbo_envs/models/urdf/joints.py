@@ -30,7 +30,8 @@ class Joint:
 
     @property
     def is_limited(self) -> bool:
-        return bool(np.isfinite(self.high - self.low))
+        """On either side."""
+        return bool(np.isfinite([self.low, self.high]).any())
 
 
 def take_joints(robot: Element) -> dict[str, Joint]:
@@ -42,11 +43,11 @@ def take_joints(robot: Element) -> dict[str, Joint]:
         element[:] = [child for child in element if child.tag not in ("limit", "mimic")]
         if kind not in ("revolute", "continuous", "prismatic", "spherical"):
             continue
-        # Exporters write an empty range and an effort of 0 where they were given none.
+        # Exporters write an empty range and an effort of 0 or -1 where they were given none.
         low, high = number(limit, "lower", 0), number(limit, "upper", 0)
         if kind in ("continuous", "spherical") or low >= high:
             low, high = -np.inf, np.inf
-        effort = abs(number(limit, "effort", 0)) or np.inf
+        effort = max(number(limit, "effort", 0), 0) or np.inf
         leader = None if mimic is None else mimic.get("joint", "")
         coupling = number(mimic, "multiplier", 1), number(mimic, "offset", 0)
         joints[name] = Joint(name, kind, low, high, effort, leader, *coupling)

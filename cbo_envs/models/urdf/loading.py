@@ -1,20 +1,23 @@
 """A URDF file as an `MjSpec` that a task can use."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 from xml.etree.ElementTree import Element
 
 import mujoco
 
 from cbo_common import checks
-from cbo_envs.models.urdf import document, inertia, joints, scene
+from cbo_envs.models.urdf import document, inertia, joints, scene, vocabulary
 from cbo_envs.models.urdf.meshes import Meshes, take_meshes
 from cbo_envs.support import mujoco_log
 
 MOST_NAMED = 6  # in one message
+MOST_UNREAD = 1000  # parts that are looked at for one
 
 
 def load_urdf(
@@ -54,13 +57,31 @@ def load_urdf(
     kp = None if kp is None else checks.positive("kp", kp)
     kv = None if kv is None else checks.non_negative("kv", kv)
     armature = None if armature is None else checks.non_negative("armature", armature)
-    folders = {name: Path(folder).absolute() for name, folder in (packages or {}).items()}
+    switches = {
+        "floating_base": floating_base,
+        "floor": floor,
+        "self_collision": self_collision,
+        "skip_bad_meshes": skip_bad_meshes,
+    }
+    for name, value in switches.items():
+        if not (value is None or (isinstance(value, Real) and value in (0, 1))):
+            checks.flag(name, value)
+    pose = _table("pose", pose, "{'joint': position}")
+    folders = {}
+    for name, folder in _table("packages", packages, "{'package': 'its/folder'}").items():
+        if not isinstance(folder, str | os.PathLike):
+            raise ValueError(f"packages[{name!r}] must be a folder's path, got {checks.shown(folder)}.")
+        folders[name] = Path(folder).expanduser().absolute()
+    path = os.path.expanduser(path)
     if not Path(path).is_file():
-        raise FileNotFoundError(f"No URDF file at {os.fspath(path)}.")
+        raise FileNotFoundError(f"No URDF file at {path}.")
 
+    unread: list[str] = []
     try:
         with mujoco_log.quiet():
             robot = document.read_robot(Path(path))
+            unread = _about_unread(robot)
+            document.keep_what_mujoco_reads(robot)
             meshes = take_meshes(robot, Path(os.path.abspath(path)), folders)
             if meshes.dropped["collision"] and not skip_bad_meshes:
                 raise ValueError(
@@ -68,8 +89,8 @@ def load_urdf(
                 )
             movable, mended = joints.take_joints(robot), inertia.mend_inertias(robot)
             driven = _driven(movable, passive)
-            spec = _parse(robot, meshes)
-            joints.set_up(spec, movable, joints.rest_pose(movable, pose or {}), armature or 0)
+            spec = _parse(robot, meshes, floating_base)
+            joints.set_up(spec, movable, joints.rest_pose(movable, pose), armature or 0)
             if floating_base:
                 scene.free_the_base(spec)
             guessed = inertia.weigh_massless_parts(spec)
@@ -87,21 +108,31 @@ def load_urdf(
                 scene.add_floor(spec, model)
             scene.add_light(spec)
     except (ValueError, mujoco.FatalError) as error:
-        raise ValueError(f"Cannot load {os.fspath(path)}: {str(error).strip()}") from None
-    for note in _notes(meshes, mended, guessed):
+        raise ValueError("\nAlso, ".join([f"Cannot load {path}: {str(error).strip()}", *unread])) from None
+    for note in unread + _notes(meshes, mended, guessed):
         warnings.warn(f"{Path(path).name}: {note}", stacklevel=2)
     return spec
 
 
+def _table(name: str, value: Any, example: str) -> Any:
+    if hasattr(value, "items"):
+        return value
+    if value is None or (isinstance(value, list | tuple) and not value):
+        return {}
+    raise ValueError(f"{name} must be a dict such as {example}, got {checks.shown(value)}.")
+
+
 def _driven(movable: dict[str, joints.Joint], passive: Iterable[str]) -> list[joints.Joint]:
-    names = [passive] if isinstance(passive, str) else passive
+    names = passive if isinstance(passive, Iterable) and not isinstance(passive, str) else [passive]
     left_out = {checks.choice("joint", name, movable) for name in names}
     return [joint for joint in movable.values() if joint.leader is None and joint.name not in left_out]
 
 
-def _parse(robot: Element, meshes: Meshes) -> mujoco.MjSpec:
+def _parse(robot: Element, meshes: Meshes, floating_base: bool) -> mujoco.MjSpec:
     """With a `<mujoco>` element's settings, but for those on which the rest depends."""
     scene.name_the_world(robot)
+    if floating_base:
+        scene.join_the_bases(robot)
     scene.drop_empty_shapes(robot)
     for compiler in robot.findall("mujoco/compiler"):
         for setting in ("meshdir", "assetdir", "strippath", "angle"):
@@ -133,6 +164,14 @@ def _notes(meshes: Meshes, mended: list[str], guessed: list[str]) -> list[str]:
     if guessed:
         notes.append(f"there is no mass for {_some(guessed, ', ')}. Their shapes get the density of water.")
     return notes
+
+
+def _about_unread(robot: Element) -> list[str]:
+    lines: dict[str, str | None] = {}  # the first of each kind
+    for element, part in itertools.islice(vocabulary.unread_parts(robot), MOST_UNREAD):
+        lines.setdefault(part, element.get(document.LINE))
+    listed = "".join(f"\n  line {line}: {part}" for part, line in lines.items())
+    return [f"these parts are ignored:{listed}"] if lines else []
 
 
 def _about_meshes(meshes: Meshes, kind: str) -> str:

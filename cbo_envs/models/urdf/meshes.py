@@ -1,6 +1,7 @@
 """Finds a URDF's mesh files, and names those that cannot be used."""
 
 import dataclasses
+import io
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,7 @@ from xml.etree.ElementTree import Element
 
 import mujoco
 
-FORMATS = (".stl", ".obj", ".msh")
+FORMATS = (".stl", ".obj", ".msh", ".dae")
 NEARBY = 3  # folders from the URDF's upwards, in which a relative path is tried
 
 
@@ -66,7 +67,9 @@ def take_meshes(robot: Element, urdf: Path, packages: Mapping[str, Path]) -> Mes
 
 
 def _find(written: str, urdf: Path, packages: Mapping[str, Path], meshdir: str | None) -> Path:
-    scheme, _, path = written.strip().replace("\\", "/").rpartition("://")
+    address = re.sub(r"^file:(//localhost)?/(?!/)", "file:///", written.strip().replace("\\", "/"))
+    scheme, _, path = address.rpartition("://")
+    path = re.sub(r"^/(?=[A-Za-z]:/)", "", path)  # file:///C:/a.stl is C:/a.stl
     path = re.sub(r"^\$\(find ([^)]+)\)", r"\1", path)
     if scheme not in ("", "file", "package", "model"):
         raise UnusableMesh("is not on this machine, and nothing is downloaded")
@@ -103,13 +106,12 @@ def _package_folders(package: str, urdf: Path) -> Iterator[Path]:
 
 def _source(file: Path, *, collides: bool) -> dict[str, Any]:
     if file.suffix.lower() not in FORMATS:
-        raise UnusableMesh(
-            f"is {file.suffix or 'of no known format'}, and MuJoCo reads only STL, OBJ and MSH"
-        )
-    source: dict[str, Any] = {"file": str(file)}
+        raise UnusableMesh(f"is {file.suffix or 'of no known format'}, and not STL, OBJ, MSH or COLLADA")
+    source = _converted(file) if file.suffix.lower() == ".dae" else {"file": str(file)}
     complaint = _complaint(source, collides)
-    if complaint and file.suffix.lower() == ".stl" and (converted := _converted_stl(file)):
-        source, complaint = converted, _complaint(converted, collides)
+    if complaint and file.suffix.lower() == ".stl":  # MuJoCo reads only binary ones, of up to 200,000 faces
+        source = _converted(file)
+        complaint = _complaint(source, collides)
     if complaint:
         raise UnusableMesh(f"cannot be read: {complaint}")
     return source
@@ -129,14 +131,26 @@ def _complaint(source: dict[str, Any], collides: bool) -> str | None:
     return None
 
 
-def _converted_stl(file: Path) -> dict[str, Any] | None:
-    """MuJoCo reads STL only in binary, and only up to 200,000 faces."""
+def _converted(file: Path) -> dict[str, Any]:
+    """In metres. A COLLADA file's `up_axis` turns nothing, as in ROS."""
     import trimesh  # slow to import
 
+    def read(source: Any, kind: str) -> Any:
+        parts = trimesh.load_scene(source, file_type=kind)
+        return parts.convert_units("meters").to_mesh() if parts.units else parts.to_mesh()
+
+    kind = file.suffix.lower()[1:]
     try:
-        mesh = trimesh.load_mesh(file, file_type="stl")
-    except Exception:  # its parsers raise all kinds, and MuJoCo's complaint is reported
-        return None
+        mesh = read(file, kind)
+    except Exception as error:  # its parsers raise all kinds
+        try:
+            read(io.BytesIO(trimesh.creation.box().export(file_type=kind)), kind)
+        except Exception:
+            raise ImportError(
+                f"trimesh {trimesh.__version__} fails on any {kind.upper()} mesh here, so also on {file}: "
+                f"{error!r}. Run pip install --upgrade trimesh pycollada."
+            ) from error
+        raise UnusableMesh(f"cannot be read: {error}") from None
     if not len(mesh.faces):
-        return None
+        raise UnusableMesh("cannot be read: it holds no triangles")
     return {"file": "", "uservert": mesh.vertices.ravel(), "userface": mesh.faces.ravel()}

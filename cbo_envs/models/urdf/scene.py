@@ -1,7 +1,7 @@
 """What a URDF leaves to the simulator: its base, which links collide, a floor and light."""
 
 import re
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 import mujoco
 import numpy as np
@@ -43,7 +43,25 @@ def drop_empty_shapes(robot: Element) -> None:
                 link.remove(shape)
 
 
+def join_the_bases(robot: Element) -> None:
+    """Links that are fixed to the world move as one once they float, so they get one link to be fixed to."""
+    parents = robot.findall("joint[@type='fixed']/parent[@link='world']")
+    if len(parents) > 1:
+        base, taken = "floating_base", {part.get("name") for part in robot}
+        while base in taken:
+            base += "_"
+        for parent in parents:
+            parent.set("link", base)
+        SubElement(robot, "link", name=base)
+        joint = SubElement(robot, "joint", name=base, type="fixed")
+        SubElement(joint, "parent", link="world")
+        SubElement(joint, "child", link=base)
+
+
 def free_the_base(spec: mujoco.MjSpec) -> None:
+    roots = [body.name for body in spec.worldbody.bodies if not body.joints]
+    if len(roots) > 1:
+        raise ValueError(f"its base cannot float, as no joint joins the links {roots[0]!r} and {roots[1]!r}.")
     for body in spec.worldbody.bodies:
         if not body.joints:
             body.add_freejoint()

@@ -1,5 +1,6 @@
 """`load_urdf` on small files, against values worked by hand. tests/test_real_robots.py has real ones."""
 
+import re
 from pathlib import Path
 
 import mujoco
@@ -168,6 +169,7 @@ def test_masses_that_are_missing_or_impossible():
         ("$(find arm)/a b.stl", "src/arm/a b.stl"),
         ("..\\meshes\\a.stl", "src/arm/meshes/a.stl"),
         ("file://{folder}/far/a%20b.stl", "far/a b.stl"),
+        ("file://localhost{folder}/far/a.dae", "far/a.dae"),
     ],
 )
 def test_meshes_are_found(written, file, tmp_path, monkeypatch):
@@ -193,13 +195,14 @@ def test_meshes_of_one_name_stay_apart_and_ascii_stl_is_read():
     [
         ("gone.stl", "is missing"),
         ("package://arm/gone.stl", "is missing.*packages={'arm'"),
-        ("a.dae", r"is \.dae"),
+        ("a.fbx", r"is \.fbx"),
+        ("junk.dae", "cannot be read"),
         ("junk.stl", "cannot be read"),
         ("junk.obj", "cannot be read"),
     ],
 )
 def test_a_bad_mesh_is_named(file, reason):
-    for name in ("a.dae", "junk.stl", "junk.obj"):
+    for name in ("a.fbx", "junk.dae", "junk.stl", "junk.obj"):
         Path(name).write_text("junk")
     message = rf"{file} \(link 'top'\) {reason}"
     with pytest.raises(ValueError, match=message):
@@ -231,8 +234,88 @@ def test_what_ros_tolerates_and_mujocos_own_settings():
         (turntable(), {"passive": ["torn"]}, "Did you mean 'turn'"),
         (turntable(), {"actuators": "motor"}, "Did you mean 'motors'"),
         (turntable(), {"actuators": "motors", "kp": 5}, "gains of servos"),
+        (turntable(), {"floating_base": "no"}, "floating_base must be true or false"),
+        (turntable(), {"self_collision": "False"}, "self_collision must be true or false"),
+        (turntable(), {"pose": [0, 1]}, "pose must be a dict such as {'joint'"),
+        (turntable(), {"pose": np.zeros(2)}, "pose must be a dict"),
+        (turntable(), {"packages": "a_folder"}, "packages must be a dict"),
+        (turntable(), {"packages": {"a": None}}, "must be a folder's path"),
+        (turntable(), {"passive": 0}, "Unknown joint 0"),
+        (turntable().replace("<parent", "<Parent"), {}, "line 5: <Parent> in <joint>. Did you mean 'parent'"),
+        (turntable(xyz='0 0 0" quat_xyzw="0 0 1'), {}, "line 5: quat_xyzw.*four numbers"),
+        (turntable(xyz='0 0 0" rpy="0 0 0" quat_xyzw="0 0 0 1'), {}, "both rpy and quat_xyzw"),
+        pytest.param(link("a", "") * 6000, {}, "6,000 links, and the limit", id="links"),
+        pytest.param("".join(joint(n, n, n + 1) for n in range(2000)), {}, "limit of 1,022", id="chain"),
     ],
 )
 def test_errors_name_the_cause(body, options, message):
     with pytest.raises(ValueError, match=message):
         load(body, **options)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("<limit", "<Limit", "line 5: <Limit> in <joint>. Did you mean 'limit'"),
+        ("lower=", "Lower=", "Lower= of <limit>. Did you mean 'lower'"),
+        ("upper=", "max=", "max= of <limit>"),
+        ("<axis", "<axes", "<axes> in <joint>. Did you mean 'axis'"),
+        ("collision>", "colision>", "line 3: <colision> in <link>"),
+        ("<limit", "<limit/><limit", "<limit>, one too many"),
+        ("</joint>", "</joint><Joint/>", "<Joint> in <robot>"),
+        ("</joint>", "</joint><mujoco><equality/><default/></mujoco>", "(?s)<equality>.*<default>"),
+        ("</joint>", '</joint><mujoco><option time_step="1"/></mujoco>', "time_step= of <option>"),
+    ],
+)
+def test_what_has_no_effect_is_named(right, wrong, message):
+    with pytest.warns(UserWarning, match=message):
+        load(turntable().replace(right, wrong))
+
+
+@pytest.mark.parametrize(("limits", "side"), [('lower="0" upper="inf"', 1), ('lower="-inf" upper="0"', -1)])
+def test_a_range_may_be_open_on_one_side(limits, side):
+    body = turntable(inside=f'<limit {limits} effort="-1"/>')
+    model = load(body, actuators="motors")
+    assert after(model, 500, -side).qpos == pytest.approx([0], abs=0.01)
+    assert after(model, 500, 8 * side).qvel == pytest.approx([16 * side])  # with no limit to the effort
+    task = task_of(cbo_envs.load_urdf(write(body)))
+    assert (sorted(np.ravel(task.bounds) * side), task.sigma0, task.x0) == ([0, np.inf], 1, 0)
+
+
+@pytest.mark.parametrize("xyzw", [(0.5, -0.5, 0.5, 0.5), (0, 1, 0, 1), (0.1, 0.2, 0.3, -0.4)])
+def test_a_turn_may_be_a_quaternion(xyzw):
+    turn = f'quat_xyzw="{" ".join(map(str, xyzw))}"'
+    top = INERTIAL + BOX.replace("<geometry>", f"<origin {turn}/><geometry>")
+    model = load(turntable(top).replace("<origin xyz", f"<origin {turn} xyz"))
+    expected = np.roll(xyzw, 1) / np.linalg.norm(xyzw)
+    assert np.abs([model.body("top").quat @ expected, model.geom_quat[1] @ expected]) == pytest.approx(1)
+
+
+def test_links_that_are_fixed_to_the_world_float_as_one():
+    body = link("world", "") + link("left") + link("right")
+    body += joint("a", "world", "left", "", "fixed") + joint("b", "world", "right", "", "fixed", "1 0 0.1")
+    model = load(body, floating_base=True, floor=True)
+    assert (model.nq, model.body_subtreemass[1]) == (7, 4)
+    assert after(model, 250).body("right").xpos == pytest.approx([1, 0, 0.1], abs=1e-3)
+
+
+def test_a_drive_letter_starts_a_path():
+    drive = Path.cwd().drive or "C:"  # elsewhere than on Windows, that is a folder's name
+    folder = Path.cwd().as_posix() if Path.cwd().drive else drive
+    write_cube(f"{folder}/a.stl", 1)
+    assert load(turntable(INERTIAL + mesh(f"file:///{folder}/a.stl"))).nmesh == 1
+
+
+def test_collada_has_its_unit_and_the_places_of_its_nodes():
+    text = trimesh.creation.box([200, 200, 200]).export(file_type="dae").decode()
+    text = text.replace("<asset>", '<asset><unit name="mm" meter="0.001"/>')
+    Path("a.dae").write_text(re.sub("(<node [^>]*>)", r"\1<translate>0 0 -500</translate>", text))
+    model = load(link("top", INERTIAL + mesh("a.dae")), floating_base=True, floor=True)
+    assert model.qpos0[2] == pytest.approx(0.6)
+
+
+def test_a_broken_library_is_not_blamed_on_the_mesh(monkeypatch):
+    write_cube("a.stl", 1, "stl_ascii")
+    monkeypatch.delattr(trimesh, "load_scene")
+    with pytest.raises(ImportError, match=r"trimesh .* fails on any STL"):
+        load(turntable(INERTIAL + mesh("a.stl")), skip_bad_meshes=True)
