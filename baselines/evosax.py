@@ -38,6 +38,20 @@ def _defaults(algorithm: Any) -> Any:
     return algorithm.default_params
 
 
+def _own_spread(variant: str, defaults: Any, population: int, dimension: int) -> float:
+    """The root mean square of a first sample's coordinates. Most strategies have 1."""
+    if variant in ("ASEBO", "GuidedES"):  # their steps have a length of 1
+        return dimension**-0.5
+    if variant == "GradientlessDescent":  # each point has a radius of its own
+        shares = 2.0 ** (-np.arange(population) / defaults.radius_decay)
+        radii = defaults.radius_min + shares * (defaults.radius_max - defaults.radius_min)
+        return float(np.sqrt(np.mean(radii**2)))
+    # iAMaLGaM adds a spread of 1 to its covariance, or to the root of that.
+    return {"iAMaLGaM_Full": 2**0.5, "iAMaLGaM_Univariate": 2.0}.get(
+        variant, getattr(defaults, "std_init", 1.0)
+    )
+
+
 @functools.cache
 def _stop_rule(variant: str) -> Any:
     """evosax's rule for its IPOP restarts: flat costs, and for CMA-ES the conditions of that method."""
@@ -91,6 +105,8 @@ class Evosax(LibraryEngine):
                 ):
                     raise ValueError(f"{name} must be a number, got {value!r:.80}.")
             self._params = defaults.replace(**self._overrides)
+            if not self._overrides.keys() & {"std_init", "radius_max"}:  # which are in units of sigma0
+                self.allow_for_spread(float(_own_spread(self._variant, defaults, self.population, dimension)))
             self._key = jax.random.key(setup.derived_seed())
             if not self._keeps_population:
                 self._state = self._algorithm.init(self._next_key(), np.zeros(dimension), self._params)
@@ -142,6 +158,7 @@ class Evosax(LibraryEngine):
         key, state = self._before_ask or (self._key, self._state)
         return {
             "origin": self._origin,
+            "own_spread": self.own_spread,
             "cost_unit": self._cost_unit,
             "worst": self._worst,
             "library": leaves.named((jax.random.key_data(key), state)),
@@ -151,6 +168,7 @@ class Evosax(LibraryEngine):
         if not state and self._first is not None:
             return
         self.center_on(np.reshape(state["origin"], self._origin.shape))
+        self.allow_for_spread(float(state.get("own_spread", 1.0)))  # older checkpoints have none
         self._first, self._cost_unit, self._worst = None, float(state["cost_unit"]), float(state["worst"])
         with self.isolated():  # a method that keeps a population has no state to fill until it adopts one
             self.adopt(np.zeros((self.population, len(self.low))), np.zeros(self.population))

@@ -34,7 +34,6 @@ class LibraryEngine(Engine):
         self._free = space.low < space.high
         if not self._free.any():  # no library takes an empty problem; the optimizer clips this one
             self._free[:] = True
-        self.unit = space.sigma0[self._free].astype(float)
         self._first, self._cost_unit = setup.initial_population, 0.0
         self._generators = PrivateGenerators(setup.derived_seed())
         self.center_on(space.x0)
@@ -45,12 +44,20 @@ class LibraryEngine(Engine):
 
     def center_on(self, origin: np.ndarray) -> None:
         self._origin = origin.astype(float)
+        self.allow_for_spread(1.0)
+        with self.isolated():
+            self.start()
+
+    def allow_for_spread(self, own_spread: float) -> None:
+        """Scale the coordinates so that a method which starts with this spread in them starts with sigma0 in x."""
+        self.own_spread, self.unit = (
+            own_spread,
+            self.setup.space.sigma0[self._free].astype(float) / own_spread,
+        )
         self.low, self.high = self.to_library(self.setup.space.low), self.to_library(self.setup.space.high)
         fixed = self.low == self.high
         self.low[fixed], self.high[fixed] = -np.inf, np.inf
         self.is_bounded = bool(np.isfinite([self.low, self.high]).any())
-        with self.isolated():
-            self.start()
 
     def to_library(self, x: np.ndarray) -> np.ndarray:
         return (x - self._origin)[..., self._free] / self.unit
@@ -65,7 +72,7 @@ class LibraryEngine(Engine):
 
     @abc.abstractmethod
     def start(self) -> None:
-        """Create the library's optimizer at 0 with spread 1, and set `population`."""
+        """Create the library's optimizer at 0, and set `population`. Allow for any spread but 1."""
 
     @abc.abstractmethod
     def sample(self) -> np.ndarray:

@@ -50,15 +50,15 @@ class Nevergrad(LibraryEngine):
         full_range_sampling: bool | None = None,
     ) -> None:
         checks.choice("bound_method", bound_method, ("bouncing", "clipping"))
-        if not isinstance(full_range_sampling, bool | None):
-            raise ValueError(f"full_range_sampling must be true or false, got {full_range_sampling!r}.")
+        if full_range_sampling is not None:
+            full_range_sampling = checks.flag("full_range_sampling", full_range_sampling)
         self._variant, self._bound_method, self._full_range = variant, bound_method, full_range_sampling
         self._lowest, self._since_gain = np.inf, 0
         super().__init__(setup)
 
     def _parametrization(self, ng: Any) -> Any:
         point = ng.p.Array(init=np.zeros(len(self.low)))
-        widest = float((self.high - self.low).max())
+        widest = float((self.high - self.low).max()) / self.own_spread
         if self._full_range and np.isinf(widest):
             raise ValueError("full_range_sampling needs finite bounds on every coordinate.")
         if self.is_bounded:
@@ -78,9 +78,14 @@ class Nevergrad(LibraryEngine):
             )
         ng = import_nevergrad()
         self._variant = checks.any_case("nevergrad optimizer", self._variant, sorted(ng.optimizers.registry))
+        method = ng.optimizers.registry[self._variant]
+        config = method.config() if isinstance(method, ng.optimizers.base.ConfiguredOptimizer) else {}
+        scale = config.get("scale")  # such as MilliCMA's. It may name a rule, and the start "QO" ignores it.
+        if isinstance(scale, int | float) and scale > 0 and config.get("initialization") != "QO":
+            self.allow_for_spread(scale)
         point, budget = self._parametrization(ng), max(self.setup.budget, self.population)
         try:
-            self._optimizer = ng.optimizers.registry[self._variant](point, budget, self.population)
+            self._optimizer = method(point, budget, self.population)
             parts = _parts(self._optimizer, ng.optimizers.base.Optimizer)
         except (ValueError, AssertionError) as error:
             advice = " Try population=1." if self.population > 1 else ""

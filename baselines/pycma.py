@@ -24,12 +24,10 @@ class PyCMA(LibraryEngine):
     has_stop_rules = True
 
     def __init__(self, setup: Setup, diagonal: bool = False, options: dict[str, Any] | None = None) -> None:
-        if not isinstance(diagonal, bool):
-            raise ValueError(f"diagonal must be true or false, got {diagonal!r}.")
         if not isinstance(options, dict | None):
             raise ValueError(f"options must be a dict of pycma's CMAOptions, got {options!r:.80}.")
         self.uses_global_generators = bool(options)  # "seed" and "integer_variables" do, for example
-        self._options = {"CMA_diagonal": diagonal} | (options or {})
+        self._options = {"CMA_diagonal": checks.flag("diagonal", diagonal)} | (options or {})
         super().__init__(setup)
 
     def start(self) -> None:

@@ -9,6 +9,7 @@ from evosax.algorithms import algorithms
 from evosax.core import restart
 
 import cbo_opt
+from cbo_opt.checkpoints import storage
 
 
 def valley(x):
@@ -130,3 +131,23 @@ def test_a_shifted_run_resumes(name):
     for _ in range(3):
         broken = reloaded(broken)
         np.testing.assert_array_equal(step(broken), step(whole))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["ASEBO", "CMAAnchoredLES", "GradientlessDescent", "GuidedES", "iAMaLGaM_Full", "iAMaLGaM_Univariate"],
+)
+def test_the_first_spread_is_sigma0_whatever_the_strategys_own(name):
+    x = cbo_opt.make(f"evosax:{name}", np.full(40, 3.0), 0.5, population=64).ask()
+    assert np.sqrt(np.mean((x - 3) ** 2)) == pytest.approx(0.5, rel=0.15)
+
+
+def test_a_checkpoint_from_before_that_goes_on_where_it_was():
+    optimizer = cbo_opt.make("evosax:GradientlessDescent", ZERO, 1.0, population=8, radius_max=0.2)
+    for _ in range(20):
+        optimizer.tell(x := optimizer.ask(), valley(x))
+    optimizer.save("old.npz")
+    tree = storage.read("old.npz")
+    del tree["settings"]["radius_max"], tree["engine"]["own_spread"]
+    storage.write("old.npz", tree)
+    np.testing.assert_allclose(cbo_opt.load("old.npz").ask(), optimizer.ask())

@@ -82,3 +82,9 @@ def test_a_small_sigma0_keeps_the_search_near_x0():
         ).ask()
 
     assert np.abs(first_batch()).max() < 0.1 < 3 < np.abs(first_batch(full_range_sampling=True)).max()
+
+
+@pytest.mark.parametrize("name", ["MilliCMA", "LargeCMA", "TinyLhsDE"])
+def test_the_first_spread_is_sigma0_whatever_the_methods_scale(name):
+    x = cbo_opt.make(f"nevergrad:{name}", np.zeros(6), 0.5, population=30).ask()
+    assert x.std() == pytest.approx(0.5, rel=0.3)
