@@ -45,6 +45,7 @@ class Summary:
     seeds_needed: int | None
     commit: str | None = None  # of the runs; several are joined by "; "
     cpu: str | None = None
+    is_tied: bool = False  # with another, for the lowest median; then none is the best
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,15 +129,27 @@ def summarize(results: Results) -> dict[str, list[Summary]]:
     tasks = {task: [result for result in cells if result.runs] for task, cells in results.by_task().items()}
     costs = {task: _costs(cells) for task, cells in results.by_task().items() if tasks[task]}
     comparisons = compare_with_best(costs)
+    tied = {task: _tied_for_best(of_task) for task, of_task in costs.items()}
 
     def summary(result: CellResult) -> Summary:
         task, label = result.cell.task, result.cell.optimizer
+        if label in tied[task]:
+            return dataclasses.replace(
+                _summary(result, costs[task][label], None), is_best=False, is_tied=True
+            )
         return _summary(result, costs[task][label], comparisons.get((task, label)))
 
     return {
         task: sorted(map(summary, cells), key=lambda summary: summary.median_cost)
         for task, cells in tasks.items()
     }
+
+
+def _tied_for_best(costs: Mapping[str, Costs]) -> list[str]:
+    """The optimizers that share the lowest median, but for rounding. Empty if one has it alone."""
+    medians = {label: _median(own) for label, own in costs.items()}
+    lowest = [label for label in medians if math.isclose(medians[label], min(medians.values()))]
+    return lowest if len(lowest) > 1 else []
 
 
 def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) -> Summary:

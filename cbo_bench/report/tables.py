@@ -45,6 +45,8 @@ def _success(s: Summary) -> str:
 
 
 def _comparison(s: Summary) -> str:
+    if s.is_tied:
+        return "tie"
     if s.is_best:
         return "best"
     if s.losses_to_best is None:
@@ -85,6 +87,8 @@ _COLUMNS: dict[str, Callable[[Summary], str]] = {
 def columns(summaries: list[Summary]) -> dict[str, list[str]]:
     """The columns for people to read, without those that would be empty."""
     table = {title: [cell(summary) for summary in summaries] for title, cell in _COLUMNS.items()}
+    if all(summary.is_tied for summary in summaries):
+        table = {title.replace("Against the best", "Outcome"): cells for title, cells in table.items()}
     return {title: cells for title, cells in table.items() if title == "Optimizer" or set(cells) - {"–"}}
 
 

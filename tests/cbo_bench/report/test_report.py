@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import cbo_bench
+from cbo_bench.cli.printing import print_study
 from cbo_bench.report import figures
 
 LABEL = "<b>=1+1_%"
@@ -57,3 +58,14 @@ def test_plots_keep_a_label_as_it_is():
         ("_hidden", False),
         ("$x^2$", False),
     ]
+
+
+def test_optimizers_that_end_at_the_same_cost_are_a_tie(cbo, toy, no_figures, capsys):
+    # With one rollout, each has only the start.
+    study = cbo_bench.Study(tasks=[toy], optimizers=["cem", "mppi"], seeds=[0, 1], max_evals=1)
+    print_study(cbo_bench.compare(study, "out"))
+    with open("out/table.csv") as file:
+        assert [(row["is_best"], row["is_tied"]) for row in csv.DictReader(file)] == [("False", "True")] * 2
+    tables = re.findall(r"(?s)<table.*?</table>", Path("out/report.html").read_text())
+    for text in (capsys.readouterr().out, Path("out/table.tex").read_text(), tables[0]):
+        assert re.findall(r"\b(tie|best|worse)\b", text) == ["tie", "tie"]
