@@ -135,16 +135,18 @@ def _converted(file: Path) -> dict[str, Any]:
     """In metres. A COLLADA file's `up_axis` turns nothing, as in ROS."""
     import trimesh  # slow to import
 
-    def read(source: Any, kind: str) -> Any:
-        parts = trimesh.load_scene(source, file_type=kind)
+    def read(content: bytes, kind: str) -> Any:
+        if kind == "dae":  # a shape whose material is broken would be left out
+            content = re.sub(rb"(?s)<bind_material>.*?</bind_material>", b"", content)
+        parts = trimesh.load_scene(io.BytesIO(content), file_type=kind)
         return parts.convert_units("meters").to_mesh() if parts.units else parts.to_mesh()
 
     kind = file.suffix.lower()[1:]
     try:
-        mesh = read(file, kind)
+        mesh = read(file.read_bytes(), kind)
     except Exception as error:  # its parsers raise all kinds
         try:
-            read(io.BytesIO(trimesh.creation.box().export(file_type=kind)), kind)
+            read(trimesh.creation.box().export(file_type=kind), kind)
         except Exception:
             raise ImportError(
                 f"trimesh {trimesh.__version__} fails on any {kind.upper()} mesh here, so also on {file}: "

@@ -306,9 +306,10 @@ def test_a_drive_letter_starts_a_path():
     assert load(turntable(INERTIAL + mesh(f"file:///{folder}/a.stl"))).nmesh == 1
 
 
-def test_collada_has_its_unit_and_the_places_of_its_nodes():
+def test_collada_has_its_unit_and_the_places_of_its_nodes_whatever_its_materials():
     text = trimesh.creation.box([200, 200, 200]).export(file_type="dae").decode()
     text = text.replace("<asset>", '<asset><unit name="mm" meter="0.001"/>')
+    text = text.replace('<instance_effect url="#', '<instance_effect url="#gone')
     Path("a.dae").write_text(re.sub("(<node [^>]*>)", r"\1<translate>0 0 -500</translate>", text))
     model = load(link("top", INERTIAL + mesh("a.dae")), floating_base=True, floor=True)
     assert model.qpos0[2] == pytest.approx(0.6)
