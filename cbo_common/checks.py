@@ -120,9 +120,6 @@ def whole(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -
     return int(plain)
 
 
-integer = whole
-
-
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be true or false, got {shown(value)}.")

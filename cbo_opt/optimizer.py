@@ -70,7 +70,7 @@ def make(
         points, population = space.clip(points.astype(space.x0.dtype)), len(points)
     budget = None if max_evals is None else checks.whole("max_evals", max_evals)
     setup = Setup(space, start.shape, population, checks.whole("seed", seed, minimum=0), budget, points)
-    restarts = restarts if isinstance(restarts, bool) else checks.whole("restarts", restarts)
+    restarts = bool(restarts) if isinstance(restarts, bool | np.bool_) else checks.whole("restarts", restarts)
     return Optimizer(method, setup, settings, restarts, as_stages(stages))
 
 

@@ -60,7 +60,7 @@ def read_plan(path: str | os.PathLike[str], shape: tuple[int, int]) -> np.ndarra
         if len(lines) > shape[0] + MAX_OTHER_LINES:
             raise ValueError(f"which should have {shape[0]} rows, has {len(lines):,}.")
         tables = [_table(lines, delimiter, shape) for delimiter in _DELIMITERS]
-        header, rows = max(tables, key=lambda table: _fit(*table, shape))
+        header, rows = max(tables, key=lambda table: _fit(table[0], table[1], shape))
         if not rows:
             raise ValueError(f"which should have {shape[0]} rows of {shape[1]}, holds no numbers.")
         if not header.names_controls and shape[1] == 1:

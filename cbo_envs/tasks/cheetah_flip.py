@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
@@ -27,8 +28,7 @@ class CheetahFlip(MujocoTask):
         backward: bool = True,
         start_noise: float = 0.0,
     ) -> None:
-        if not isinstance(backward, bool):
-            raise ValueError(f"backward must be true or false, got {backward!r}.")
+        backward = checks.flag("backward", backward)
         self.final_pitch = -2 * math.pi if backward else 2 * math.pi
         super().__init__(
             gymnasium_spec("half_cheetah.xml"),

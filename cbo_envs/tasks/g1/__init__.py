@@ -55,8 +55,7 @@ class G1Humanoid(MujocoTask):
             actuator.set_to_position(
                 kp=checks.positive("kp", kp), dampratio=checks.non_negative("damping_ratio", damping_ratio)
             )
-        if not isinstance(self_collision, bool):
-            raise ValueError(f"self_collision must be true or false, got {self_collision!r}.")
+        self_collision = checks.flag("self_collision", self_collision)
         for geom in spec.body("pelvis").find_all("geom"):
             geom.conaffinity = int(self_collision)
         # None of these changes the physics. One robot of a few shapes is one island and needs no midphase.
