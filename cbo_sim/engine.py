@@ -61,12 +61,15 @@ class Engine:
     """MuJoCo's step for one model. Any number of threads may call it at once, and each then uses one core.
 
     Raises `UnsupportedError` for a model that it cannot run. Nothing is compiled before the first rollout.
+    A model with very stiff friction pyramids runs in float64, whatever `precision` says.
     """
 
     def __init__(self, model: mujoco.MjModel, precision: str = "float64") -> None:
         self.target = target_for(precision)
-        self.lanes = self.target.lanes
         self._tables = make_tables(copy.copy(model))
+        if self._tables.needs_float64:
+            self.target = target_for("float64")
+        self.lanes = self.target.lanes
         self._nothing = Score(self.readings({}), lambda fields: None, 0)
         self._idle: list[Workspace] = []
         blank = self._tables.frames.data

@@ -157,6 +157,8 @@ def _set_cones(model: mujoco.MjModel, given: _Parameters, pairs: np.ndarray) -> 
         friction_solref = np.where(has_own, given.solreffriction, given.solref)
     else:
         pairs["cone_shape"] = given.condim == 6
+        # A pyramid's stiffness grows as 1 / mu². Past this it is as good as rigid, and only rounding grows.
+        mu_squared = np.maximum(mu_squared, 1e-7)
         # With no friction, the pyramid's four edges coincide, and share one row's stiffness.
         weight = weight * np.where(has_friction, 2 * mu_squared * (1 + friction[:, 0] ** 2), 4)
     pairs["inverse_weight"] = softness.inverse(weight)

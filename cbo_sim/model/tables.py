@@ -31,6 +31,7 @@ from cbo_sim.model.pairs import collision_tables
 
 MAX_CONTACTS = 30_000  # possible ones with fixed geoms, each of which has its own memory
 MAX_BLOCKS = 200  # for equalities and tendons, together with the slots
+STIFFEST_IN_FLOAT32 = 1200  # D × inverse weight, which errors grow with. By default it is about 10
 
 RECORDS: dict[str, type] = {
     "trees": Tree,
@@ -68,6 +69,18 @@ class Tables:
     @property
     def sizes(self) -> dict[str, int]:
         return {name: len(table) for name, table in self.values.items()} | self.state_sizes
+
+    @property
+    def needs_float64(self) -> bool:
+        """Whether the edges of a friction pyramid are so stiff that float32 loses the solution."""
+        options, pairs = self.frames.model.opt, self.values["pairs"]
+        if options.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
+            return False
+        pyramids = pairs["friction"][:, 0] > 0
+        (least, span), mu = pairs["softness"][pyramids, :2].T, pairs["friction"][pyramids, 0]
+        impedance = least + np.maximum(span, 0)
+        stiffness = impedance / (1 - impedance) * options.impratio / (2 * mu**2)
+        return bool((stiffness > STIFFEST_IN_FLOAT32).any())
 
 
 def make_tables(model: mujoco.MjModel) -> Tables:
