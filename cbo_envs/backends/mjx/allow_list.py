@@ -4,6 +4,7 @@ It must know every field that is set, and every value that such a field has. `ma
 """
 
 import functools
+import re
 from collections.abc import Iterator
 from importlib import metadata
 
@@ -75,6 +76,7 @@ INEXACT_SENSORS = "RANGEFINDER CONTACT"  # rays miss some shapes, and contacts a
 # The shapes between which MJX finds the contacts that C MuJoCo finds.
 EXACT_PAIRS = "plane-sphere plane-capsule plane-ellipsoid sphere-sphere sphere-capsule capsule-capsule"
 SOLREFS = "jnt_solref dof_solref geom_solref pair_solref eq_solref tendon_solref_lim tendon_solref_fri"
+NARROWEST_PYRAMID = 0.02  # friction / √impratio
 # Below these, the two solvers stop at different points short of the solution.
 LEAST_ITERATIONS, LEAST_LINE_SEARCH_ITERATIONS, LOOSEST_TOLERANCE = 20, 10, 1e-6
 
@@ -97,7 +99,7 @@ def check(task: MujocoTask) -> None:
     if task.approximate_mjx:
         return
     reasons = [*_inexact_contacts(model), *_inexact_dynamics(model), *_inexact_solver(model)]
-    reasons += _sensors(task, KNOWN_SENSORS)
+    reasons += [*_slippery_contacts(model), *_sensors(task, KNOWN_SENSORS), *_inexact_wrenches(task)]
     if reasons:
         raise NotImplementedError(
             f"it has {cbo_sim.UnsupportedError(reasons)}, which MJX computes its own way. To accept that, make the "
@@ -144,6 +146,14 @@ def _sensors(task: MujocoTask, known: str) -> Iterator[str]:
             yield f"a cost that reads a {kind.lower()} sensor{cbo_sim.element_name(model, 'sensor', sensor)}"
 
 
+def _inexact_wrenches(task: MujocoTask) -> Iterator[str]:
+    """MJX's force and torque sensors do not feel the pull of a spatial tendon."""
+    model = task.model
+    if int(mujoco.mjtTendon.mjTENDON_SPATIAL) in model.tendon_type:
+        for reason in _sensors(task, re.sub(r"\b(FORCE|TORQUE)\b", "", KNOWN_SENSORS + INEXACT_SENSORS)):
+            yield f"{reason} beside a spatial tendon"
+
+
 def _sensors_read(task: MujocoTask) -> list[int]:
     fields = {*task.running_fields, *task.terminal_fields}
     if "sensordata" not in fields:
@@ -175,6 +185,23 @@ def _inexact_contacts(model: mujoco.MjModel) -> Iterator[str]:
         if shapes not in seen:
             seen.add(shapes)
             yield f"{shapes} contacts{cbo_sim.element_name(model, 'geom', second)}"
+
+
+def _slippery_contacts(model: mujoco.MjModel) -> Iterator[str]:
+    """A narrow pyramid has edges so stiff that float32 loses the solution."""
+    if model.opt.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
+        return
+    mixes = {"MAX": np.max, "MIN": np.min, "GEOMETRIC": lambda both: np.sqrt(both.prod())}
+    mix = mixes[mujoco.mjtFricMix(model.opt.fricmix).name.removeprefix("mjFRICMIX_")]
+    for *both, pair in _geom_pairs(model):
+        geoms = np.array(both)
+        ruling = geoms[model.geom_priority[geoms] == model.geom_priority[geoms].max()].repeat(2)[[0, -1]]
+        dimension = model.pair_dim[pair] if pair >= 0 else model.geom_condim[ruling].max()
+        friction = model.pair_friction[pair, 0] if pair >= 0 else mix(model.geom_friction[ruling, 0])
+        if dimension > 1 and friction**2 < NARROWEST_PYRAMID**2 * model.opt.impratio:
+            which = cbo_sim.element_name(model, "geom", geoms[1])
+            yield f'a pyramidal contact with a friction of only {friction:g}{which} in place of condim="1"'
+            return
 
 
 def _inexact_dynamics(model: mujoco.MjModel) -> Iterator[str]:

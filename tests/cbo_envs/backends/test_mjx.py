@@ -45,6 +45,7 @@ def test_a_rollout_with_more_contacts_than_the_cap_is_left_to_c(cap, rescored):
     ("change", "message"),
     [
         ({"third": 'type="cylinder" size=".1 .1"'}, "plane-cylinder contacts"),
+        ({"third": 'size=".1" priority="1" friction=".01"'}, "friction of only 0.01"),
         ({"option": 'iterations="1"'}, "stops early"),
     ],
 )
