@@ -104,8 +104,8 @@ def state_of(data: mujoco.MjData) -> dict[str, np.ndarray]:
     return {field: value for field, value in state.items() if value.size or field not in SPARSE_FIELDS}
 
 
-def data_at(model: mujoco.MjModel, state: dict[str, Any]) -> mujoco.MjData:
-    data = mujoco.MjData(model)
+def data_at(model: mujoco.MjModel, state: dict[str, Any], data: mujoco.MjData | None = None) -> mujoco.MjData:
+    data = mujoco.MjData(model) if data is None else data
     for field in STATE_FIELDS:
         if field in state:
             setattr(data, field, state[field])

@@ -68,3 +68,10 @@ def test_noise_keeps_equalities():
     np.testing.assert_allclose([twin - 0.1, curved], [-2 * lead, 4 * lead**2], atol=1e-7)
     np.testing.assert_allclose(speeds[1:], [-2 * speeds[0], 8 * lead * speeds[0]], atol=1e-7)
     assert lead.std() > 0.01
+
+
+def test_many_contacts_at_once_throw_no_robot_far():
+    task = cbo_envs.make_task("g1-walk")
+    rng, start = np.random.default_rng(0), starts_of(task, 1)[0]
+    moves = [np.abs(task.perturb(start, 0.2, rng)["qpos"] - start["qpos"]).max() for _ in range(100)]
+    assert 0.1 < min(moves) < max(moves) < 1.5
