@@ -16,7 +16,7 @@ MAX_BYTES = 4_000_000_000  # unpacked
 
 def save_search(path: Path, checkpoint: dict[str, np.ndarray]) -> None:
     content = io.BytesIO()
-    np.savez(content, **checkpoint)
+    np.savez(content, **checkpoint)  # type: ignore[arg-type]
     folders.write_atomically(path, content.getvalue())
 
 

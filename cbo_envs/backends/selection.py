@@ -37,6 +37,7 @@ BACKENDS = {
 
 def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str:
     """`backend`, checked. "auto" is the first that suits of `jax`, `mjx` on an accelerator, `simd` and `mujoco`."""
+    task.refresh()  # here, so that a refused edit is not taken for a backend's refusal
     offered = [name for name in task.backends if closed_form or name != "jax"]
     if checks.choice("backend", backend, ("auto", *BACKENDS)) != "auto":
         if backend not in offered:
@@ -54,7 +55,7 @@ def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str
 
 def why_not_simd(task: Task) -> str | None:
     """Why "auto" passes over `simd` for a MuJoCo task, or None if it does not."""
-    return _why_not_simd(task, task.revision)
+    return _why_not_simd(task, task.refresh())
 
 
 @functools.lru_cache(maxsize=32)
@@ -74,7 +75,8 @@ def _refusal(task: Task, backend: str) -> str | None:
 
 def get_simulator(task: Task, backend: str) -> Simulator:
     """The shared simulator for a task, so that its compiled code serves every problem and environment."""
-    return _build(task, backend, os.getpid(), task.revision)
+    revision, task.is_in_use = task.refresh(), True
+    return _build(task, backend, os.getpid(), revision)
 
 
 @functools.lru_cache(maxsize=32)

@@ -67,10 +67,10 @@ class Trials:
             parts.append(self._costs.terminal(loop.batch, course, steps, loop.stopped))
             terms = {name: sum(part.get(name, 0) for part in parts) for name in task.term_names}
             failed = (loop.stopped & ~course.ended) | ~np.isfinite(sum(terms.values()))
-            costs = sum(factor * terms[name] for name, factor in self._problem.weights.items())
+            total = sum(factor * terms[name] for name, factor in self._problem.weights.items())
             terms = {name: np.where(failed, np.inf, term) for name, term in terms.items()}
             successes = task.verdict(terms, loop.states)
-        costs = np.where(failed, np.inf, costs).reshape(loop.shape)
+        costs = np.where(failed, np.inf, total).reshape(loop.shape)
         return costs, None if successes is None else np.reshape(np.asarray(successes), loop.shape), loop
 
     def _play(self, loop: Loop, course: Course, steps: int) -> Terms:

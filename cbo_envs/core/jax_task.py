@@ -74,6 +74,8 @@ class JaxTask(Task):
             success_cost=success_cost,
         )
         self._dynamics, self._initial_state, self._draw = dynamics, initial_state, draw
+        if not callable(initial_state):  # a copy, safe from later edits of the source
+            self._initial_state = self.start(np.random.default_rng(0))
         self._check_dynamics()
         self._check_costs(lambda state: state, lambda state: state)
 
@@ -90,12 +92,15 @@ class JaxTask(Task):
         if given != returned:
             raise ValueError(f"dynamics must return a state like the initial one, {given}, got {returned}.")
 
-    def _fingerprint_physics_and_costs(self) -> dict[str, str]:
+    def _functions(self) -> list[Any]:
+        return [*super()._functions(), self._dynamics]
+
+    def _computations(self) -> dict[str, str]:
         def step(state: State, control: jax.Array) -> State:
             return self._dynamics(state, control, self.timestep)
 
         dynamics = fingerprints.of_computation(step, self.start(np.random.default_rng(0)), np.zeros(self.nu))
-        return {"dynamics": dynamics} | super()._fingerprint_physics_and_costs()
+        return {"dynamics": dynamics} | super()._computations()
 
     def start(self, rng: np.random.Generator) -> State:
         state = self._initial_state(rng) if callable(self._initial_state) else self._initial_state

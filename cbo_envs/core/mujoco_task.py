@@ -1,6 +1,7 @@
 """A task made of a MuJoCo model and two costs."""
 
 import copy
+import threading
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, Literal, Self
@@ -25,6 +26,7 @@ from cbo_envs.core.task import (
     Terms,
     time_grid,
 )
+from cbo_envs.models import model_edits
 from cbo_envs.models.model_files import ModelSource, load_model
 from cbo_envs.models.plan_defaults import hold_start
 from cbo_envs.models.start_noise import allowed
@@ -110,6 +112,7 @@ class MujocoTask(Task):
         longest_step = self.model.opt.timestep if max_timestep is None else max_timestep
         horizon, num_knots, steps_per_knot = time_grid(horizon, num_knots, longest_step)
         self.model.opt.timestep = horizon / num_knots / steps_per_knot  # first, as delays are counted in it
+        self._model_watch = model_edits.ModelWatch(self.model)
         self._data = start_data(self.model, keyframe, qpos, qvel, mocap)
         defaults = hold_start(self.model, self._data)
         if isinstance(bounds, str) and bounds == "actuators":
@@ -130,12 +133,50 @@ class MujocoTask(Task):
         )
         if sigma0 is None:
             self._set_plan_space(self.bounds, self.x0, defaults.spread_within(self.bounds))
-        self._start = state_of(self._data)
+        self._start, self._workspace = state_of(self._data), threading.local()
         self._set_reference(reference, reference_dt)
         self._set_termination(terminate, termination_cost)
         self._inspect_costs()
         check_indices("running_cost", lambda: self.running_terms(self._probe(set(), np), self.x0[0]))
         check_indices("terminal_cost", lambda: self.terminal_terms(self._probe(set(), np)))
+
+    def _finish(self) -> None:
+        self._take_up_model_edits()  # those of a subclass's constructor
+        self._as_made, self.revision = self._model_watch, 0
+        super()._finish()
+
+    def _functions(self) -> list[Any]:
+        return [*super()._functions(), self._terminate]
+
+    def refresh(self, *, trace: bool = False) -> int:
+        self._take_up_model_edits()
+        return super().refresh(trace=trace)
+
+    def _take_up_model_edits(self) -> None:
+        if not self._model_watch.has_changed():
+            return
+        try:
+            edited = self._model_watch.edits()
+            if "opt.timestep" in edited:
+                raise ValueError("A task sets its model's time step. Pass max_timestep.")
+            if self.is_shared and self.is_in_use:
+                raise ValueError(
+                    f"task.model.{next(iter(edited))} was edited, but other problems and environments share this task. "
+                    "Edit the model of `own = copy.copy(task)`, and pass that task to make_problem, or as task= to "
+                    "gym.make."
+                )
+            model_edits.settle(self.model)
+        except ValueError as error:
+            self._model_watch.undo()
+            raise ValueError(f"{error} The edit has been undone.") from None
+        self._model_watch, self.revision = model_edits.ModelWatch(self.model), self.revision + 1
+
+    def _edits(self) -> dict[str, Any]:
+        return self._as_made.edits() if self.revision else {}
+
+    def _repeat(self, edits: dict[str, Any]) -> None:
+        model_edits.apply(self.model, edits)
+        self._take_up_model_edits()
 
     def _set_reference(self, reference: ArrayLike | None, interval: float | None) -> None:
         if reference is None:
@@ -143,8 +184,6 @@ class MujocoTask(Task):
         rows = extras.reference_rows(reference)
         if interval is None:
             interval = self.horizon / max(len(rows) - 1, 1)
-        if self._arguments.get("reference") is reference:
-            self._arguments["reference"] = rows  # safe from later edits of the source
         times = np.array([self._data.time, checks.positive("reference_dt", interval)])
         self._start |= {"reference": rows, "reference_times": times}
 
@@ -232,7 +271,7 @@ class MujocoTask(Task):
         verdict = super().succeeded(terms)
         return verdict if verdict is None or self._terminate is None else verdict & (terms[TERMINATION] == 0)
 
-    def _fingerprint_physics_and_costs(self) -> dict[str, str]:
+    def _computations(self) -> dict[str, str]:
         def of_cost(cost: Any, fields: tuple[str, ...], *control: np.ndarray) -> str:
             def on_fields(values: dict[str, Any], *control: Any) -> Any:
                 return cost(MujocoState(self.model, values.__getitem__), *control)
@@ -241,11 +280,13 @@ class MujocoTask(Task):
             return fingerprints.digest([fields, fingerprints.of_computation(on_fields, blank, *control)])
 
         self._inspect_costs()  # a global may have changed what they read
-        parts = {
-            "model": fingerprints.of_model(self.model),
+        return {
             "running cost": of_cost(self.running_terms, self.running_fields, np.zeros(self.nu)),
             "terminal cost": of_cost(self.terminal_terms, self.terminal_fields),
         }
+
+    def _fingerprint_physics_and_costs(self, computations: dict[str, str]) -> dict[str, str]:
+        parts = {"model": fingerprints.of_model(self.model)} | computations
         if "reference" in self._start:
             parts["reference"] = fingerprints.digest(
                 [self._start["reference"], self._start["reference_times"]]
@@ -293,7 +334,9 @@ class MujocoTask(Task):
             qpos = state["qpos"].copy()
             mujoco.mj_integratePos(self.model, qpos, move, 0)  # it scales quaternions to unit length
             return state | {"qpos": qpos, "qvel": state["qvel"] + 0 * push}
-        qpos, qvel = allowed(self.model, data_at(self.model, state), move, push, deviation)
+        # One MjData for each thread, as making it takes longer than the rest.
+        self._workspace.data = data = data_at(self.model, state, getattr(self._workspace, "data", None))
+        qpos, qvel = allowed(self.model, data, move, push, deviation)
         return state | {"qpos": qpos, "qvel": qvel}
 
     def features(self, states: State, xp: ModuleType = np) -> Any:

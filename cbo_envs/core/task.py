@@ -1,6 +1,7 @@
 """What every task has: a time grid, a space of plans and two costs."""
 
 import abc
+import copy
 import inspect
 import math
 import pickle
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 import jax
 import jax.numpy as jnp
+import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,6 +24,7 @@ from cbo_envs.rendering.frames import Renderer, TopView
 from cbo_envs.support import fingerprints
 from cbo_envs.support.closures import with_copied_constants
 from cbo_envs.support.tracing import trace_once
+from cbo_envs.support.watching import Watch
 
 Terms = dict[str, Any]  # cost terms by name
 RunningCost = Callable[[Any, jax.Array], Any]
@@ -37,6 +40,17 @@ MAX_PLAN_NUMBERS = 1_000_000
 MAX_KNOT_CONTROLS = 20_000_000  # physics steps in a knot × nu
 MAX_SPLINE_KNOTS = 2000
 MAX_SPLINE_WEIGHTS = 30_000_000  # physics steps × knots
+_FIXED = {
+    "horizon",
+    "num_knots",
+    "steps_per_knot",
+    "knot_interval",
+    "timestep",
+    "interpolation",
+    "nu",
+    "shape",
+}
+_FIXED |= {"model", "termination_cost"}
 
 
 def time_grid(horizon: float, num_knots: int, max_timestep: float | None) -> tuple[float, int, int]:
@@ -65,15 +79,29 @@ class Scores(NamedTuple):
     successes: np.ndarray
 
 
-class Task(abc.ABC):
-    """The base of `MujocoTask` and `JaxTask`. A task never changes; `replace` makes a variant."""
+class _TaskType(abc.ABCMeta):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        task = super().__call__(*args, **kwargs)
+        task._finish()  # after a subclass's constructor too
+        return task
+
+
+class Task(metaclass=_TaskType):
+    """The base of `MujocoTask` and `JaxTask`. Its options are fixed; `replace` makes a variant.
+
+    Its model, and what its functions read, may be edited. `refresh` notices that, for all backends at once.
+    """
 
     backends: tuple[str, ...]
     termination_cost: float | None = None  # None if no condition ends a rollout early
     state_has_extras = False  # whether a state is a dict that may hold those of `extras.py`
-    revision = 0  # counts the times that `fingerprint` found the task changed under it
+    revision = 0  # counts the edits. What was compiled for another revision is out of date
+    is_shared = False  # whether `make_task` hands it to all who ask for the same
+    is_in_use = False
     _arguments: dict[str, Any]
-    _last_fingerprint: dict[str, str] | None = None
+    _watch: Watch | None = None
+    _last_computations: dict[str, str] | None = None
+    _reads_have_changed = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Keep the constructor's arguments: `replace` and pickling call it again.
@@ -118,6 +146,41 @@ class Task(abc.ABC):
                 raise ValueError(f"{option} must be a function, got {checks.shown(cost)}.")
         self._running_cost, self._terminal_cost = running_cost, terminal_cost
         self._set_plan_space(bounds, x0, sigma0)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and self._watch is not None:
+            raise AttributeError(
+                f"A task's {name} cannot be set. task.replace(...) makes one with other options."
+            )
+        super().__setattr__(name, value)
+
+    def _finish(self) -> None:
+        """Copy the arguments, so that a later edit of one does not make `replace` differ from this task."""
+        self._watch = Watch(self._functions())
+        self._arguments = _own_copy(self._arguments, self._watch)
+
+    def _functions(self) -> list[Any]:
+        """Those that backends trace."""
+        return [self._running_cost, self._terminal_cost, self.running_terms, self.terminal_terms]
+
+    def refresh(self, *, trace: bool = False) -> int:
+        """Take up any edits, and return the `revision`. With `trace` it misses none, but takes milliseconds."""
+        if self._watch is None:
+            return self.revision
+        if has_changed := self._watch.has_changed():
+            self._watch.forget_traces()
+        if trace or has_changed:
+            self._compare_computations(has_changed)
+        return self.revision
+
+    def _compare_computations(self, suspect: bool) -> dict[str, str]:
+        before, now = self._last_computations, self._computations()
+        if now != before and (suspect or before is not None):
+            self.revision, self._reads_have_changed = self.revision + 1, True
+        self._last_computations = now
+        if self._watch is not None:
+            self._watch = Watch(self._functions())
+        return now
 
     def _check_sizes(self) -> None:
         sizes = {
@@ -200,20 +263,21 @@ class Task(abc.ABC):
         Equal tasks have equal fingerprints in every process, wherever their files lie. Costs count by what they
         compute, so a constant in a module that they use counts, and a comment does not.
         """
+        self.refresh()
         starts = [self.start(np.random.default_rng(seed)) for seed in range(3)]
         grid = [self.horizon, self.num_knots, self.steps_per_knot, self.interpolation]
-        parts = self._fingerprint_physics_and_costs() | {
+        return self._fingerprint_physics_and_costs(self._compare_computations(suspect=False)) | {
             "start": fingerprints.digest(self._comparable(starts)),
             "time grid": fingerprints.digest(grid),
             "plan space": fingerprints.digest([self.x0, self.sigma0, self.bounds]),
             "success test": self._fingerprint_success(),
         }
-        if self._last_fingerprint not in (None, parts):
-            self.revision += 1  # such as by a global that a cost reads: what was compiled is out of date
-        self._last_fingerprint = parts
-        return dict(parts)
 
-    def _fingerprint_physics_and_costs(self) -> dict[str, str]:
+    def _fingerprint_physics_and_costs(self, computations: dict[str, str]) -> dict[str, str]:
+        return computations
+
+    def _computations(self) -> dict[str, str]:
+        """A hash of what each of the user's functions computes now."""
         state, control = self.start(np.random.default_rng(0)), np.zeros(self.nu)
         return {
             "running cost": fingerprints.of_computation(self.running_terms, state, control),
@@ -288,22 +352,63 @@ class Task(abc.ABC):
 
     def replace(self, **options: Any) -> Self:
         """The same task with some options changed."""
-        return type(self)(**(self._arguments | options)) if options else self
+        if not options:
+            return self
+        edits = self._edits_to_repeat()
+        return _rebuilt(type(self), self._arguments | options, {} if "model" in options else edits)
+
+    def _edits_to_repeat(self) -> dict[str, Any]:
+        """The `_edits`, if they are all that a task of the same arguments lacks."""
+        self.refresh()
+        edits = self._edits()
+        if self._reads_have_changed:
+            if _rebuilt(type(self), self._arguments, edits)._computations() != self._last_computations:
+                raise ValueError(
+                    f"An attribute of the task {self.name!r} that its costs read was edited, so a copy or a variant "
+                    "would differ from it. Make the task again, with the new value as an option."
+                )
+            self._reads_have_changed = False
+        return edits
+
+    def _edits(self) -> dict[str, Any]:
+        """Those of its model since it was made."""
+        return {}
+
+    def _repeat(self, edits: dict[str, Any]) -> None:
+        """Make the edits that another task's `_edits` gave."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Costs are often lambdas, which only cloudpickle can carry.
-        return _rebuild, (cloudpickle.dumps((type(self), self._arguments)),)
+        return _rebuild, (cloudpickle.dumps((type(self), self._arguments, self._edits_to_repeat())),)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}: {self.num_knots} × {self.nu} over {self.horizon:g} s>"
 
 
 def _rebuild(payload: bytes) -> Task:
-    cls, arguments = pickle.loads(payload)
-    return cls(**arguments)
+    return _rebuilt(*pickle.loads(payload))
+
+
+def _rebuilt(cls: type[Task], arguments: dict[str, Any], edits: dict[str, Any] | None = None) -> Any:
+    task = cls(**arguments)
+    task._repeat(edits or {})
+    return task
+
+
+def _own_copy(value: Any, watch: Watch) -> Any:
+    """A copy of data, unless the task's functions read that very object, and so follow its edits."""
+    if watch.covers(value):
+        return value
+    if type(value) is dict:
+        return {key: _own_copy(item, watch) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_own_copy(item, watch) for item in value)
+    if isinstance(value, mujoco.MjSpec):
+        return value.copy()
+    return copy.copy(value) if isinstance(value, np.ndarray | mujoco.MjModel) else value
 
 
 def _named(kind: str, value: Any) -> Terms:

@@ -13,6 +13,7 @@ import mujoco
 import numpy as np
 
 from cbo_envs.models import menagerie
+from cbo_envs.models.model_edits import settle
 from cbo_envs.support import mujoco_log
 
 ModelSource: TypeAlias = str | os.PathLike[str] | mujoco.MjModel | mujoco.MjSpec
@@ -27,7 +28,9 @@ _OTHER_FILE = re.compile(r"""<(?:include|model)\b[^>]*?\bfile\s*=\s*(["'])(.*?)\
 def load_model(source: ModelSource) -> mujoco.MjModel:
     """A compiled model that shares nothing with `source`."""
     if isinstance(source, mujoco.MjModel):
-        return copy.copy(source)
+        model = copy.copy(source)
+        settle(model)
+        return model
     if not isinstance(source, str | os.PathLike | mujoco.MjSpec):
         raise TypeError(f"model must be a path, an MjModel or an MjSpec, got {type(source).__name__}.")
     if isinstance(source, str) and source.lstrip().startswith("<"):
@@ -90,12 +93,14 @@ def _read(path: Path) -> mujoco.MjModel:
 
 def _read_binary(path: Path) -> mujoco.MjModel:
     try:
-        return mujoco.MjModel.from_binary_path(str(path))
+        model = mujoco.MjModel.from_binary_path(str(path))
     except ValueError as error:
         raise ValueError(
             f"{str(error).strip().rstrip('.')}. An .mjb file opens only in the MuJoCo version that wrote it; "
             f"this is {mujoco.__version__}."
         ) from None
+    settle(model)  # it may have been saved after edits
+    return model
 
 
 def _read_mjcf(path: Path) -> mujoco.MjModel:

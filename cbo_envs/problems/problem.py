@@ -61,7 +61,7 @@ def as_batch(plans: Any, shape: tuple[int, int], rollouts_per_plan: int = 1) -> 
 
 
 @functools.lru_cache(maxsize=32)
-def _shared_variant(task: Task, **options: Any) -> Task:
+def _shared_variant(task: Task, revision: int, **options: Any) -> Task:
     return task.replace(**options)
 
 
@@ -143,7 +143,7 @@ class Problem:
         if self.task.interpolation != "zero":
             grid["interpolation"] = "zero"
         problem = copy.copy(self)
-        problem.task = task = _shared_variant(self.task, **grid)
+        problem.task = task = _shared_variant(self.task, self.task.refresh(), **grid)
         problem.shape, problem.x0, problem.sigma0, problem.bounds = (
             task.shape,
             task.x0,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cbo_common import checks
+from cbo_common.forks import in_forked_process
 from cbo_envs.backends.selection import choose_backend
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import Task
@@ -33,21 +34,34 @@ def available() -> list[str]:
 
 def make_task(task: str | Task, **options: Any) -> Task:
     """A built-in task by name, or your own, with some options changed."""
-    if not isinstance(task, Task):
+    if isinstance(task, Task):
+        revision = task.refresh(trace=not task.is_shared and not in_forked_process())
+        if not options:
+            return task
+    else:
+        revision = 0
         checks.choice("task", task, listings())
     try:
         hash(tuple(options.values()))
     except TypeError:
-        return _shared_task.__wrapped__(task, **options)
-    return _shared_task(task, **dict(sorted(options.items())))
+        return _new_task(task, **options)
+    shared, as_made = _shared_task(task, revision, **dict(sorted(options.items())))
+    if shared.refresh() == as_made:
+        return shared
+    _shared_task.cache_clear()  # someone has edited it, and keeps it
+    return make_task(task, **options)
+
+
+def _new_task(task: str | Task, **options: Any) -> Task:
+    return task.replace(**options) if isinstance(task, Task) else listings()[task].task_class(**options)
 
 
 @functools.lru_cache(maxsize=32, typed=True)
-def _shared_task(task: str | Task, **options: Any) -> Task:
+def _shared_task(task: str | Task, revision: int, /, **options: Any) -> tuple[Task, int]:
     """Equal requests share one task, and with it the compiled code."""
-    if isinstance(task, Task):
-        return task.replace(**options)
-    return listings()[task].task_class(**options)
+    shared = _new_task(task, **options)
+    shared.is_shared = True
+    return shared, shared.revision
 
 
 def make_problem(

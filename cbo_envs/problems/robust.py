@@ -67,13 +67,18 @@ class RobustProblem(Problem):
         super().__init__(task, backend, start)
         self.randomization, self.rollouts_per_plan = spread, spread.samples
         random_models.check_effects(task.model, friction=spread.friction, gain=spread.gain)
-        rng, self._models, self._noises = np.random.default_rng([seed, 1]), [], []
+        self._seed = seed
+        self._draw()
+
+    def _draw(self) -> None:
+        task, spread, self._drawn_for = self.task, self.randomization, self.task.refresh()
+        rng, self._models, self._noises = np.random.default_rng([self._seed, 1]), [], []
         draw_model = random_models.Drawer(task.model, spread.mass, spread.friction, spread.gain)
         for _ in range(spread.samples):
             self._noises.append(rng.bit_generator.state)
-            task.perturb(start, spread.start_noise, rng)
+            task.perturb(self.start, 0.0, rng)  # it takes the noise's share of the stream
             self._models.append(draw_model(rng))
-        self._worlds = self._worlds_around(start)
+        self._worlds = self._worlds_around(self.start)
 
     def _worlds_around(self, start: State) -> list[State]:
         """A world travels inside the state, so that MJX compiles once for all of them."""
@@ -89,6 +94,8 @@ class RobustProblem(Problem):
         return problem
 
     def _all_starts(self) -> list[State]:
+        if self.task.refresh() != self._drawn_for:  # the worlds hold copies of the model's fields
+            self._draw()
         return self._worlds
 
     def sample_costs(self, plans: ArrayLike) -> Any:
@@ -97,7 +104,7 @@ class RobustProblem(Problem):
         if not len(batch):
             return np.zeros((0, len(self._worlds)))
         with self._simulator() as simulator:
-            return simulator.costs_in_worlds(self._worlds, batch)
+            return simulator.costs_in_worlds(self._all_starts(), batch)
 
     def _score(self, plans: Any) -> Any:
         return self._over_worlds(self.sample_costs(plans))

@@ -161,7 +161,7 @@ def _contents(value: Any) -> Any:
 
 def _values_used(function: types.FunctionType) -> list[Any]:
     """Its closure, the globals that it names, and what it names of the modules among them."""
-    names = sorted(_names_in(function.__code__))
+    names = sorted(names_in(function.__code__))
     values = [cell.cell_contents for cell in function.__closure__ or ()]
     values += [function.__globals__[name] for name in names if name in function.__globals__]
     for module in [value for value in values if isinstance(value, types.ModuleType)]:
@@ -170,6 +170,6 @@ def _values_used(function: types.FunctionType) -> list[Any]:
     return values
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+def names_in(code: types.CodeType) -> set[str]:
+    inner = [names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
     return set(code.co_names).union(*inner)
