@@ -1,5 +1,6 @@
 """The verdicts and the clock of `cbo gpu`. `make gpu` runs all of it."""
 
+import re
 import subprocess
 import sys
 import types
@@ -36,6 +37,22 @@ def test_it_says_that_it_is_on_a_cpu_and_agrees(cbo):
     assert "| tunnel on jax | NumPy, float64 |" in output
     assert "Every backend agrees" in output
     assert "skipped" not in output
+
+
+@pytest.mark.slow
+def test_an_accelerator_gets_every_size(cbo, monkeypatch):
+    """The CPU plays the accelerator, and the cartpole's closed form plays MJX."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(survey, "FULL", survey.FULL._replace(seconds=0.01, iterations=2))
+    monkeypatch.setattr(survey.optimizers, "paper_methods", lambda: ("mppi",))
+    monkeypatch.setattr(
+        survey.Survey, "_problem", lambda _, case: cbo_envs.make_problem(case.task, backend="jax")
+    )
+    output = cbo("gpu", "--only", "paper")
+    assert "no accelerator" not in output
+    assert "Compiling double-cartpole on mjx, 3,000 plans" in output
+    assert re.search(r"\| double-cartpole on mjx (\| +[\d,]+ ){4}\|", output)
+    assert re.search(r"\| mppi +(\| +[\d,.e-]+ ){3}\|", output)
 
 
 def left_to_c(problem, costs):
