@@ -71,4 +71,5 @@ class Trajectory:
     def _write_npz(self, path: Path) -> None:
         arrays: dict[str, Any] = {"format": FORMAT, "timestep": self.timestep, "time": self.time}
         arrays |= {f"{channel}_names": np.array(names, str) for channel, names in self.names.items()}
-        np.savez_compressed(path, **(arrays | self.channels | self.extras))
+        arrays |= self.channels | self.extras
+        np.savez_compressed(path, **arrays)
