@@ -173,5 +173,5 @@ class Evosax(LibraryEngine):
         with self.isolated():  # a method that keeps a population has no state to fill until it adopts one
             self.adopt(np.zeros((self.population, len(self.low))), np.zeros(self.population))
         blank = jax.random.key_data(self._key), self._state
-        key, self._state = leaves.restored(blank, state["library"], may_widen=True)
+        key, self._state = leaves.restored(blank, state["library"], changes_precision=True)
         self._key = jax.random.wrap_key_data(key)

@@ -10,13 +10,16 @@ def named(state: Any) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(state)}
 
 
-def restored(blank: Any, saved: dict[str, Any], may_widen: bool = False) -> Any:
-    """The state `blank` with the saved arrays. `may_widen` is for methods whose float32 turns into float64."""
+def restored(blank: Any, saved: dict[str, Any], changes_precision: bool = False) -> Any:
+    """The state `blank` with the saved arrays. `changes_precision` is for methods whose floats do so in a run."""
     arrays = []
-    for name, leaf in named(blank).items():
+    for (name, leaf), original in zip(named(blank).items(), jax.tree.leaves(blank), strict=True):
         array = saved.get(name)
-        if may_widen and leaf.dtype == np.float32 and getattr(array, "dtype", None) == np.dtype(float):
-            leaf = leaf.astype(float)
+        if changes_precision and isinstance(array, np.ndarray) and array.dtype.kind == leaf.dtype.kind == "f":
+            if array.dtype == leaf.dtype and np.array_equal(array, leaf):
+                arrays.append(original)  # it may be weakly typed, which decides the precision of what follows
+                continue
+            leaf = leaf.astype(array.dtype)
         if not isinstance(array, np.ndarray) or not _fits(array, leaf):
             raise ValueError(f"its array state{name} is missing or does not fit the settings")
         arrays.append(array.astype(leaf.dtype))
