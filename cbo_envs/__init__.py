@@ -1,5 +1,7 @@
 """Tasks for trajectory optimization: batched costs, Gymnasium environments and pictures."""
 
+import sys as _sys
+
 from cbo_envs import costs, splines
 from cbo_envs.core.jax_task import JaxTask
 from cbo_envs.core.mujoco_state import MujocoState
@@ -41,6 +43,10 @@ __all__ = [
     "save_animation",
     "splines",
 ]
+
+# Tasks, problems and snapshots that were pickled with an earlier release name these modules without their folders.
+for _module in ("core.task", "core.jax_task", "core.mujoco_task", "problems.problem"):
+    _sys.modules[f"cbo_envs.{_module.partition('.')[2]}"] = _sys.modules[f"cbo_envs.{_module}"]
 
 for _listing in listings().values():
     register(_listing.env_id, _listing.name)

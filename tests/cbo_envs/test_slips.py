@@ -1,6 +1,7 @@
 """What users get wrong, or do in ways of their own, in any part of the package."""
 
 import multiprocessing
+import pickle
 from pathlib import Path
 
 import gymnasium as gym
@@ -104,3 +105,8 @@ def test_an_accelerator_gets_whole_float32_products(monkeypatch):
     ]
     assert len(products) == 4
     assert all("HIGHEST" in line for line in products)
+
+
+def test_pickles_find_the_modules_that_earlier_releases_named():
+    for module, name in (("task", "Task"), ("mujoco_task", "MujocoTask"), ("jax_task", "JaxTask")):
+        assert pickle.loads(f"ccbo_envs.{module}\n{name}\n.".encode()) is getattr(cbo_envs, name)
