@@ -7,6 +7,7 @@ import functools
 import re
 from collections.abc import Iterator
 from importlib import metadata
+from typing import Any
 
 import jax.numpy as jnp
 import mujoco
@@ -191,7 +192,7 @@ def _slippery_contacts(model: mujoco.MjModel) -> Iterator[str]:
     """A narrow pyramid has edges so stiff that float32 loses the solution."""
     if model.opt.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
         return
-    mixes = {"MAX": np.max, "MIN": np.min, "GEOMETRIC": lambda both: np.sqrt(both.prod())}
+    mixes: dict[str, Any] = {"MAX": np.max, "MIN": np.min, "GEOMETRIC": lambda both: np.sqrt(both.prod())}
     mix = mixes[mujoco.mjtFricMix(model.opt.fricmix).name.removeprefix("mjFRICMIX_")]
     for *both, pair in _geom_pairs(model):
         geoms = np.array(both)
