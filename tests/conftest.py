@@ -12,8 +12,6 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(500 * 10**6))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 # The test processes already fill the cores, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# XLA's older code generator compiles in half the time. `XLA_FLAGS= make test` uses its default.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # `make test` puts the robots there, so no test downloads one.
 os.environ.setdefault("MENAGERIE_ROOT", str(Path(__file__).parents[1] / ".venv" / "menagerie"))
 gc.set_threshold(50_000)  # tracing makes millions of objects, and few cycles
