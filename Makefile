@@ -71,7 +71,7 @@ gpu:
 .PHONY: gpu-on-own-jax gpu-on-pinned-jax
 gpu-on-own-jax:
 	$(PYTHON) -m venv $(ENVS)/gpu
-	$(PYTHON) -c 'import sys; print(*sys.path[1:], sep="\n")' > \
+	$(PYTHON) -c 'import sys; print(*(p for p in sys.path if p.endswith("-packages")), sep="\n")' > \
 		"$$($(ENVS)/gpu/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/outer.pth"
 	$(ENVS)/gpu/bin/python -m pip install --quiet --editable .
 	$(ENVS)/gpu/bin/cbo gpu $(GPU_FLAGS)
