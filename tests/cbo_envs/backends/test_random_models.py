@@ -41,7 +41,7 @@ TRIALS = {
     "mujoco": Trial(1e-12, 0, range(4), range(4, 40)),
     "simd": Trial(1e-5, 1e-13, range(24), range(24, 300)),  # pyramids with no friction reach 5e-6
     "simd32": Trial(2e-3, 2e-7, range(8), range(8, 100)),
-    "mjx": Trial(1e-6, 1e-13, [4], [0, 2, 3, 8, 9, 10, 12, 13, 14, 17, 22]),
+    "mjx": Trial(1e-6, 1e-13, [4], [0, 2, 8, 9, 10, 12, 13, 14, 17, 22]),  # RK4 takes minutes
 }
 
 
