@@ -44,7 +44,8 @@ class MujocoTask(Task):
     """Any MuJoCo model and two costs, written once in `jax.numpy` for all MuJoCo backends.
 
     Args:
-        model: the path of an MJCF, .mjb or .mjz file, an `MjModel` or an `MjSpec`. The task works on a copy.
+        model: the path of an MJCF, .mjb or .mjz file, a Menagerie robot's name, an `MjModel` or an `MjSpec`. The
+            task works on a copy.
         horizon: seconds.
         num_knots: rows of a plan.
         running_cost: `(state, control) ->` cost per second, as a scalar or a dict of named scalars. It is
