@@ -3,6 +3,8 @@
 A rotation is a quaternion `(w, x, y, z)` of any length, or a 3 × 3 matrix.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -43,7 +45,7 @@ def outside(x: ArrayLike, low: ArrayLike = -jnp.inf, high: ArrayLike = jnp.inf) 
     return jnp.maximum(jnp.maximum(jnp.asarray(low) - x, x - jnp.asarray(high)), 0)
 
 
-def foot_lifts(time: ArrayLike, period: float, lift_offs: ArrayLike, swing: float = 0.5) -> jax.Array:
+def foot_lifts(time: ArrayLike, period: float, lift_offs: Sequence[float], swing: float = 0.5) -> jax.Array:
     """How high each foot of a gait is, as a share of the step's height: half a sine wave in the air, else 0.
 
     A foot first leaves the ground at `lift_offs × period`, and is in the air for the share `swing` of each period.
@@ -54,7 +56,7 @@ def foot_lifts(time: ArrayLike, period: float, lift_offs: ArrayLike, swing: floa
     return jnp.where((cycles > 0) & (progress < 1), jnp.sin(jnp.pi * progress), 0)
 
 
-def foot_reaches(time: ArrayLike, period: float, lift_offs: ArrayLike, swing: float = 0.5) -> jax.Array:
+def foot_reaches(time: ArrayLike, period: float, lift_offs: Sequence[float], swing: float = 0.5) -> jax.Array:
     """How far ahead of its place under the body each foot of that gait is, in seconds: multiply it by the velocity.
 
     A foot on the ground stays where it is while the body passes, and one in the air sets off and lands at rest.

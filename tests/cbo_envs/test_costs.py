@@ -56,7 +56,7 @@ def test_a_gait_by_hand():
     lifts = [[np.sin(np.pi / 8), 0], [1, 0], [0, 0], [0, 1], [1, 0]]
     np.testing.assert_allclose(costs.foot_lifts(times, *gait), lifts, atol=1e-5)
     times = np.array([0, 0.4, 0.8, 1.4, 1.99, 2.8])
-    in_the_world = times + costs.foot_reaches(times, 2.0, 0, 0.4)  # under a body at 1 m/s
+    in_the_world = times + costs.foot_reaches(times, 2.0, [0], 0.4)  # under a body at 1 m/s
     np.testing.assert_allclose(in_the_world, [-0.6, 0.4, 1.4, 1.4, 1.4, 3.4], atol=1e-5)
 
 
