@@ -30,6 +30,10 @@ class PyCMA(LibraryEngine):
         self._options = {"CMA_diagonal": checks.flag("diagonal", diagonal)} | (options or {})
         super().__init__(setup)
 
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        return {"diagonal": True}
+
     def start(self) -> None:
         import cma
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,22 +13,16 @@ from cbo_opt import rescoring
 from cbo_opt.engines.base import DEFAULT_MAX_EVALS
 from cbo_opt.optimizer import Optimizer, make
 from cbo_opt.registry import Method
+from cbo_opt.support.runs import Callbacks, Outcome, StopRules, uninterrupted
 from cbo_opt.support.space import Bounds
 
 Function = Callable[[Any], Any]
-Callback = Callable[[Optimizer], Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class Result:
-    """The outcome of a run."""
+class Result(Outcome):
+    """The outcome of a run. `x` is the best point evaluated; with `rescore`, the finalist that won."""
 
-    x: np.ndarray  # the best point evaluated; with `rescore`, the finalist that won
-    cost: float
-    evaluations: int
-    iterations: int
-    # "max_evals", "max_iterations", "max_seconds", "target_cost", "stall", "callback" or "interrupted"
-    stop_reason: str
     feasible: bool
     history: np.ndarray = dataclasses.field(repr=False)  # see Optimizer.history
     mean: np.ndarray = dataclasses.field(repr=False)
@@ -50,7 +43,7 @@ def minimize(
     max_seconds: float | None = None,
     target_cost: float | None = None,
     stall_iterations: int | None = None,
-    callback: Callback | Sequence[Callback] = (),
+    callback: Callbacks = (),
     constraints: Function | None = None,
     vectorized: bool = True,
     rescore: bool | int = False,
@@ -90,7 +83,7 @@ def run(
     max_seconds: float | None = None,
     target_cost: float | None = None,
     stall_iterations: int | None = None,
-    callback: Callback | Sequence[Callback] = (),
+    callback: Callbacks = (),
     constraints: Function | None = None,
     vectorized: bool = True,
     rescore: bool | int = False,
@@ -119,11 +112,7 @@ def run(
     )
     reserved, total = rescoring.reserve(rescore, budget), budget
     budget -= reserved
-    for name, value, lowest in (("max_seconds", max_seconds, 0), ("target_cost", target_cost, -math.inf)):
-        if value is not None:
-            checks.number(name, value, low=lowest)
-    callbacks = [callback] if callable(callback) else list(callback or ())
-    shape, started = optimizer.best_x.shape, time.perf_counter()
+    rules, shape = StopRules(max_seconds, target_cost, callback), optimizer.best_x.shape
 
     def evaluate(x: np.ndarray) -> tuple[Any, Any]:
         def call(function: Function) -> Any:
@@ -138,15 +127,12 @@ def run(
         return costs, None if constraints is None else call(constraints)
 
     def stop_reason(stalled: int) -> str | None:
-        reached = target_cost is not None and optimizer.best_cost <= target_cost
-        rules = {
-            "target_cost": reached and optimizer.best_violation == 0,
-            "max_evals": optimizer.evaluations >= budget,
-            "max_iterations": optimizer.iterations >= iterations,
-            "max_seconds": max_seconds is not None and time.perf_counter() - started >= max_seconds,
-            "stall": stalled >= patience,
-        }
-        return next((name for name, holds in rules.items() if holds), None)
+        return rules.reason(
+            optimizer.best_cost if optimizer.best_violation == 0 else math.inf,
+            max_evals=optimizer.evaluations >= budget,
+            max_iterations=optimizer.iterations >= iterations,
+            stall=stalled >= patience,
+        )
 
     finalists, standard_error = rescoring.Finalists(optimizer, evaluate), None
     try:
@@ -156,17 +142,18 @@ def run(
             optimizer._record(start, *evaluate(start))
         stalled = 0
         while (reason := stop_reason(stalled)) is None:
-            before, x = (optimizer.best_violation, optimizer.best_cost), optimizer._candidates()
-            if optimizer.evaluations + len(x) <= budget:
-                optimizer.tell(x, *evaluate(x))
-            else:
-                x = x[: int(budget) - optimizer.evaluations]
-                optimizer._record(x, *evaluate(x))
+            before = optimizer.best_violation, optimizer.best_cost
+            with uninterrupted():  # so that the optimizer can be saved after Ctrl-C
+                x = optimizer._candidates()
+            fits = optimizer.evaluations + len(x) <= budget
+            x = x if fits else x[: int(budget) - optimizer.evaluations]
+            scores = evaluate(x)
+            with uninterrupted():
+                (optimizer.tell if fits else optimizer._record)(x, *scores)
             if reserved:
                 finalists.note_batch()
             stalled = 0 if (optimizer.best_violation, optimizer.best_cost) < before else stalled + 1
-            answers = [function(optimizer) for function in callbacks]
-            if any(isinstance(answer, bool | np.bool_) and answer for answer in answers):
+            if rules.callback_stops(optimizer):
                 reason = "callback"
                 break
         if reserved:

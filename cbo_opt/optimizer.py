@@ -20,9 +20,8 @@ from cbo_opt.engines.restarts import Restarts
 from cbo_opt.engines.stages import Stage, Stages, as_stages
 from cbo_opt.registry import Method, can_restore, engine_factory
 from cbo_opt.support import limits, ranking
+from cbo_opt.support.runs import mean_cost_and_spread
 from cbo_opt.support.space import Bounds, as_population, make_space, real_array
-
-SPREAD_SAMPLE = 64  # the history's spread comes from about this many evenly spaced points
 
 
 def make(
@@ -222,13 +221,8 @@ class Optimizer:
 
     def _add_row(self, x: np.ndarray, costs: np.ndarray) -> None:
         self.evaluations += len(x)
-        finite = np.isfinite(costs)
-        with np.errstate(over="ignore"):
-            mean_cost = costs[finite].mean() if finite.any() else np.inf
-            spread = np.sqrt(x[:: max(1, len(x) // SPREAD_SAMPLE)].var(axis=0).mean())
-        self._rows.append(
-            (self.evaluations, time.perf_counter() - self._start_clock(), self.best_cost, mean_cost, spread)
-        )
+        seconds = time.perf_counter() - self._start_clock()
+        self._rows.append((self.evaluations, seconds, self.best_cost, *mean_cost_and_spread(x, costs)))
 
     def shift(self, matrix: ArrayLike, noise_floor: float = 0.1) -> None:
         """Begin a new planning step of receding-horizon control.

@@ -88,6 +88,12 @@ def engine_factory(method: Method, settings: dict[str, Any]) -> EngineFactory:
     return functools.partial(cls, **fixed, **settings)
 
 
+def for_a_short_run(method: Method, population: int, given: dict[str, Any]) -> dict[str, Any]:
+    """The settings `given`, over those that `method` asks for in a run of a few dozen iterations."""
+    cls: Any = _find(method)[0] if isinstance(method, str) else method
+    return cls.short_run_settings(population, given) | given
+
+
 def can_restore(method: str) -> bool:
     """Whether a checkpoint could have come from `method`."""
     return getattr(_find(method)[0], "set_state", None) is not Engine.set_state

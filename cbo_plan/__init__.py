@@ -5,5 +5,16 @@ from cbo_plan.control.episode import Episode, run_episode
 from cbo_plan.feedback.policy import Policy
 from cbo_plan.feedback.stabilizing import stabilize
 from cbo_plan.planning import STRATEGIES, Result, plan
+from cbo_plan.search.state import Search
 
-__all__ = ["STRATEGIES", "Controller", "Episode", "Policy", "Result", "plan", "run_episode", "stabilize"]
+__all__ = [
+    "STRATEGIES",
+    "Controller",
+    "Episode",
+    "Policy",
+    "Result",
+    "Search",
+    "plan",
+    "run_episode",
+    "stabilize",
+]

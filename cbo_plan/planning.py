@@ -1,86 +1,73 @@
 """`plan`: a motion for any problem, with no tuning."""
 
+import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import cbo_envs
+import cbo_opt
 from cbo_common import checks
-from cbo_common.checks import broadcast
+from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
+from cbo_common.progress import Stage, stage
 from cbo_envs.support.fingerprints import digest
-from cbo_plan.journal import Journal
-from cbo_plan.search import Limits, Search, Stop
-from cbo_plan.short_runs import EXTRA_ROWS
-from cbo_plan.strategies import auto, coarse_to_fine, whole, window
+from cbo_opt.support.runs import Callbacks, Outcome, StopRules
+from cbo_plan.search import physics
+from cbo_plan.search.brief import make_brief
+from cbo_plan.search.journal import Journal, Past
+from cbo_plan.search.scoring import as_scorer
+from cbo_plan.search.state import Search, Stop
+from cbo_plan.strategies.auto import auto
+from cbo_plan.strategies.coarse_to_fine import coarse_to_fine
+from cbo_plan.strategies.whole import whole
+from cbo_plan.strategies.window import one_pass
 
 DEFAULT_MAX_EVALS = 20_000
-MOST_POPULATION = 100_000
 UNLIMITED = 10**15
-Callback = Callable[[Search], Any]
+
+_STRATEGIES: dict[str, Callable[..., None]] = {
+    "auto": auto,
+    "whole": whole,
+    "window": one_pass,
+    "coarse-to-fine": coarse_to_fine,
+}
+STRATEGIES = tuple(_STRATEGIES)
+_OF_ONE_RUN = {"stages", "restarts", "initial_population", "rescore"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Result:
-    """The outcome of `plan`."""
+class Result(Outcome):
+    """The outcome of `plan`: the best whole plan `x`, and its `cost` on the problem, played from the start.
 
-    x: np.ndarray  # the best whole plan
-    cost: float  # of `x` on the problem, played from the start
-    evaluations: int  # physics steps over the steps of one whole rollout, rounded up
-    iterations: int
-    stop_reason: str  # "max_evals", "max_seconds", "target_cost", "callback" or "interrupted"
+    `evaluations` are the physics steps over the steps of one whole rollout, rounded up.
+    """
+
     found_by: str  # the stage that gave `x`, such as "window"
     history: np.ndarray = dataclasses.field(repr=False)  # see Search.history
     checkpoint: dict[str, np.ndarray] = dataclasses.field(repr=False)  # see Search.checkpoint
-
-
-def _whole(search: Search) -> None:
-    search.stage = "whole plan"
-    plans = int(search.plans_left + 1e-9)
-    whole.LongRun(search, plans, np.array(search.problem.x0), 1.0, search.seed).go_on(plans)
-
-
-def _window(search: Search, seconds: float = window.SECONDS) -> None:
-    shape = window.Window(window.knots_in(search, seconds), auto.population_for(search))
-    shape = window.with_probed_scale(search, shape, auto.probe_budget(search.plans_left))
-    search.stage = "window"
-    iterations = max(1, shape.iterations_for(search, search.plans_left))
-    window.slide(search, shape, iterations, np.array(search.problem.x0))
-
-
-def _coarse_to_fine(search: Search) -> None:
-    search.stage, scale = "probing the spread", 1.0
-    if "sigma0" not in search.settings:
-        plans = min(0.1 * search.plans_left, 2000)
-        scale = coarse_to_fine.probed_scale(search, auto.population_for(search), plans)
-    search.stage = "coarse to fine"
-    if search.plans_left >= 1:
-        coarse_to_fine.run(search, int(search.plans_left), scale)
-
-
-_STRATEGIES: dict[str, Callable[..., None]] = {
-    "auto": auto.auto,
-    "whole": _whole,
-    "window": _window,
-    "coarse-to-fine": _coarse_to_fine,
-}
-STRATEGIES = tuple(_STRATEGIES)
+    standard_error: float | None = None  # of `cost`, where that is a mean from `rescore`
+    search_backend: str | None = None  # the backend that scored the batches
 
 
 def plan(
     problem: cbo_envs.Problem,
     optimizer: Any = "cbo-adaptive",
-    strategy: str = "auto",
+    strategy: str | Callable[[Search], Any] = "auto",
     *,
+    x0: ArrayLike | None = None,
     max_evals: int | None = None,
     seed: int = 0,
     max_seconds: float | None = None,
     target_cost: float | None = None,
-    callback: Callback | Sequence[Callback] = (),
-    resume: Mapping[str, Any] | None = None,
+    callback: Callbacks = (),
+    progress: bool | Stage = False,
+    resume: Mapping[str, Any] | cbo_opt.Optimizer | None = None,
+    scorer: Any = None,
     search_backend: str | None = None,
     window: float | None = None,
     **settings: Any,
@@ -89,55 +76,74 @@ def plan(
 
     Args:
         optimizer: as for `cbo_opt.make`.
-        strategy: "auto", "whole", "window" or "coarse-to-fine".
+        strategy: "auto", "whole", "window", "coarse-to-fine", or your own function of a `Search`.
+        x0: a plan to start from, in place of the problem's. The result is never worse.
         max_evals: the budget in whole rollouts, never exceeded. Every physics step counts, in every world of a
             robust problem. By default 20,000, or what fits into `max_seconds` if that is given.
         max_seconds: for this call, checked between batches.
         target_cost: stop at a whole plan that costs this little.
         callback: one function or several, called with the `Search` after each batch. True stops it.
+        progress: show a bar on standard error.
         resume: a checkpoint, from a result or a callback. The other arguments must be as they were, except for
-            `callback`, `target_cost`, and a `max_seconds` that stands beside `max_evals`.
-        search_backend: score batches on this backend, such as "simd32". Frozen knots and results are still played
-            on the problem's own, so a plan holds there even where the two would drift apart.
+            `callback`, `target_cost`, and a `max_seconds` that stands beside `max_evals`. The strategy "whole" also
+            goes on from an `Optimizer`, such as one from `cbo_opt.load`.
+        scorer: a Dask `distributed.Client`, whose workers share each batch. Or a function `(job, batch)` that
+            returns `job(problem, batch)` from wherever it likes.
+        search_backend: score batches on this backend. By default the quickest that is near enough, but for "whole"
+            and your own strategy the problem's own. Frozen knots and results are always played on the problem's own.
         window: for the strategy "window", its length in seconds.
-        **settings: the optimizer's own, and `population`. A `sigma0` is used as it is, with no probe.
+        **settings: the optimizer's own, `population`, `bounds`, and a `sigma0`, which fixes the spread.
     """
     refuse_in_fork("plan")
+    keep_compiled_code()
     if not isinstance(problem, cbo_envs.Problem):
         raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
-    checks.choice("strategy", strategy, STRATEGIES)
-    options = _strategy_options(strategy, window)
-    _check_settings(problem, strategy, settings)
-    seed = checks.whole("seed", seed, minimum=0)
-    for name, value, lowest in (("max_seconds", max_seconds, 0), ("target_cost", target_cost, -np.inf)):
-        if value is not None:
-            checks.number(name, value, low=lowest)
-    explorer = problem if search_backend is None else problem.on_backend(search_backend)
+    run, options = _strategy(strategy, window, resume, settings)
+    rules = StopRules(max_seconds, target_cost, callback)
     budget = DEFAULT_MAX_EVALS if max_seconds is None else UNLIMITED
     if max_evals is not None:
         budget = checks.whole("max_evals", max_evals, minimum=problem.rollouts_per_plan)
+    brief = make_brief(problem, x0, optimizer, settings, seed, budget)
 
-    arguments = {"optimizer": getattr(optimizer, "__name__", optimizer), "strategy": strategy, "seed": seed}
-    arguments |= {"max_evals": budget, "window": window, "set of settings": sorted(settings)}
+    arguments = {"optimizer": optimizer, "strategy": strategy, "seed": brief.seed, "max_evals": budget}
+    arguments |= {"window": window, "set of settings": sorted(settings), "x0": x0 is None or digest(brief.x0)}
     arguments |= {f"value of {name}": digest(value) for name, value in settings.items()}
-    journal = Journal({name: str(value) for name, value in arguments.items()} | problem.fingerprint())
-    if resume is not None:
+    labels = {name: str(getattr(value, "__name__", value)) for name, value in arguments.items()}
+    journal = Journal(labels | problem.fingerprint())
+    backend = problem.on_backend(search_backend or problem.backend).backend
+    search = Search(problem, backend, brief, rules, journal, as_scorer(scorer, problem))
+    if isinstance(resume, cbo_opt.Optimizer):
+        search.sole_optimizer, history = resume, resume.history
+        history["evaluations"] *= problem.rollouts_per_plan
+        knots_played = resume.evaluations * problem.rollouts_per_plan * search.num_knots
+        search.go_on_from(Past(knots_played, resume.best_x, history))
+    elif resume is not None:
         journal.load(resume, problem.shape)
-    callbacks = [callback] if callable(callback) else list(callback or ())
-    limits = Limits(budget, max_seconds, target_cost)
-    search = Search(problem, explorer, optimizer, settings, seed, limits, journal, callbacks)
+
     reason = "max_evals"
-    try:
-        search.judge(np.array(problem.x0))
-        if max_evals is None and max_seconds is not None:
-            _fit_budget_to_time(search, max_seconds, resume)
-        if search.plans_left >= 1:
-            _STRATEGIES[strategy](search, **options)
-    except Stop as stop:
-        reason = str(stop)
-    except KeyboardInterrupt:
-        reason = "interrupted"
-    checkpoint = search.finish()
+    with contextlib.ExitStack() as stack:
+        if progress is True:
+            progress = stack.enter_context(stage("Planning", budget if budget < UNLIMITED else None))
+        shown = progress if isinstance(progress, Stage) else Stage("")
+        rules.callbacks.append(lambda now: shown.count_rollouts(now.evaluations, now.best_cost, now.stage))
+        try:
+            if not search.evaluations:
+                search.judge(search.x0)
+            if search_backend is None and (strategy == "whole" or callable(strategy)):
+                physics.warn_if_slow(problem.backend_reason)
+            elif search_backend is None:
+                physics.choose_backend(search)
+            if budget == UNLIMITED and max_seconds is not None:
+                _fit_budget_to_time(search, max_seconds, resume)
+            if search.plans_left >= 1:
+                run(search, **options)
+        except Stop as stop:
+            reason = str(stop)
+        except KeyboardInterrupt:
+            reason = "interrupted"
+        checkpoint = search.finish()
+        if reason == "max_evals":  # what is left would not pay for a batch
+            shown.count_rollouts(search.max_evals, search.best_cost)
     return Result(
         x=search.best_x,
         cost=search.best_cost,
@@ -147,41 +153,36 @@ def plan(
         found_by=search.best_stage,
         history=search.history,
         checkpoint=checkpoint,
+        standard_error=search.standard_error,
+        search_backend=search.backend,
     )
 
 
-def _strategy_options(strategy: str, window_seconds: float | None) -> dict[str, float]:
-    if window_seconds is None:
-        return {}
-    checks.number("window", window_seconds, above=True)
+def _strategy(
+    strategy: Any, window: float | None, resume: Any, settings: dict[str, Any]
+) -> tuple[Callable[..., Any], dict[str, float]]:
+    """The strategy's function and its options. What belongs to another strategy is refused."""
+    if not callable(strategy):
+        checks.choice("strategy", strategy, STRATEGIES)
+    misplaced = sorted(settings.keys() & _OF_ONE_RUN)
+    if isinstance(resume, cbo_opt.Optimizer):
+        misplaced.append("An optimizer as resume")
+    if misplaced and strategy != "whole":
+        raise ValueError(f'{misplaced[0]} is about one run over the whole plan. Pass strategy="whole".')
+    if window is None:
+        return strategy if callable(strategy) else _STRATEGIES[strategy], {}
     if strategy != "window":
         raise ValueError(f'window is a setting of strategy="window", and the strategy is "{strategy}".')
-    return {"seconds": window_seconds}
-
-
-def _check_settings(problem: cbo_envs.Problem, strategy: str, settings: dict[str, Any]) -> None:
-    """Refuse now what an optimizer would refuse in the middle of the search."""
-    if "sigma0" in settings:
-        broadcast("sigma0", settings["sigma0"], problem.shape)
-    if strategy != "whole":
-        if misplaced := sorted(settings.keys() & {"stages", "restarts", "initial_population"}):
-            raise ValueError(f'{misplaced[0]} is about one run over the whole plan. Pass strategy="whole".')
-        if settings.get("population") is not None:
-            checks.whole("population", settings["population"], minimum=2 + EXTRA_ROWS)
-            if settings["population"] > MOST_POPULATION:
-                raise ValueError(
-                    f"population is {settings['population']:,}, and the limit is {MOST_POPULATION:,}."
-                )
+    return one_pass, {"seconds": checks.positive("window", window)}
 
 
 def _fit_budget_to_time(search: Search, seconds: float, resume: Any) -> None:
     """Time the second of two batches, as the first compiles. Optimizers and small batches take the other half."""
-    problem = search.explorer
-    noise = np.random.default_rng(search.new_seed()).normal(size=(2, 32, *problem.shape))
-    for batch in np.clip(problem.x0 + 0.1 * problem.sigma0 * noise, *(problem.bounds or (None, None))):
+    noise = np.random.default_rng(search.new_seed()).normal(size=(2, 32, *search.x0.shape))
+    for batch in np.clip(search.x0 + 0.1 * search.sigma0 * noise, *search.bounds):
         started = time.perf_counter()
-        search.score(problem.cost, batch, whole=True)
-    rate = len(batch) * problem.rollouts_per_plan / (time.perf_counter() - started)
+        search.score(batch)
+    rate = len(batch) * search.problem.rollouts_per_plan / (time.perf_counter() - started)
     search.max_evals = search.evaluations + int(rate * seconds / 2)
-    if resume is not None and int(resume["max_evals"]) < UNLIMITED:
+    if not isinstance(resume, cbo_opt.Optimizer | None) and int(resume["max_evals"]) < UNLIMITED:
         search.max_evals = int(resume["max_evals"])

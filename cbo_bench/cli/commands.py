@@ -29,7 +29,8 @@ from cbo_bench.cli.flags import (
     option,
     path_option,
 )
-from cbo_bench.runs.progress import stage
+from cbo_common.compile_cache import keep_compiled_code
+from cbo_common.progress import stage
 
 app = typer.Typer(
     help="Robot trajectory optimization without gradients.",
@@ -53,17 +54,7 @@ def _before_any_command(
         bool, option("Show the version and exit.", "--version", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
-    _cache_compiled_code()
-
-
-def _cache_compiled_code() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        from platformdirs import user_cache_path
-
-        with contextlib.suppress(OSError):  # a read-only home only loses the cache
-            folder = user_cache_path("cbo-robotics") / "jax"
-            folder.mkdir(parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    keep_compiled_code()
 
 
 @app.command()
@@ -102,10 +93,12 @@ def solve(
         from cbo_bench.runs import solving
 
         given = (task, optimizer, seed, max_evals, backend.lower(), *tables, warm_start)
-        request, folder = solving.choose_request(
-            *given, strategy=strategy, out=out, on_cluster=scheduler is not None
-        )
-    printing.print_backend_reason(request.problem(), request.backend)
+        request, folder = solving.choose_request(*given, strategy=strategy, out=out)
+    if request.strategy in (
+        None,
+        "whole",
+    ):  # the others choose a backend of their own, and warn if it is slow
+        printing.print_backend_reason(request.problem(), request.backend)
     printing.print_run(solving.solve_request(request, folder, scheduler, progress=True), folder)
 
 

@@ -16,11 +16,11 @@ from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.console import print_table
 from cbo_bench.report.remarks import timestep_text
 from cbo_bench.runs import recipes
-from cbo_bench.runs.optimizing import model_timestep, precision
-from cbo_bench.runs.progress import stage
+from cbo_bench.runs.optimizing import model_timestep
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.studies import files
 from cbo_common import checks
+from cbo_common.progress import stage
 from cbo_envs.support.runtime import num_threads
 
 TIMING_SECONDS = 1.0
@@ -161,9 +161,7 @@ def check_task(name: str, seed: int, backend: str, options: dict[str, Any]) -> N
         )
     steps = task.num_knots * task.steps_per_knot
     facts["Time step"] = f"{timestep_text(task.timestep, model_timestep(task))}; {steps:,} steps a rollout"
-    facts["Backend"] = (
-        f"{problem.backend}, in {precision(problem.backend)}. {_why_this_backend(problem, backend)}"
-    )
+    facts["Backend"] = f"{problem.backend}, in {problem.precision}. {_why_this_backend(problem, backend)}"
     facts["Speed"] = (
         f"{rate:,.0f} rollouts/s on {num_threads()} threads, so about {budget / rate:,.1f} s "
         f"for the default {budget:,}"

@@ -8,8 +8,8 @@ import numpy as np
 import cbo_envs
 import cbo_plan
 from cbo_bench.console import print_table
-from cbo_bench.runs.progress import stage
 from cbo_common import checks
+from cbo_common.progress import stage
 from cbo_envs.closed_loop.trials import Outcomes, Trials
 
 DEFAULTS = {"samples": 20, "mass": 0.02, "friction": 0.0, "gain": 0.0, "start_noise": 0.01, "substeps": 2}

@@ -33,7 +33,7 @@ def print_run(run: Run, folder: Path) -> None:
     method = record["optimizer"] + (f" ({record['strategy']})" if record.get("strategy") else "")
     print(
         f"{method} on {names.task_label(record['task'])}: cost {run.best_cost:.6g}"
-        f"{verdict(record['success'])} ({record['evaluations']:,} rollouts on {record['backend']}, "
+        f"{verdict(record['success'])} ({record['evaluations']:,} rollouts on {record.get('search_backend', record['backend'])}, "
         f"{record['seconds']:.1f} s)"
     )
     if record.get("found_by") and run.improved:

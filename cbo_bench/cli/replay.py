@@ -15,10 +15,10 @@ from cbo_bench.cli.perturbing import Perturbation, stabilize_and_print
 from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.runs import folders, staleness
 from cbo_bench.runs.plans import read_plan
-from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, read_record
 from cbo_common import checks
+from cbo_common.progress import stage
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,6 @@ from cbo_bench.cli.flags import merged
 from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.runs import recipes
 from cbo_bench.runs.plans import read_plan
-from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import start_afresh, storable
 from cbo_bench.viewer import server as servers
 from cbo_bench.viewer.live import Live
@@ -26,6 +25,7 @@ from cbo_bench.viewer.loop import run_while_watched
 from cbo_bench.viewer.plant import Plant
 from cbo_bench.viewer.player import Motion, Player
 from cbo_common import checks
+from cbo_common.progress import stage
 from cbo_plan import Controller
 
 ROBOT_INTERVAL = 0.04

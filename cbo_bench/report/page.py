@@ -15,9 +15,9 @@ from cbo_bench.report.pictures import Picture, TaskPictures, animations_per_task
 from cbo_bench.report.remarks import remarks
 from cbo_bench.report.statistics import summarize
 from cbo_bench.runs import folders
-from cbo_bench.runs.progress import Stage, stage
 from cbo_bench.runs.request import start_afresh
 from cbo_bench.studies.results import CellResult, Results, is_scored_by_replay, load_results
+from cbo_common.progress import Stage, stage
 
 _CURVES = {
     "cost-by-rollouts": ("evaluations", "best_cost", "Best cost against rollouts"),

@@ -17,10 +17,10 @@ import cbo_envs
 from cbo_bench import names
 from cbo_bench.report import figures, tables
 from cbo_bench.runs import folders, staleness
-from cbo_bench.runs.progress import Stage
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.results import CellResult, is_scored_by_replay, score
+from cbo_common.progress import Stage
 
 MAX_FRAMES = 120
 FPS = 10  # a frame takes a tenth of a second where GL has no GPU

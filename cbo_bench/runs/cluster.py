@@ -1,18 +1,20 @@
 """Work on a Dask cluster. Workers need no shared disk: checkpoints and results travel with the tasks."""
 
 import contextlib
+import functools
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
+import cbo_envs
 from cbo_bench.runs import folders, staleness
 from cbo_bench.runs.optimizing import optimize
 from cbo_bench.runs.request import Request, start_afresh
 from cbo_bench.runs.run import Run
+from cbo_plan.search.scoring import Cluster
 
 SLICE_SECONDS = 60.0  # a worker hands its checkpoint back this often
 
@@ -35,17 +37,11 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def spread_population(client: Any, request: Request) -> Callable[[np.ndarray], np.ndarray]:
-    """The request's cost function, with each batch split over the workers."""
-    x64, fingerprint = jax.enable_x64.value, request.task_fingerprint()
-
-    def cost(plans: np.ndarray) -> np.ndarray:
-        workers = int(np.clip(len(client.nthreads()), 1, len(plans)))
-        parts = np.array_split(plans, workers)
-        futures = [client.submit(_score, request, fingerprint, part, x64, pure=False) for part in parts]
-        return np.concatenate(client.gather(futures))
-
-    return cost
+def spread_population(client: Any, request: Request) -> Cluster | None:
+    """A scorer for `cbo_plan.plan` whose workers build the request's problem from their own files."""
+    if client is None:
+        return None
+    return Cluster(client, functools.partial(_workers_problem, request, request.task_fingerprint()))
 
 
 def _require_task(request: Request, fingerprint: dict[str, str]) -> None:
@@ -56,10 +52,9 @@ def _require_task(request: Request, fingerprint: dict[str, str]) -> None:
         raise ValueError(f"A worker has another version of {request.task}: {change}.")
 
 
-def _score(request: Request, fingerprint: dict[str, str], plans: np.ndarray, x64: bool) -> np.ndarray:
-    with jax.enable_x64(x64):
-        _require_task(request, fingerprint)
-        return request.problem().cost(plans)
+def _workers_problem(request: Request, fingerprint: dict[str, str]) -> cbo_envs.Problem:
+    _require_task(request, fingerprint)
+    return request.judged_problem()
 
 
 def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> Iterator[tuple[Path, Run]]:

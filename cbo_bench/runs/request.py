@@ -9,7 +9,6 @@ import os
 from typing import Any
 
 import jax
-import numpy as np
 
 import cbo_envs
 import cbo_opt
@@ -18,6 +17,7 @@ from cbo_bench import names, task_files
 from cbo_bench.runs import folders
 from cbo_common import checks
 from cbo_common.checks import real_array
+from cbo_opt import rescoring
 
 _RESERVED_OPTIONS = ("task", "seed", "backend")
 _RESERVED_SETTINGS = ("method", "x0", "bounds", "seed", "max_evals", "initial_population", "strategy")
@@ -59,23 +59,16 @@ class Request:
 
     def fingerprint(self) -> dict[str, str]:
         """All that decides the result beside the request itself: the task, and JAX's precision where it counts."""
-        in_jax_float64 = jax.enable_x64.value and self.problem().backend in ("jax", "mjx")
+        in_jax_float64 = jax.enable_x64.value and self.problem().traceable
         return self.task_fingerprint() | ({"precision": "float64"} if in_jax_float64 else {})
 
     def check(self) -> None:
         """Refuse now what the run would refuse. A strategy with settings scores a first batch or two for that."""
-        problem = self.problem()
-        if self.strategy is None:
-            self.make_optimizer(problem)
-            return
-        checks.choice("strategy", self.strategy, cbo_plan.STRATEGIES)
-        for name, given in (("A warm start", self.warm_start), ("rescore", self.settings.get("rescore"))):
-            if given:
-                raise ValueError(f"{name} needs a flat run, and cannot be combined with a strategy.")
-        of_optimizer = {key: value for key, value in self.settings.items() if key != "window"}
-        dataclasses.replace(self, settings=of_optimizer).make_optimizer(problem)
-        if self.settings:  # a strategy has populations and shapes of its own, which they may not suit
-            cbo_plan.plan(**self.plan_arguments(), callback=lambda search: search.iterations >= 2)
+        self._make_optimizer()
+        if self.strategy is not None:
+            checks.choice("strategy", self.strategy, cbo_plan.STRATEGIES)
+            if self.settings:  # a strategy has populations and shapes of its own, which they may not suit
+                cbo_plan.plan(**self.plan_arguments(), callback=lambda search: search.iterations >= 4)
 
     def judged_problem(self) -> cbo_envs.Problem:
         """The problem whose cost a run reports. A strategy that freezes knots plays them on C MuJoCo."""
@@ -85,66 +78,53 @@ class Request:
         return self.exact_problem()
 
     def plan_arguments(self) -> dict[str, Any]:
-        """Those of `cbo_plan.plan`, for a request with a strategy."""
-        problem = self.problem()
-        settings = {key: value for key, value in self.settings.items() if key != "rescore"}
-        if "sigma0" in settings or "sigma0_scale" in settings:
-            sigma0 = real_array("sigma0", settings.get("sigma0", problem.sigma0))
-            settings["sigma0"] = settings.pop("sigma0_scale", 1.0) * sigma0
-        if not self.bounds:
-            settings["bounds"] = None
-        return settings | {
+        """Those of `cbo_plan.plan`. A flat run is its strategy "whole"."""
+        is_chosen = self.backend != "auto" or self.strategy in (None, "whole")
+        return self._search_settings() | {
             "problem": self.judged_problem(),
             "optimizer": self.optimizer,
-            "strategy": self.strategy,
+            "strategy": self.strategy or "whole",
+            "x0": self.warm_start,
             "max_evals": self.max_evals,
             "seed": self.seed,
-            "search_backend": problem.backend,
+            "search_backend": self.problem().backend if is_chosen else None,
         }
 
-    def make_optimizer(self, problem: cbo_envs.Problem) -> cbo_opt.Optimizer:
-        _refuse_misplaced(
-            self.settings,
-            _RESERVED_SETTINGS,
-            "an optimizer's setting: it is the same for all, with its own flag or key",
+    def all_settings(self) -> dict[str, Any]:
+        """For a flat run, the optimizer's defaults too. A strategy changes them as it goes."""
+        if self.strategy is not None:
+            return self.settings
+        native = cbo_opt.NATIVE.get(self.optimizer)
+        defaults = dataclasses.asdict(native()) if native else {}
+        return defaults | {"population": self._make_optimizer().population} | self.settings
+
+    def _search_settings(self) -> dict[str, Any]:
+        reason = "an optimizer's setting: it is the same for all, with its own flag or key"
+        _refuse_misplaced(self.settings, _RESERVED_SETTINGS, reason)
+        settings = {key: value for key, value in self.settings.items() if (key, value) != ("rescore", False)}
+        if "sigma0" in settings or "sigma0_scale" in settings:
+            scale = checks.positive("sigma0_scale", settings.pop("sigma0_scale", 1.0))
+            settings["sigma0"] = scale * real_array("sigma0", settings.get("sigma0", self.problem().sigma0))
+        return settings if self.bounds else settings | {"bounds": None}
+
+    def _make_optimizer(self) -> cbo_opt.Optimizer:
+        """That of a flat run, to see that it can be made."""
+        problem = self.problem()
+        settings = {"sigma0": problem.sigma0, "bounds": problem.bounds} | self._search_settings()
+        if self.strategy is not None:
+            settings.pop("window", None)
+        plans = (
+            checks.whole("max_evals", self.max_evals, problem.rollouts_per_plan) // problem.rollouts_per_plan
         )
-        settings = {key: value for key, value in self.settings.items() if key != "rescore"}
-        scale = settings.pop("sigma0_scale", 1.0)
-        checks.number("sigma0_scale", scale, above=True)
-        sigma0 = scale * real_array("sigma0", settings.pop("sigma0", problem.sigma0))
-        self._check_memory(problem)
-        x0 = problem.x0 if self.warm_start is None else np.array(self.warm_start)
-        bounds = problem.bounds if self.bounds else None
-        return cbo_opt.make(
-            self.optimizer,
-            x0,
-            sigma0,
-            bounds=bounds,
-            seed=self.seed,
-            max_evals=self.plans(problem) - self.rescored_plans(problem),
-            **settings,
-        )
+        self._check_memory(problem, plans)
+        plans -= rescoring.reserve(settings.pop("rescore", False), plans)
+        return cbo_opt.make(self.optimizer, problem.x0, seed=self.seed, max_evals=plans, **settings)
 
-    def plans(self, problem: cbo_envs.Problem) -> int:
-        """The budget in plans."""
-        rollouts = checks.whole("max_evals", self.max_evals, problem.rollouts_per_plan)
-        return rollouts // problem.rollouts_per_plan
-
-    def rescored_plans(self, problem: cbo_envs.Problem) -> int:
-        """The part of that budget which the setting `rescore` keeps for the finalists."""
-        rescore, plans = self.settings.get("rescore", False), self.plans(problem)
-        if rescore is False:
-            return 0
-        kept = max(2, plans // 10) if rescore is True else checks.whole("rescore", rescore, 2)
-        if kept >= plans:
-            raise ValueError(f"rescore takes {kept:,} of the budget's {plans:,} plans, and leaves no search.")
-        return kept
-
-    def _check_memory(self, problem: cbo_envs.Problem) -> None:
+    def _check_memory(self, problem: cbo_envs.Problem, plans: int) -> None:
         """Refuse a run that would need more than this machine has, before anything is allocated."""
         sizes = self._populations()
         population, dimension = max(sizes, default=256), problem.x0.size
-        numbers = 8 * population * dimension + 30 * self.plans(problem) // min(sizes, default=64)
+        numbers = 8 * population * dimension + 30 * plans // min(sizes, default=64)
         if self.optimizer == "cbo-polarized":
             numbers += 4 * population**2
         if self._has_full_covariance():

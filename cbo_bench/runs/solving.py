@@ -14,10 +14,10 @@ from cbo_bench import names
 from cbo_bench.runs import cluster, folders, recipes, staleness, verify
 from cbo_bench.runs.optimizing import Diverged, optimize
 from cbo_bench.runs.plans import read_plan
-from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, versions
 from cbo_common.checks import finite_array
+from cbo_common.progress import stage
 
 _LOG = logging.getLogger(__name__)
 _FLAT_SETTINGS = {"restarts", "stages", "rescore", "sigma0_scale"}
@@ -69,7 +69,6 @@ def choose_request(
     *,
     strategy: str | None,
     out: str | os.PathLike[str] | None,
-    on_cluster: bool,
 ) -> tuple[Request, Path]:
     """What to run, and where. A task with no recipe gets the strategy "auto", unless only a flat run will do."""
     make = functools.partial(
@@ -80,13 +79,11 @@ def choose_request(
         return request, default_folder(request) if out is None else Path(out)
 
     if strategy is not None:
-        if on_cluster:
-            raise ValueError("A scheduler shares a flat run's populations, and cannot serve a strategy.")
         return with_folder(make(names.strategy_name(strategy)))
     flat, folder = with_folder(make())
     if recipes.has_recipe(flat.task):
         return flat, folder
-    if (reason := _why_only_flat(flat, folder, on_cluster)) is None:
+    if (reason := _why_only_flat(flat, folder)) is None:
         try:
             return with_folder(make("auto"))
         except ValueError as error:
@@ -95,11 +92,7 @@ def choose_request(
     return flat, folder
 
 
-def _why_only_flat(flat: Request, folder: Path, on_cluster: bool) -> str | None:
-    if on_cluster:
-        return "a scheduler needs one"
-    if flat.warm_start is not None:
-        return "a warm start needs one"
+def _why_only_flat(flat: Request, folder: Path) -> str | None:
     if settings := sorted(flat.settings.keys() & _FLAT_SETTINGS):
         return f"{settings[0]} is a setting of flat runs"
     manifest = folder / "request.json"
@@ -157,15 +150,18 @@ def solve_request(request: Request, folder: Path, scheduler: Any, progress: bool
 
 
 def _new_run(request: Request, folder: Path, client: Any, progress: bool) -> Run:
-    cost = None if client is None else cluster.spread_population(client, request)
+    scorer = cluster.spread_population(client, request)
     try:
         with stage(request.optimizer, request.max_evals, progress) as current:
-            run = optimize(request, folder / "checkpoint.npz", progress=current, cost=cost)
-    except Diverged:
-        for name in (
-            "checkpoint.npz",
-            "request.json",
-        ):  # nothing to keep, and the mended task may have the folder
+            run = optimize(request, folder / "checkpoint.npz", progress=current, scorer=scorer)
+    except KeyboardInterrupt:
+        if (folder / "checkpoint.npz").exists():
+            _LOG.info(f"Stopped. The search so far is kept in {folder}, and the same command resumes it.")
+        else:
+            _LOG.info("Stopped before the search began.")
+        raise
+    except Diverged:  # nothing to keep, and the mended task may have the folder
+        for name in ("checkpoint.npz", "request.json"):
             (folder / name).unlink(missing_ok=True)
         raise
     assert run is not None
@@ -196,11 +192,11 @@ def solve(
         task: a built-in name, `module:name` or `file.py:name`.
         optimizer: by default the best recipe for the task, whose budget is also the default of `max_evals`.
         strategy: one of `cbo_plan.plan`'s, in place of a recipe's settings. A task with no recipe gets "auto"
-            and 20,000 rollouts, unless a warm start, a scheduler or a setting needs a flat run.
+            and 20,000 rollouts, unless a setting needs a flat run.
         options, settings: the task's and the optimizer's.
         warm_start: a plan or the path of its CSV, to start from.
         scheduler: a Dask address or `distributed.Client`, whose workers share each population.
     """
     given = (task, optimizer, seed, max_evals, backend, options or {}, settings or {}, warm_start)
-    request, folder = choose_request(*given, strategy=strategy, out=out, on_cluster=scheduler is not None)
+    request, folder = choose_request(*given, strategy=strategy, out=out)
     return solve_request(request, folder, scheduler, progress)

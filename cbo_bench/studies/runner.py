@@ -9,7 +9,6 @@ from typing import Any
 
 from cbo_bench.runs import checkpoints, cluster, folders, verify
 from cbo_bench.runs.optimizing import optimize
-from cbo_bench.runs.progress import stage
 from cbo_bench.runs.request import Request, start_afresh
 from cbo_bench.runs.run import Run
 from cbo_bench.studies import files, manifest
@@ -17,6 +16,7 @@ from cbo_bench.studies.cells import Cell, expand
 from cbo_bench.studies.results import Results, load_results
 from cbo_bench.studies.schema import Study
 from cbo_common import checks
+from cbo_common.progress import stage
 
 Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
 
@@ -57,8 +57,8 @@ def finished_study(
 
     def accept(stored: dict[str, Any]) -> bool:
         for result in load_results(folder).cells:  # a damaged file is refused before anything is written
-            for path, request in result.cell.jobs().items():
-                checkpoints.refuse_if_damaged(folder / path / "checkpoint.npz", request)
+            for path in result.cell.jobs():
+                checkpoints.load(folder / path / "checkpoint.npz")  # one that is damaged is refused now
         return manifest.accept(folder, job, stored)
 
     with cluster.connect(scheduler) as client, folders.claim(folder, "study.json", job, accept):
@@ -130,11 +130,13 @@ def _execute_on_workers(jobs: Jobs, client: Any, progress: bool, to_be_checked: 
 def _execute_in_turn(jobs: Jobs, client: Any, progress: bool, to_be_checked: bool) -> None:
     """With a client, its workers share each population."""
     for index, (folder, (title, request)) in enumerate(jobs.items(), start=1):
-        cost = None if client is None else cluster.spread_population(client, request)
+        scorer = cluster.spread_population(client, request)
         checkpoint = folder / "checkpoint.npz"
         with stage(f"{index}/{len(jobs)} {title}", request.max_evals, progress) as current:
             try:
-                run = optimize(request, checkpoint, progress=current, cost=cost, to_be_checked=to_be_checked)
+                run = optimize(
+                    request, checkpoint, progress=current, scorer=scorer, to_be_checked=to_be_checked
+                )
             except OSError:  # a full disk or a lost cluster is no fault of this run: stop, to resume later
                 raise
             except Exception as error:

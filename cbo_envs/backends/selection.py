@@ -23,6 +23,7 @@ class Backend(NamedTuple):
     build: Callable[[Any], Simulator]
     precision: str | None  # None if it follows `jax_enable_x64`
     traceable: bool  # whether its costs can be taken inside a user's `jax.jit`
+    converged: str | None = None  # the backend that this is, with the model's solver run to convergence
 
 
 # A task's `backends` says which of them it has.
@@ -30,6 +31,12 @@ BACKENDS = {
     "jax": Backend(lambda task: TracedSimulator(task, task.closed_form()), None, traceable=True),
     "simd": Backend(lambda task: SimdSimulator(task, "float64"), "float64", traceable=False),
     "simd32": Backend(lambda task: SimdSimulator(task, "float32"), "float32", traceable=False),
+    "simd-converged": Backend(
+        lambda task: SimdSimulator(task, "float64", converged=True), "float64", False, "simd"
+    ),
+    "simd32-converged": Backend(
+        lambda task: SimdSimulator(task, "float32", converged=True), "float32", False, "simd32"
+    ),
     "mujoco": Backend(MujocoSimulator, "float64", traceable=False),
     "mjx": Backend(MjxSimulator, None, traceable=True),
 }
@@ -40,17 +47,34 @@ def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str
     task.refresh()  # here, so that a refused edit is not taken for a backend's refusal
     offered = [name for name in task.backends if closed_form or name != "jax"]
     if checks.choice("backend", backend, ("auto", *BACKENDS)) != "auto":
-        if backend not in offered:
+        if (BACKENDS[backend].converged or backend) not in offered:
             raise ValueError(
                 f"{task.name} has no {backend!r} backend here. Expected one of: {', '.join(offered)}."
             )
         return backend
     if offered == ["jax"] or ("jax" in offered and _refusal(task, "jax") is None):
         return "jax"
-    has_accelerator = not in_forked_process() and jax.default_backend() != "cpu"
-    if has_accelerator and "mjx" in offered and _refusal(task, "mjx") is None:
+    if _has_accelerator() and "mjx" in offered and _refusal(task, "mjx") is None:
         return "mjx"
     return "simd" if why_not_simd(task) is None else "mujoco"
+
+
+def _has_accelerator() -> bool:
+    return not in_forked_process() and jax.default_backend() != "cpu"
+
+
+def quick_backends(task: Any, backend: str) -> tuple[list[str], str | None]:
+    """The backends that a search might use in place of `backend`, quickest first. Or none, and why that is slow."""
+    if backend in ("jax", "simd32", "simd32-converged") or (
+        BACKENDS[backend].traceable and _has_accelerator()
+    ):
+        return [], None
+    if not {"simd", "simd32"} <= set(task.backends):
+        return [], None if backend == "simd" else f"{task.name} does not list them among its backends."
+    if backend == "simd" or why_not_simd(task) is None:
+        return ["simd32", "simd"], None
+    reason = _refusal(task, "simd-converged") or crowding(task)
+    return ([], reason) if reason else (["simd32-converged", "simd-converged"], None)
 
 
 def why_not_simd(task: Task) -> str | None:

@@ -4,6 +4,7 @@ A rollout that the lanes cannot finish, because it has too many contacts, its so
 up, is made again on C MuJoCo, which has the last word.
 """
 
+import copy
 import dataclasses
 import functools
 import math
@@ -12,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import mujoco
 import numpy as np
 
 import cbo_sim
@@ -35,7 +37,7 @@ _WORK_WORTH_A_THREAD = 2500
 class SimdSimulator(Simulator):
     task: MujocoTask
 
-    def __init__(self, task: MujocoTask, precision: str) -> None:
+    def __init__(self, task: MujocoTask, precision: str, *, converged: bool = False) -> None:
         super().__init__(task)
         self._is_double = precision == "float64"
         self._variants: dict[bytes, Any] = {}
@@ -43,7 +45,9 @@ class SimdSimulator(Simulator):
         reads_extras = set(extras.INPUTS) & {*task.running_fields, *task.terminal_fields}
         self._needs_course = bool(reads_extras) or task.can_end_early
         try:
-            self._engine = cbo_sim.Engine(task.model, precision)
+            self._engine = cbo_sim.Engine(
+                _with_converged_solver(task.model) if converged else task.model, precision
+            )
             self._running = self._score(self._running_terms, (*task.running_fields, "ctrl"))
             self._terminal = self._score(self._terminal_terms, (*task.terminal_fields, "time"))
         except cbo_sim.UnsupportedError as error:
@@ -275,6 +279,14 @@ class SimdSimulator(Simulator):
             for name, term in self._on_c.terminal(take(states, rows)).items():
                 terms[name][rows] = term
         return terms
+
+
+def _with_converged_solver(model: mujoco.MjModel) -> mujoco.MjModel:
+    """A copy with MuJoCo's default solver in place of one that is cut short, of another kind, or followed by noslip."""
+    model, defaults = copy.copy(model), mujoco.MjOption()
+    for name in ("solver", "iterations", "ls_iterations", "tolerance", "noslip_iterations"):
+        setattr(model.opt, name, getattr(defaults, name))
+    return model
 
 
 def _with_inputs(recorded: dict[str, np.ndarray], inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -16,6 +16,9 @@ from cbo_opt.support.settings import DEFAULT_ITERATIONS, Scheduled, Settings, ch
 from cbo_opt.support.space import Bounds, Space, as_population, make_space
 
 Move = Callable[[jax.Array], jax.Array]  # a linear map of flat points (..., d)
+# A run that ends before much can be learned gains from cancelling its noise, and from keeping its direction.
+HURRIED: dict[str, Any] = {"mirrored": True, "momentum": 0.4}
+HURRIED_ESS = 0.25
 
 
 class State(NamedTuple):
@@ -150,6 +153,11 @@ class Algorithm(Settings):
         noise = standard_normal(key, (len(state.candidates), len(best)), best.dtype)
         update = self._shift(fresh, move, noise_floor * state.space.sigma0, noise)
         return _apply(fresh, update._replace(candidates=update.candidates.at[0].set(best)))
+
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        """Settings that suit a run of a few dozen iterations, and that go with those `given`."""
+        return {}
 
     def _checked_population(self, dimension: int, points: Any = None, runs: int = 1) -> int:
         """The batch size, if `runs` searches of that size are within the limits."""

@@ -1,12 +1,20 @@
 """Our optimizer: CBO that learns the temperature, the shape and the size of its own noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cbo_common import checks
-from cbo_opt.algorithms.base import Move, SoftmaxAlgorithm, State, Update, default_population
+from cbo_opt.algorithms.base import (
+    HURRIED,
+    HURRIED_ESS,
+    Move,
+    SoftmaxAlgorithm,
+    State,
+    Update,
+    default_population,
+)
 from cbo_opt.algorithms.noise import colored_correlation, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
 from cbo_opt.algorithms.windows import Windows, local_weights, perturb
@@ -72,6 +80,12 @@ class AdaptiveCBO(SoftmaxAlgorithm):
             )
         if self.beta is not None:
             checks.number("beta", self.beta)
+
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        settings = {"covariance": "diagonal", "drift": 1.0, "anneal": 1.0, "learning": 0.0, "path_gain": 0.0}
+        settings |= {} if "rho" in given else {"ess": HURRIED_ESS}
+        return settings if given.get("noise") == "local" else settings | HURRIED
 
     def _default_population(self, dimension: int) -> int:
         """Small, because the noise is averaged over iterations and needs no large sample in any one."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cbo_common import checks
-from cbo_opt.algorithms.base import Algorithm, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.base import HURRIED, Algorithm, SoftmaxAlgorithm, State, Update
 from cbo_opt.algorithms.noise import matrix_root, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
 from cbo_opt.support.settings import Scheduled, check_range, static
@@ -39,6 +39,11 @@ class CEM(Algorithm):
         checks.choice("covariance", self.covariance, ("diagonal", "full"))
         check_range("learning_rate", self.learning_rate, high=1, above=True)
         check_range("noise_floor", self.noise_floor)
+
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        floor = {"start": 1.0, "end": 0.3}
+        return HURRIED | {"recenter": True, "elites": max(2, round(population / 6)), "noise_floor": floor}
 
     def _check_size(self, population: int, dimension: int) -> None:
         if self._elite_count(population) > population:
@@ -102,6 +107,10 @@ class CMA(CEM, SoftmaxAlgorithm):
 
     learning_rate: Scheduled = 0.2
     covariance: str = static(default="full")
+
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        return {}
 
     def _elite_count(self, population: int) -> int:
         return self.elites or max(2, population // 2)

@@ -1,12 +1,13 @@
 """Path-integral updates: MPPI, its annealed form, and predictive sampling."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from cbo_common import checks
-from cbo_opt.algorithms.base import Algorithm, Move, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.base import HURRIED, HURRIED_ESS, Algorithm, Move, SoftmaxAlgorithm, State, Update
 from cbo_opt.algorithms.noise import standard_normal
 from cbo_opt.support.settings import Schedule, Scheduled, check_range
 
@@ -31,6 +32,10 @@ class MPPI(SoftmaxAlgorithm):
         check_range("sigma", self.sigma)
         checks.number("horizon_decay", self.horizon_decay, above=True)
 
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        return HURRIED | ({} if "rho" in given else {"ess": HURRIED_ESS}) | {"sigma": 0.5}
+
     def _deviation(self, state: State) -> jax.Array:
         knots = (*state.best_x.shape, 1)[0]
         ramp = self.horizon_decay ** jnp.linspace(1, 0, knots, dtype=state.mean.dtype)
@@ -50,6 +55,10 @@ class AnnealedMPPI(MPPI):
     """MPPI whose noise falls exponentially over the run."""
 
     sigma: Scheduled = dataclasses.field(default_factory=lambda: Schedule(1.0, 0.003))
+
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        return super().short_run_settings(population, given) | {"sigma": {"start": 1.0, "end": 0.3}}
 
 
 class PredictiveSampling(Algorithm):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from cbo_common.forks import refuse_in_fork
 from cbo_opt.algorithms.base import default_population, first_population
 from cbo_opt.algorithms.noise import key_from_seed
 from cbo_opt.support import limits
@@ -64,6 +65,7 @@ class Setup:
             return self.initial_population
         population = self.population or default_population(len(self.space.x0))
         self.check_size(population)
+        refuse_in_fork("An optimizer")
         with jax.enable_x64(True):
             return np.asarray(first_population(key_from_seed(self.seed), self.space, population))
 
@@ -87,6 +89,11 @@ class Engine(abc.ABC):
     population: int
     # Whether `converged` is a complete rule. `restarts=True` then adds no rule for stalls to it.
     has_stop_rules: bool = False
+
+    @classmethod
+    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+        """Settings that suit a run of a few dozen iterations, and that go with those `given`."""
+        return {}
 
     @abc.abstractmethod
     def ask(self) -> np.ndarray:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
+from cbo_common.forks import refuse_in_fork
 from cbo_opt.algorithms.base import Algorithm, State
 from cbo_opt.algorithms.noise import key_from_seed
 from cbo_opt.checkpoints import leaves
@@ -65,6 +66,7 @@ class NativeEngine(Engine):
     _tell = staticmethod(_tell_one)
 
     def __init__(self, setup: Setup, algorithm: Algorithm) -> None:
+        refuse_in_fork("An optimizer")
         self._settings = dataclasses.replace(algorithm, population=setup.population)
         self._settings._checked_population(len(setup.space.x0), setup.initial_population, setup.runs)
         self._state = self._first_state(setup)

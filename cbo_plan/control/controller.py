@@ -12,8 +12,9 @@ import cbo_envs
 import cbo_opt
 from cbo_common import checks
 from cbo_common.checks import broadcast
+from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
-from cbo_plan import short_runs
+from cbo_plan.control import old as short_runs
 from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections, has_few_variables
 
 LOOKAHEAD = 0.8  # seconds, where the problem's horizon is too long
@@ -61,6 +62,7 @@ class Controller:
         **settings: Any,
     ) -> None:
         refuse_in_fork("A Controller")
+        keep_compiled_code()
         if not isinstance(problem, cbo_envs.Problem):
             raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
         checks.number("control_interval", control_interval, high=problem.task.horizon, above=True)

@@ -8,7 +8,7 @@ import numpy as np
 import cbo_envs
 import cbo_opt
 from cbo_envs import splines
-from cbo_plan import short_runs
+from cbo_plan.control import old as short_runs
 
 ROWS = 6  # of variables: corrections are linear between this many moments
 SMOOTHNESS = 0.08  # seconds for which noise lasts

@@ -1,53 +1,25 @@
 """Many starts on few knots, and ever fewer of them refined on all knots."""
 
-from typing import Any
-
-import numpy as np
-
-from cbo_plan.search import Search
+from cbo_plan.search.state import Search
 from cbo_plan.strategies import whole
 
 COARSE_KNOTS = 6
-ROLLOUTS_FOR_A_START = 1300  # of the whole budget
-LOCAL_NOISE = {"noise": "local", "anneal": 1.0, "ess": 2.5}
+PLANS_FOR_A_START = 2000  # of the whole budget
+ROUNDS, THINNING = 4, 6  # each round has an equal share of the budget, and so many times fewer starts
 
 
-def probed_scale(search: Search, population: int, plans: float) -> float:
-    """The factor on `sigma0` that suits changes as slow as those of the coarse knots."""
-    slow = search.problem.task.horizon / COARSE_KNOTS
-    return whole.probed_scale(search, search.problem.x0, population, plans, smoothness=slow)
-
-
-def stages(search: Search, plans: int, scale: float) -> list[dict[str, Any]]:
-    """A few runs find the general direction. Many, scattered around it, find the basins. The best and the most
-    unlike of those are refined.
-    """
-    starts = max(2, plans // ROLLOUTS_FOR_A_START)
-    # Local noise is no part of any one optimizer, so all get it.
-    refine = {"sigma": scale, "diverse": True, "method": "cbo-adaptive", "settings": LOCAL_NOISE}
-    coarse = {"knots": COARSE_KNOTS, "rebound": 0.4, "sigma": scale / 2, "scatter": scale}
-    return [
-        {
-            "share": min(5, 4e5 / plans),
-            "starts": 4,
-            "population": 32,
-            "knots": 3,
-            "sigma": scale / 2,
-        },
-        {"share": 31, "starts": starts, "population": 16} | coarse,
-        {"share": 25, "starts": starts, "population": 16} | refine,
-        {"share": 18, "starts": max(1, starts // 4), "population": 16} | refine,
-        {"share": 15, "starts": max(1, starts // 24), "population": 32} | refine,
-        {"share": 8, "starts": max(1, starts // 192), "population": 64} | refine,
-        {"share": 3, "starts": 1, "population": 128} | refine,
-    ]
-
-
-def run(search: Search, plans: int, scale: float) -> float:
-    """Returns the cost of the best plan."""
-    settings: dict[str, Any] = {"stages": stages(search, plans, scale)}
-    if search.optimizer == "cbo-adaptive" and not search.settings:
-        settings |= {"ess": 2.5, "anneal": 0.3}
-    return whole.LongRun(
-        search, plans, np.array(search.problem.x0), 1.0, search.new_seed(), **settings
-    ).go_on(plans)
+def coarse_to_fine(search: Search) -> None:
+    search.stage, plans = "coarse to fine", whole.plans_for_a_run(search)
+    starts = max(2, plans // PLANS_FOR_A_START)
+    stages = [{"share": 1, "starts": starts, "population": 16, "knots": COARSE_KNOTS, "scatter": 1.0}]
+    for turn in range(1, ROUNDS):
+        runs = max(1, starts // THINNING**turn)
+        stages.append(
+            {"share": 1, "starts": runs, "population": 16 * 2**turn, "sigma": 0.5**turn, "diverse": True}
+        )
+    settings = search.brief.settings | {"stages": stages}
+    whole.run(
+        search,
+        whole.make_optimizer(search, search.x0, search.sigma0, plans, search.new_seed(), settings),
+        plans,
+    )

@@ -1,74 +1,56 @@
-"""All knots at once."""
+"""One run of the optimizer over all knots, as `minimize` makes it."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
 import cbo_opt
-from cbo_plan.search import Cost, Search
-from cbo_plan.short_runs import Region, ShortRun
-from cbo_plan.strategies import spread
-from cbo_plan.strategies.window import ROUGH
+from cbo_opt import rescoring
+from cbo_plan.search.state import Search
 
 
-def _whole_cost(search: Search) -> Cost:
-    return functools.partial(search.score, search.explorer.cost, whole=True)
+def whole(search: Search) -> None:
+    search.stage, settings = "whole plan", dict(search.brief.settings)
+    rescore = settings.pop("rescore", False)
+    if rescore is not False and not search.is_exact:
+        raise ValueError(
+            "rescore ranks finalists on the problem's own backend, so it takes no search_backend."
+        )
+    optimizer = search.sole_optimizer
+    plans = plans_for_a_run(search) + (0 if optimizer is None else optimizer.evaluations - 1)
+    if optimizer is None:
+        planned = plans - rescoring.reserve(rescore, plans)
+        optimizer = make_optimizer(search, search.x0, search.sigma0, planned, search.brief.seed, settings)
+        if search.is_exact and rescore is False:
+            search.sole_optimizer = optimizer
+    run(search, optimizer, plans, rescore)
 
 
-def _around(search: Search, plan: np.ndarray, scale: float, smoothness: float = ROUGH) -> Region:
-    return Region.of(search, plan, np.arange(len(plan)), scale, smoothness)
+def plans_for_a_run(search: Search) -> int:
+    """What is left of the budget, and the start, whose cost is known. On another backend, one is for judging."""
+    return int(search.plans_left + 1e-9) + search.is_exact
 
 
-class LongRun:
-    """What `minimize` does after it has scored its start, with schedules that span `plans`. It can pause."""
-
-    def __init__(
-        self, search: Search, plans: int, start: np.ndarray, scale: float, seed: int, **settings: Any
-    ) -> None:
-        region = _around(search, start, scale)
-        settings = settings | search.settings | {"sigma0": region.spread, "bounds": (region.low, region.high)}
-        self._optimizer = cbo_opt.make(search.optimizer, start, seed=seed, max_evals=plans + 1, **settings)
-        self._search, self._best_x, self._best_cost = search, start, np.inf
-
-    def go_on(self, plans: int) -> float:
-        """Spend this many plans. Returns the cost of the best so far."""
-        search, optimizer = self._search, self._optimizer
-        needs_judging = search.explorer is not search.problem
-        left = plans - needs_judging
-        while left > 0:
-            asked = optimizer.ask()
-            costs = _whole_cost(search)(asked[:left])
-            if costs.min() < self._best_cost:
-                self._best_x, self._best_cost = asked[costs.argmin()], float(costs.min())
-                if needs_judging:
-                    search.candidate = self._best_x
-            if len(asked) <= left:
-                optimizer.tell(asked, costs)
-            left -= len(asked)
-        return search.judge(self._best_x) if needs_judging else self._best_cost
+def make_optimizer(
+    search: Search, start: np.ndarray, spread: np.ndarray, plans: int, seed: int, settings: dict[str, Any]
+) -> cbo_opt.Optimizer:
+    arguments: dict[str, Any] = {"bounds": search.bounds, "seed": seed, "max_evals": plans}
+    return cbo_opt.make(search.brief.optimizer, start, spread, **arguments, **settings)
 
 
-def short_run(
-    search: Search, plans: float, start: np.ndarray, scale: float, population: int, smoothness: float = ROUGH
-) -> float:
-    """For a budget that is small beside the plan's size. Returns the cost of the best plan."""
-    iterations = int((plans - 1) / population)
-    if iterations < 1:
-        return np.inf
-    run = ShortRun(search, _around(search, start, scale, smoothness), population, iterations)
-    run.run(_whole_cost(search))
-    return run.best_cost if search.explorer is search.problem else search.judge(run.best_x)
+def run(search: Search, optimizer: cbo_opt.Optimizer, plans: int, rescore: bool | int = False) -> None:
+    """Until the optimizer, which starts from the search's best plan, has been told of this many."""
 
+    def cost(batch: np.ndarray) -> np.ndarray:
+        if optimizer.evaluations == 0:
+            return np.array([search.best_cost])
+        return search.score(batch, report=False)  # callbacks see the optimizer after its update
 
-def probed_scale(
-    search: Search,
-    start: np.ndarray,
-    population: int,
-    plans: float,
-    widest: float = 1.0,
-    smoothness: float = ROUGH,
-) -> float:
-    """The factor on `sigma0` that suits a search around `start`."""
-    region_at = functools.partial(_around, search, start, smoothness=smoothness)
-    return spread.probe(search, region_at, _whole_cost(search), population, plans, widest)
+    result = cbo_opt.run(
+        optimizer, cost, max_evals=plans, callback=lambda _: search.report(), rescore=rescore
+    )
+    if result.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    if rescore is not False:
+        search.declare_best(result.x, result.cost, result.standard_error)
+    search.judge(result.x)

@@ -1,143 +1,191 @@
-"""A window that moves through time. The knots behind it are frozen, and never simulated again."""
+"""A window that moves through time. The knots behind it are frozen, and never simulated again.
+
+Where a window costs far more than those before it, the trouble began in knots that are already frozen. So the
+window goes back, and comes that way again with more effort.
+"""
 
 import dataclasses
-import functools
 import math
+import warnings
 
 import numpy as np
 
+from cbo_common import checks
 from cbo_envs import Prefix
-from cbo_plan.search import Cost, Search
-from cbo_plan.short_runs import Region, ShortRun
-from cbo_plan.strategies import spread
+from cbo_plan.search.short_runs import LEAST_POPULATION, MOST_POPULATION, Cost, Found, short_run
+from cbo_plan.search.spread import Spread
+from cbo_plan.search.state import Search
 
 SECONDS = 0.85  # about the time in which a legged robot falls
 LEAST_KNOTS = 5
 OVERLAP = 4.5  # about how many windows a knot is in
-MANY_POSITIONS = 40
 FRONT_SPREAD = 0.3  # of a window's first knot, which has been optimized most, over that of its last
-ROUGH, SMOOTH = 0.05, 0.3  # seconds for which noise lasts
-NARROWER = 0.4  # the spread of a second trial, and of a new pass over all of a good plan
 CONTINUATIONS = 16
-MOST_ITERATIONS = 100  # in one window. More gain little, and are better spent in another way
+POPULATIONS, ENOUGH_ITERATIONS = (128, 64, 32, 16), (60, 20, 10, 0)  # the largest that still gets as many
+MOST_ITERATIONS = 100  # in one window. More gain little
+FIRST_TRIES, TOO_NARROW, TOO_WIDE = 4, 0.03, 1.0  # ratios of price to gain, in the first window
+FAILURE = 1.5  # a window fails if it costs this many times more than the usual one, on top of it
+WAYS_BACK = (2, 4)  # in positions
 # How many knots after a frozen stretch must stay as well, because its spline depends on them. A cubic one depends
 # on all, but by less than 2% beyond these.
 _SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 3}
 
 
-@dataclasses.dataclass(frozen=True)
-class Window:
-    """How a pass goes: the window's length in knots, its factor on `sigma0`, its noise and its batch size."""
-
-    knots: int
-    population: int
-    scale: float = 1.0
-    smoothness: float = ROUGH
-    rows: int | None = None  # of variables, if fewer than knots
-
-    def firsts(self, search: Search, first: int = 0) -> list[int]:
-        """Where it stands in turn. At the end it shrinks to half its length, which settles the last knots."""
-        last = max(first, search.num_knots - (self.knots + 1) // 2)
-        # A long plan takes longer strides, as each position has a price of its own.
-        stride = max(round(self.knots / OVERLAP), math.ceil(search.num_knots / MANY_POSITIONS))
-        return list(range(first, last + 1, max(1, min(stride, self.knots // 2))))
-
-    def plans_for(self, search: Search, iterations: int, first: int = 0) -> float:
-        """What a pass from knot `first` costs, in whole plans."""
-        knots = sum(
-            min(self.knots + _reach(search), search.num_knots - at) for at in self.firsts(search, first)
-        )
-        return (iterations * self.population + CONTINUATIONS) * knots / search.num_knots + 2
-
-    def iterations_for(self, search: Search, plans: float, first: int = 0) -> int:
-        fixed = self.plans_for(search, 0, first)
-        return int((plans - fixed) / (self.plans_for(search, 1, first) - fixed))
+def one_pass(search: Search, seconds: float = SECONDS) -> None:
+    search.stage = "window"
+    Pass(search, knots_in(search, seconds), search.plans_left).run()
 
 
 def knots_in(search: Search, seconds: float) -> int:
     return min(search.num_knots, max(LEAST_KNOTS, round(seconds / search.problem.task.knot_interval)))
 
 
-def _reach(search: Search) -> int:
-    return _SPLINE_REACH[search.problem.task.interpolation]
+def first_spread(search: Search) -> Spread:
+    return Spread.first(search.x0.shape[1], adapts=not search.brief.spread_is_given)
 
 
-def _window_cost(search: Search, prefix: Prefix, plan: np.ndarray, first: int, end: int) -> Cost:
-    """The cost of knots `first` to `end`, where those from the prefix to `first` are the plan's.
+def first_free_knot(search: Search, prefix: Prefix) -> int:
+    return prefix.knots and prefix.knots + _SPLINE_REACH[search.problem.task.interpolation]
+
+
+def population_for(search: Search, samples: float, *, warn: bool = True) -> int:
+    """The batch size for a run that can score this many samples: the user's, if they pay for two batches."""
+    if (given := search.brief.settings.get("population")) is None:
+        sizes = zip(POPULATIONS, ENOUGH_ITERATIONS, strict=True)
+        size = next(size for size, iterations in sizes if max(samples, 0) >= size * iterations)
+    else:
+        size = checks.whole("population", given, LEAST_POPULATION, MOST_POPULATION)
+    affordable = max(POPULATIONS[-1], int(samples / 2))
+    if warn and given is not None and size > affordable:
+        warnings.warn(
+            f"max_evals={search.max_evals:,} does not pay for batches of population={size:,}, so they are smaller.",
+            stacklevel=2,
+        )
+    return min(size, affordable)
+
+
+def window_cost(search: Search, prefix: Prefix, plan: np.ndarray, end: int) -> Cost:
+    """The cost of going on from `prefix` with other knots than the plan's, and stopping at knot `end`.
 
     It includes a growing share of the terminal cost, taken at `end`. Without that, a window would be blind to a
     goal that only the terminal cost knows of. With all of it, the robot would rush there and fall.
     """
-    share = (end / search.num_knots) ** 2
-    cost = functools.partial(prefix.window_costs, search.explorer, plan, terminal_weight=share)
+    first = first_free_knot(search, prefix)
     fixed = plan[prefix.knots : first]
 
     def score(knots: np.ndarray) -> np.ndarray:
-        knots = knots[:, : end - first]
-        if len(fixed):
-            knots = np.concatenate([np.broadcast_to(fixed, (len(knots), *fixed.shape)), knots], axis=1)
-        return search.score(cost, knots)
+        played = [np.broadcast_to(fixed, (len(knots), *fixed.shape)), knots[:, : end - first]]
+        return search.score_windows(prefix, plan, np.hstack(played), (end / search.num_knots) ** 2)
 
     return score
 
 
-def with_probed_scale(search: Search, window: Window, plans: float) -> Window:
-    """`window`, with the spread that suits its first position."""
-    if "sigma0" in search.settings:
-        return window
-    search.stage = "probing the spread"
-    plan, knots = search.problem.x0, np.arange(window.knots)
-    score = _window_cost(search, Prefix.empty(search.problem), plan, 0, window.knots)
-    scale = spread.probe(
-        search,
-        lambda scale: Region.of(search, plan, knots, scale, window.smoothness),
-        score,
-        window.population,
-        plans,
-    )
-    return dataclasses.replace(window, scale=scale)
+@dataclasses.dataclass(frozen=True)
+class Stand:
+    """The window at one position, searched."""
+
+    prefix: Prefix
+    plan: np.ndarray
+    end: int
+    found: Found
+    own_cost: float  # without that of the prefix
 
 
-def _best_continuation(plan: np.ndarray, first: int, seen: int, end: int, score: Cost) -> np.ndarray:
-    """Knots `first` to `end`, where those from `seen` on are new: as they are, or a repeat of earlier ones.
+class Pass:
+    """One way from `x0` to the end, for about `plans` whole plans. Going back may take more of the budget."""
 
-    A lag of one knot holds the last control, and a longer one goes on with a gait.
+    def __init__(self, search: Search, knots: int, plans: float) -> None:
+        self._search, self._knots = search, knots
+        self.spread = first_spread(search)
+        # At the end the window shrinks to half its length, which settles the last knots.
+        reach = _SPLINE_REACH[search.problem.task.interpolation]
+        last = max(0, search.num_knots - max((knots + 1) // 2, reach + 1))
+        self._positions = range(0, last + 1, max(1, round(knots / OVERLAP)))
+        self._prices = [
+            min(knots + reach, search.num_knots - at) / search.num_knots for at in self._positions
+        ]
+        samples = plans / sum(self._prices)
+        self.population = population_for(search, samples)
+        self._samples = min(samples, MOST_ITERATIONS * self.population)
+
+    def run(self) -> float:
+        """Returns the cost of the whole plan."""
+        trail = [self._first_stand()]
+        calm_until = 0
+        while len(trail) < len(self._positions):
+            trail.append(self._stand(trail, trail[-1].plan))
+            for back in WAYS_BACK if len(trail) > calm_until else ():
+                if _has_failed(trail) and self._can_go_back(len(trail), back):
+                    trail = min(trail, self._again(trail, back), key=lambda way: way[-1].found.cost)
+            if _has_failed(trail) and len(trail) > calm_until:  # this part is dear whatever is tried
+                calm_until = len(trail) + math.ceil(OVERLAP)
+        return self._search.judge(trail[-1].plan)
+
+    def _first_stand(self) -> Stand:
+        """Searched again while the spread is far off. From `x0` any spread gains much, so few count as too narrow."""
+        stands = [self._stand([], self._search.x0)]
+        while self.spread.adapts and len(stands) < FIRST_TRIES:
+            evidence = stands[-1].found.evidence
+            if not (evidence.ratio < TOO_NARROW or evidence.ratio > TOO_WIDE):
+                break
+            self.spread.learn(evidence, haste=1.5)
+            stands.append(self._stand([], self._search.x0))
+        return min(stands, key=lambda stand: stand.found.cost)
+
+    def _can_go_back(self, reached: int, back: int) -> bool:
+        """Whether the rest of the way would still get half its samples."""
+        price = 2 * sum(self._prices[max(0, reached - back - 1) : reached]) + sum(self._prices[reached:]) / 2
+        return price * self._samples < self._search.plans_left
+
+    def _again(self, trail: list[Stand], back: int) -> list[Stand]:
+        self.spread.embolden()
+        other = trail[: -back - 1]
+        while len(other) < len(trail):
+            other.append(self._stand(other, other[-1].plan if other else self._search.x0, effort=2))
+        return other
+
+    def _stand(self, trail: list[Stand], plan: np.ndarray, effort: float = 1) -> Stand:
+        """Search the position after those of `trail`."""
+        search, plan = self._search, plan.copy()
+        search.candidate = plan
+        prefix = trail[-1].prefix if trail else Prefix.empty(search.problem)
+        prefix = search.extend(prefix, plan, self._positions[len(trail)])
+        first = first_free_knot(search, prefix)
+        end = min(first + self._knots, len(plan))
+        score = window_cost(search, prefix, plan, end)
+        if trail and first < trail[-1].end < end:
+            plan[first:end] = _best_continuation(search, plan, first, trail[-1].end, end, score)
+        samples = (search.plans_left - 2) / sum(self._prices[len(trail) :]) - CONTINUATIONS
+        iterations = max(1, int(min(samples, effort * self._samples) / self.population))
+        # Past the plan's end, the last knot fills in, unplayed. So the optimizer's shape stays, and is compiled once.
+        knots = np.minimum(np.arange(first, first + self._knots), len(plan) - 1)
+        ramp = np.linspace(FRONT_SPREAD, 1, self._knots)[:, None] if trail else 1.0
+        found = short_run(search, score, plan, knots, self.spread, self.population, iterations, ramp)
+        if first + self._knots <= len(plan):
+            self.spread.learn(found.evidence)
+        plan[first:end] = found.knots[: end - first]
+        return Stand(prefix, plan, end, found, found.cost - prefix.cost(search.problem))
+
+
+def _has_failed(trail: list[Stand]) -> bool:
+    """Whether the last window costs far more than the usual one, and more than a search usually makes good."""
+    usual = float(np.median([stand.own_cost for stand in trail[:-1]]))
+    gain = float(np.median([stand.found.evidence.gain for stand in trail[:-1]]))
+    cost = trail[-1].own_cost
+    return not math.isfinite(cost) or cost - usual > max(FAILURE * abs(usual), gain / 2)
+
+
+def _best_continuation(
+    search: Search, plan: np.ndarray, first: int, seen: int, end: int, score: Cost
+) -> np.ndarray:
+    """Knots `first` to `end`, where those from `seen` on are new: `x0`, alone or with earlier corrections to it.
+
+    A lag of one knot holds the last correction, and a longer one goes on with a gait.
     """
-    longest = min(seen, 2 * (end - first))
-    lags = np.unique(np.linspace(1, longest, CONTINUATIONS - 1).round().astype(int))
+    lags = np.unique(np.linspace(1, min(seen, 2 * (end - first)), CONTINUATIONS - 1).round().astype(int))
     options = np.repeat(plan[None, first:end], 1 + len(lags), axis=0)
     for option, lag in zip(options[1:], lags, strict=True):
-        option[seen - first :] = plan[seen - lag + np.arange(end - seen) % lag]
+        earlier = seen - lag + np.arange(end - seen) % lag
+        option[seen - first :] = search.x0[seen:end] + plan[earlier] - search.x0[earlier]
+    options = options.clip(search.bounds[0][first:end], search.bounds[1][first:end])
     return options[score(options).argmin()]
-
-
-def slide(search: Search, window: Window, iterations: int, plan: np.ndarray, first_knot: int = 0) -> float:
-    """One pass from `first_knot` to the end, starting from `plan`. Returns the cost of the whole result."""
-    problem, plan, prefix, seen = search.problem, plan.copy(), Prefix.empty(search.problem), first_knot
-    bounds = Region.of(search, plan, np.arange(len(plan)), 1.0, window.smoothness)
-    for at in window.firsts(search, first_knot):
-        search.candidate = plan
-        search.charge(at - prefix.knots)
-        prefix = prefix.extended(problem, plan, at)
-        first = at + _reach(search) if at else 0
-        end = min(first + window.knots, len(plan))
-        if first >= end or np.isinf(prefix.costs).any():
-            break
-        score = _window_cost(search, prefix, plan, first, end)
-        if first < seen < end:
-            continued = _best_continuation(plan, first, seen, end, score)
-            plan[first:end] = continued.clip(bounds.low[first:end], bounds.high[first:end])
-        # Past the plan's end, the last knot fills in, unplayed. So the optimizer's shape stays, and is compiled once.
-        knots = np.minimum(np.arange(first, first + window.knots), len(plan) - 1)
-        ramp = np.linspace(FRONT_SPREAD, 1, window.knots)[:, None] if at else 1.0
-        region = Region.of(search, plan, knots, window.scale * ramp, window.smoothness)
-        run = ShortRun(search, region, window.population, iterations, window.rows)
-        run.run(score)
-        plan[first:end], seen = run.best_x[: end - first], end
-    return search.judge(plan)
-
-
-def slide_for(search: Search, window: Window, plans: float, plan: np.ndarray, first_knot: int = 0) -> float:
-    """A pass that costs at most `plans`. If that pays for none, the cost is `inf`."""
-    iterations = min(window.iterations_for(search, plans, first_knot), MOST_ITERATIONS)
-    return slide(search, window, iterations, plan, first_knot) if iterations >= 1 else np.inf

@@ -1,5 +1,6 @@
 """`minimize` and `run`."""
 
+import signal
 import time
 
 import numpy as np
@@ -62,3 +63,17 @@ def test_a_scalar_function_may_even_overwrite_its_argument():
     ).x == pytest.approx([1, 1], abs=1e-4)
     with pytest.raises(ValueError, match="vectorized=False"):
         cbo_opt.minimize(lambda x: (x**2).sum(), ZERO, 1)
+
+
+def test_ctrl_c_in_an_update_waits_for_its_end(monkeypatch):
+    optimizer = cbo_opt.make("pycma", np.ones(3), 1.0, population=8)
+    update, updated = optimizer._engine.tell, []
+
+    def pressed_meanwhile(x, costs):
+        signal.raise_signal(signal.SIGINT)
+        updated.append(update(x, costs))
+
+    monkeypatch.setattr(optimizer._engine, "tell", pressed_meanwhile)
+    result = cbo_opt.run(optimizer, lambda x: (x**2).sum(axis=1))
+    assert (result.stop_reason, result.evaluations, len(updated)) == ("interrupted", 9, 1)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

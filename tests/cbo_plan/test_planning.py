@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -155,6 +156,65 @@ def test_a_checkpoint_of_something_else_is_refused_and_one_that_drifted_keeps_it
     assert 450 < rest.evaluations <= 600
 
 
+@pytest.mark.parametrize("strategy", cbo_plan.STRATEGIES)
+@pytest.mark.parametrize("budget", [1, 200])
+def test_a_plan_is_within_bounds_that_leave_out_x0(pole, strategy, budget):
+    problem = cbo_envs.make_problem(pole)
+    result = cbo_plan.plan(problem, "pycma", strategy, bounds=(-3, -2), max_evals=budget)
+    assert -3 <= result.x.min() <= result.x.max() <= -2
+    assert result.cost == problem.cost(result.x[None])[0]
+
+
+def test_a_population_that_the_budget_cannot_pay_for_is_named_and_cut(pole):
+    with pytest.warns(UserWarning, match="max_evals=200 does not pay for batches of population=100,000"):
+        result = cbo_plan.plan(cbo_envs.make_problem(pole), "pycma", population=100_000, max_evals=200)
+    assert 150 < result.evaluations <= 200
+
+
+def test_a_warm_start_is_never_lost(pole):
+    problem = cbo_envs.make_problem(pole)
+    earlier = cbo_plan.plan(problem, max_evals=2000, population=16)
+    for strategy in ("auto", "window", "whole"):
+        result = cbo_plan.plan(problem, strategy=strategy, x0=earlier.x, seed=1, **SMALL)
+        assert result.history["best_cost"][0] == earlier.cost >= result.cost
+    with pytest.raises(ValueError, match=r"got a Result. Pass its \.x"):
+        cbo_plan.plan(problem, x0=earlier)
+    with pytest.raises(ValueError, match="another x0"):
+        cbo_plan.plan(problem, x0=earlier.x, resume=earlier.checkpoint, max_evals=2000, population=16)
+
+
+def test_a_strategy_of_ones_own_gets_the_budget_the_best_plan_and_resume(pole):
+    problem, batches = cbo_envs.make_problem(pole), []
+
+    def random_search(search):
+        rng = np.random.default_rng(search.new_seed())
+        while True:
+            batches.append(np.clip(search.best_x + 0.05 * rng.normal(size=(16, 40, 1)), *search.bounds))
+            search.score(batches[-1])
+
+    result = cbo_plan.plan(problem, strategy=random_search, max_evals=100)
+    assert (result.evaluations, result.stop_reason) == (1 + 6 * 16, "max_evals")
+    assert result.cost == problem.cost(np.concatenate(batches[:6])).min()
+    part = cbo_plan.plan(problem, strategy=random_search, max_evals=100, callback=lambda s: s.iterations == 2)
+    rest = cbo_plan.plan(problem, strategy=random_search, max_evals=100, resume=part.checkpoint)
+    np.testing.assert_array_equal(rest.x, result.x)
+
+
+def test_a_scorer_gets_every_batch_and_progress_is_shown_on_request(pole, capsys):
+    problem, sizes = cbo_envs.make_problem(pole), []
+
+    def elsewhere(job, batch):
+        sizes.append(len(batch))
+        return pickle.loads(pickle.dumps(job))(problem, batch)
+
+    plain = cbo_plan.plan(problem, **SMALL)
+    assert capsys.readouterr() == ("", "")
+    result = cbo_plan.plan(problem, scorer=elsewhere, progress=True, **SMALL)
+    assert f"Planning: 100%, best {result.cost:.5g}" in capsys.readouterr().err
+    assert len(sizes) == len(result.history)
+    np.testing.assert_array_equal(result.x, plain.x)
+
+
 def test_the_rules_for_stopping(pole):
     problem = cbo_envs.make_problem(pole)
     start_cost = problem.cost(problem.x0[None])[0]
@@ -200,6 +260,18 @@ def test_a_limit_on_time_alone_sets_a_budget_that_the_whole_search_fits(pole, mo
         ({"search_backend": "jax"}, "no 'jax' backend"),
         ({"sigma0": [1, 2, 3]}, "sigma0"),
         ({"population": 10**9}, "population"),
+        ({"strategy": "window", "bounds": (1, -1)}, "bound"),
+        ({"strategy": "window", "sigma0": -1}, "sigma0"),
+        ({"max_evals": 100, "sigma0": -1}, "sigma0"),
+        ({"max_evals": 1, "sigma0": np.nan}, "sigma0"),
+        ({"max_evals": 1, "optimizer": "cme"}, "Unknown optimizer"),
+        ({"max_evals": 1, "ess": -1}, "ess"),
+        ({"callback": 5}, "callback must be a function"),
+        ({"callback": [print, "stop"]}, "callback must be a function"),
+        ({"x0": np.zeros((39, 1))}, r"x0 must have the shape of a plan, \(40, 1\)"),
+        ({"x0": np.full((40, 1), np.nan)}, "x0"),
+        ({"scorer": "tcp://scheduler"}, "distributed.Client"),
+        ({"rescore": True}, 'strategy="whole"'),
     ],
 )
 def test_bad_arguments_name_the_cause(pole, arguments, message):

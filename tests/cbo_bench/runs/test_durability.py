@@ -14,7 +14,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import cbo_bench
+import cbo_envs
 import cbo_opt
+import cbo_plan
 from cbo_bench.runs import cluster, folders
 from cbo_bench.runs.run import Run
 
@@ -30,7 +32,7 @@ max_evals = 8000
 
 def start(*arguments, **more):
     """The real command in a process of its own, checkpointing at every chance."""
-    code = "import cbo_bench.runs.optimizing as o, cbo_bench.cli; o.CHECKPOINT_SECONDS = 0.02; cbo_bench.cli.main()"
+    code = "import cbo_bench.runs.checkpoints as c, cbo_bench.cli; c.SECONDS = 0.02; cbo_bench.cli.main()"
     return subprocess.Popen(
         [sys.executable, "-c", code, *arguments], stderr=subprocess.PIPE, text=True, **more
     )
@@ -156,7 +158,7 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_dies(toy, slider, 
     Path("study.toml").write_text(STUDY)
     small = cbo_bench.Study(tasks=[toy], optimizers=["cem"], seeds=[0], max_evals=6000)
     monkeypatch.setattr(cluster, "SLICE_SECONDS", 0.2)
-    monkeypatch.setattr("cbo_bench.runs.optimizing.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("cbo_bench.runs.checkpoints.SECONDS", 0)
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -197,5 +199,10 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_dies(toy, slider, 
 
         on_simd = {"backend": "simd32", "max_evals": 200, "settings": {"population": 32}}
         shared = cbo_bench.solve(slider, "pycma", scheduler=client, out="shared", **on_simd)
-        alone = cbo_bench.solve(slider, "pycma", strategy="whole", out="alone", **on_simd)
+        alone = cbo_bench.solve(slider, "pycma", out="alone", **on_simd)
+        assert shared.record["strategy"] == "auto"
         assert (shared.plan == alone.plan).all()
+
+        problem = cbo_envs.make_problem("hopper-goal", horizon=1.0, num_knots=10)
+        planned = cbo_plan.plan(problem, max_evals=200, scorer=client)
+        assert (planned.x == cbo_plan.plan(problem, max_evals=200).x).all()

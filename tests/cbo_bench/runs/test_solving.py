@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import cbo_bench
-from cbo_bench.runs import deadline, progress, verify
+from cbo_bench.runs import deadline, verify
+from cbo_common import progress
 
 FLAGS = ("--optimizer", "cem", "--max-evals", 17, "--backend", "mujoco", "--population", 8)
 

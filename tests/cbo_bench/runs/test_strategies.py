@@ -11,16 +11,16 @@ import cbo_opt
 import cbo_plan
 from cbo_bench.report.statistics import summarize
 from cbo_bench.runs import optimizing, solving
-from cbo_bench.runs.progress import Stage
 from cbo_bench.studies import files
 from cbo_bench.studies.cells import expand
+from cbo_common.progress import Stage
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
-def chosen(task, strategy=None, *, settings=None, warm_start=None, on_cluster=False):
+def chosen(task, strategy=None, *, settings=None, warm_start=None):
     given = (task, None, 0, None, "auto", {}, settings or {}, warm_start)
-    request, _ = solving.choose_request(*given, strategy=strategy, out=None, on_cluster=on_cluster)
+    request, _ = solving.choose_request(*given, strategy=strategy, out=None)
     return request.strategy, request.max_evals, request.settings.get("population")
 
 
@@ -33,8 +33,6 @@ def test_a_task_with_no_recipe_is_planned_and_one_with_a_recipe_only_on_request(
 @pytest.mark.parametrize(
     ("given", "population"),
     [
-        ({"warm_start": np.zeros((3, 1))}, 256),
-        ({"on_cluster": True}, 256),
         ({"settings": {"restarts": True}}, 256),
         ({"settings": {"rescore": True}}, 256),
         ({"settings": {"sigma0_scale": 0.1}}, 256),
@@ -44,6 +42,50 @@ def test_a_task_with_no_recipe_is_planned_and_one_with_a_recipe_only_on_request(
 )
 def test_what_only_a_flat_run_can_do_gets_one(toy, given, population):
     assert chosen(toy, **given) == (None, 100_000, population)
+
+
+def test_a_warm_start_is_planned_like_any_other(toy):
+    assert chosen(toy, warm_start=np.zeros((3, 1))) == ("auto", 20_000, None)
+    first = cbo_bench.solve(toy, "pycma", max_evals=200)
+    second = cbo_bench.solve(toy, "pycma", max_evals=100, warm_start=first.plan)
+    assert second.history["best_cost"][0] == first.best_cost >= second.best_cost
+
+
+def test_a_flat_run_resumes_from_its_optimizers_own_checkpoint(toy):
+    """Which is what releases stored: an `Optimizer`, driven by `cbo_opt.run`."""
+    request = solving.make_request(toy, "cem", 0, 600, "auto", {}, {"population": 32}, None)
+    problem, checkpoint = request.problem(), Path("checkpoint.npz")
+    optimizer = cbo_opt.make(
+        "cem", problem.x0, problem.sigma0, bounds=problem.bounds, population=32, max_evals=600
+    )
+    cbo_opt.run(optimizer, problem.cost, max_iterations=3)
+    optimizer.save(checkpoint)
+    assert optimizing.optimize(request, checkpoint, pause_after=0) is None
+    assert cbo_opt.load(checkpoint).iterations == 4
+    resumed, unbroken = optimizing.optimize(request, checkpoint), cbo_opt.run(optimizer, problem.cost)
+    np.testing.assert_array_equal(resumed.plan, unbroken.x)
+    for column in ("evaluations", "best_cost", "mean_cost"):
+        np.testing.assert_array_equal(resumed.history[column], unbroken.history[column])
+
+
+@pytest.mark.parametrize("optimizer", ["cem", "pycma"])
+def test_ctrl_c_before_the_first_checkpoint_keeps_a_flat_run_and_says_so(toy, optimizer, monkeypatch, caplog):
+    def interrupt(stage, done, *_):
+        if done > 300:
+            raise KeyboardInterrupt
+
+    arguments = {"max_evals": 600, "settings": {"restarts": False, "population": 32}}
+    with monkeypatch.context() as patch, caplog.at_level("INFO"), pytest.raises(KeyboardInterrupt):
+        patch.setattr(Stage, "count_rollouts", interrupt)
+        cbo_bench.solve(toy, optimizer, out="run", **arguments)
+    assert "kept in run, and the same command resumes it" in caplog.text
+    seen = []
+    monkeypatch.setattr(Stage, "count_rollouts", lambda stage, done, *_: seen.append(done))
+    resumed = cbo_bench.solve(toy, optimizer, out="run", **arguments)
+    assert min(seen) > 300
+    np.testing.assert_array_equal(
+        resumed.plan, cbo_bench.solve(toy, optimizer, out="other", **arguments).plan
+    )
 
 
 def test_solve_stores_the_plan_that_plan_finds(cbo, toy):

@@ -31,7 +31,7 @@ class Stage:
         self._first_count = self._first_count or (done, self.seconds)
         first_done, first_seconds = self._first_count
         status = f"best {best_cost:.5g}"
-        if done > first_done:
+        if done > first_done and self.seconds > first_seconds:
             status += f", {(done - first_done) / (self.seconds - first_seconds):,.0f} rollouts/s"
         self.done, self.status = done, f"{status}, {activity}" if activity else status
 

@@ -1,0 +1,33 @@
+"""Keeps JAX's compiled code on disk, so that the next process starts quickly. It does not import JAX."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import platformdirs
+
+MAX_BYTES = 200 * 10**6  # with a limit, JAX also locks the folder, which processes share
+LEAST_SECONDS = 0.02  # of a compilation that is worth keeping
+
+
+def keep_compiled_code() -> None:
+    """Give JAX a folder in our cache, unless it has one. JAX_ENABLE_COMPILATION_CACHE=0 turns that off."""
+    jax = sys.modules.get("jax")
+    if jax.config.jax_compilation_cache_dir if jax else os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return
+    folder = Path(os.environ.get("CBO_CACHE_DIR") or platformdirs.user_cache_path("cbo-robotics"), "jax")
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):  # a read-only home only loses the cache
+        return
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_max_size": MAX_BYTES,
+        "jax_persistent_cache_min_compile_time_secs": LEAST_SECONDS,
+    }
+    for name, value in settings.items():
+        if jax:
+            jax.config.update(name, value)
+        else:
+            os.environ[name.upper()] = str(value)

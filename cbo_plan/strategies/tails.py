@@ -1,0 +1,48 @@
+"""Refines the best plan from its end backwards. A tail is scored to the end, so unlike a window it is not greedy."""
+
+import dataclasses
+
+import numpy as np
+
+from cbo_envs import Prefix
+from cbo_plan.search.short_runs import short_run
+from cbo_plan.search.spread import Spread
+from cbo_plan.search.state import Search
+from cbo_plan.strategies.window import first_free_knot, population_for, window_cost
+
+ITERATIONS = 25  # of one run
+
+
+def refine(search: Search, knots: int, spread: Spread, plans: float) -> None:
+    """Spend about `plans` on tails of `knots` knots, twice as many, and so on up to the whole plan.
+
+    Each has a run in turn. After that, the next goes to the one whose runs have gained most for their price.
+    """
+    search.stage, goal = "polish", search.plans_left - plans
+    lengths = [knots * 2**n for n in range(20) if knots * 2**n < 0.75 * search.num_knots] + [search.num_knots]
+    spreads = {length: dataclasses.replace(spread) for length in lengths}
+    yields = dict.fromkeys(lengths, np.inf)
+    population = population_for(search, plans / 2, warn=False)
+    while yields:
+        length = max(yields, key=yields.__getitem__)
+        left, before = search.plans_left, search.best_cost
+        iterations = min(ITERATIONS, int((left - goal - 2) * search.num_knots / (length * population)))
+        if iterations < 2:
+            del yields[length]
+            continue
+        _search_tail(search, length, spreads[length], population, iterations)
+        gained = (before - search.best_cost) / (left - search.plans_left) if search.best_cost < before else 0
+        yields[length] = gained if yields[length] == np.inf else (yields[length] + gained) / 2
+        if not any(yields.values()):
+            yields = dict.fromkeys(yields, np.inf)
+
+
+def _search_tail(search: Search, length: int, spread: Spread, population: int, iterations: int) -> None:
+    plan = search.best_x.copy()
+    prefix = search.extend(Prefix.empty(search.problem), plan, search.num_knots - length)
+    knots = np.arange(first_free_knot(search, prefix), search.num_knots)
+    score = window_cost(search, prefix, plan, search.num_knots)
+    found = short_run(search, score, plan, knots, spread, population, iterations)
+    spread.learn(found.evidence, haste=2)
+    plan[knots] = found.knots
+    search.judge(plan)
