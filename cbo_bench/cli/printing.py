@@ -31,9 +31,10 @@ def print_backend_reason(problem: cbo_envs.Problem, requested: str) -> None:
 def print_run(run: Run, folder: Path) -> None:
     record = run.record
     method = record["optimizer"] + (f" ({record['strategy']})" if record.get("strategy") else "")
+    backend = record.get("search_backend", record["backend"])
     print(
         f"{method} on {names.task_label(record['task'])}: cost {run.best_cost:.6g}"
-        f"{verdict(record['success'])} ({record['evaluations']:,} rollouts on {record.get('search_backend', record['backend'])}, "
+        f"{verdict(record['success'])} ({record['evaluations']:,} rollouts on {backend}, "
         f"{record['seconds']:.1f} s)"
     )
     if record.get("found_by") and run.improved:

@@ -54,9 +54,10 @@ def optimize(
     with warnings.catch_warnings():
         # If it stays so, Diverged says why.
         warnings.filterwarnings("ignore", "Every cost in this generation")
-        arguments = request.plan_arguments() | {"resume": checkpoints.load(checkpoint), "scorer": scorer}
-        rescored_before = judged.rescored
-        result = cbo_plan.plan(**arguments, callback=keeper, progress=progress)
+        resume, rescored_before = checkpoints.load(checkpoint), judged.rescored
+        result = cbo_plan.plan(
+            **request.plan_arguments(), resume=resume, scorer=scorer, callback=keeper, progress=progress
+        )
     if result.stop_reason in ("interrupted", "callback"):
         keeper.save(result.checkpoint)
         if result.stop_reason == "callback":
