@@ -1,5 +1,6 @@
 """The robots that Gymnasium ships, for the tasks that use them."""
 
+import re
 from importlib import resources
 from typing import Any
 
@@ -8,14 +9,13 @@ import mujoco
 
 def gymnasium_spec(file: str) -> mujoco.MjSpec:
     """A model from Gymnasium's package, with MuJoCo's recommended integrator and solver in place of its own."""
-    spec = mujoco.MjSpec.from_string(
-        resources.files("gymnasium").joinpath("envs", "mujoco", "assets", file).read_text()
-    )
+    text = resources.files("gymnasium").joinpath("envs", "mujoco", "assets", file).read_text()
+    total = re.search(r'\ssettotalmass="([^"]*)"', text)  # a setting that MuJoCo will drop
+    spec = mujoco.MjSpec.from_string(text.replace(total[0], "") if total else text)
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
     spec.option.solver = mujoco.mjtSolver.mjSOL_NEWTON
-    if (mass := spec.compiler.settotalmass) > 0:  # a setting that MuJoCo has deprecated
-        spec.compiler.settotalmass = -1
-        scale = mass / spec.compile().body_mass.sum()
+    if total:
+        scale = float(total[1]) / spec.compile().body_mass.sum()
         for geom in spec.geoms:
             geom.density *= scale
     return solve_exactly(spec)
