@@ -31,7 +31,7 @@ class PyCMA(LibraryEngine):
         super().__init__(setup)
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
         return {"diagonal": True}
 
     def start(self) -> None:

@@ -88,10 +88,10 @@ def engine_factory(method: Method, settings: dict[str, Any]) -> EngineFactory:
     return functools.partial(cls, **fixed, **settings)
 
 
-def for_a_short_run(method: Method, population: int, given: dict[str, Any]) -> dict[str, Any]:
+def for_a_short_run(method: Method, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
     """The settings `given`, over those that `method` asks for in a run of a few dozen iterations."""
     cls: Any = _find(method)[0] if isinstance(method, str) else method
-    return cls.short_run_settings(population, given) | given
+    return cls.short_run_settings(population, dimension, given) | given
 
 
 def can_restore(method: str) -> bool:

@@ -18,7 +18,6 @@ from cbo_opt.support.space import Bounds, Space, as_population, make_space
 Move = Callable[[jax.Array], jax.Array]  # a linear map of flat points (..., d)
 # A run that ends before much can be learned gains from cancelling its noise, and from keeping its direction.
 HURRIED: dict[str, Any] = {"mirrored": True, "momentum": 0.4}
-HURRIED_ESS = 0.25
 
 
 class State(NamedTuple):
@@ -53,6 +52,11 @@ def first_population(key: jax.Array, space: Space, population: int) -> jax.Array
 def default_population(dimension: int, per_dimension: int = 10, least: int = 64) -> int:
     """A power of two near `per_dimension` times the dimension, from `least` to 256."""
     return int(np.clip(2 ** round(np.log2(per_dimension * dimension)), least, 256))
+
+
+def hurried_share(dimension: int) -> float:
+    """The share of a batch that a short run follows. In many dimensions, averaging over more is worth its caution."""
+    return float(np.clip(dimension / 350, 0.1, 0.25))
 
 
 class Algorithm(Settings):
@@ -155,7 +159,7 @@ class Algorithm(Settings):
         return _apply(fresh, update._replace(candidates=update.candidates.at[0].set(best)))
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
         """Settings that suit a run of a few dozen iterations, and that go with those `given`."""
         return {}
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from cbo_common import checks
 from cbo_opt.algorithms.base import (
     HURRIED,
-    HURRIED_ESS,
     Move,
     SoftmaxAlgorithm,
     State,
     Update,
     default_population,
+    hurried_share,
 )
 from cbo_opt.algorithms.noise import colored_correlation, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
@@ -82,9 +82,9 @@ class AdaptiveCBO(SoftmaxAlgorithm):
             checks.number("beta", self.beta)
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
         settings = {"covariance": "diagonal", "drift": 1.0, "anneal": 1.0, "learning": 0.0, "path_gain": 0.0}
-        settings |= {} if "rho" in given else {"ess": HURRIED_ESS}
+        settings |= {} if "rho" in given else {"ess": hurried_share(dimension)}
         return settings if given.get("noise") == "local" else settings | HURRIED
 
     def _default_population(self, dimension: int) -> int:

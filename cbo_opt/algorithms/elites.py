@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cbo_common import checks
-from cbo_opt.algorithms.base import HURRIED, Algorithm, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.base import HURRIED, Algorithm, SoftmaxAlgorithm, State, Update, hurried_share
 from cbo_opt.algorithms.noise import matrix_root, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
 from cbo_opt.support.settings import Scheduled, check_range, static
@@ -41,9 +41,9 @@ class CEM(Algorithm):
         check_range("noise_floor", self.noise_floor)
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
-        floor = {"start": 1.0, "end": 0.3}
-        return HURRIED | {"recenter": True, "elites": max(2, round(population / 6)), "noise_floor": floor}
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
+        elites = max(2, round(hurried_share(dimension) * population))
+        return HURRIED | {"recenter": True, "elites": elites, "noise_floor": 1.0}
 
     def _check_size(self, population: int, dimension: int) -> None:
         if self._elite_count(population) > population:
@@ -109,7 +109,7 @@ class CMA(CEM, SoftmaxAlgorithm):
     covariance: str = static(default="full")
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
         return {}
 
     def _elite_count(self, population: int) -> int:

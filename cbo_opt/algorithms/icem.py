@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbo_common import checks
-from cbo_opt.algorithms.base import HURRIED, Move, State, Update
+from cbo_opt.algorithms.base import Move, State, Update
 from cbo_opt.algorithms.elites import CEM
 from cbo_opt.algorithms.noise import as_key, standard_normal
 from cbo_opt.algorithms.weights import elite_indices
@@ -52,10 +52,6 @@ class ICEM(CEM):
         checks.choice("covariance for icem", self.covariance, ("diagonal",))
         if self.beta is not None:
             checks.number("beta", self.beta)
-
-    @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
-        return dict(HURRIED)
 
     def _start(self, state: State) -> Kept:
         count = round(self.keep * self._elite_count(len(state.candidates)))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cbo_common import checks
-from cbo_opt.algorithms.base import HURRIED, HURRIED_ESS, Algorithm, Move, SoftmaxAlgorithm, State, Update
+from cbo_opt.algorithms.base import HURRIED, Algorithm, Move, SoftmaxAlgorithm, State, Update, hurried_share
 from cbo_opt.algorithms.noise import standard_normal
 from cbo_opt.support.settings import Schedule, Scheduled, check_range
 
@@ -33,8 +33,8 @@ class MPPI(SoftmaxAlgorithm):
         checks.number("horizon_decay", self.horizon_decay, above=True)
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
-        return HURRIED | ({} if "rho" in given else {"ess": HURRIED_ESS}) | {"sigma": 0.5}
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
+        return HURRIED | ({} if "rho" in given else {"ess": hurried_share(dimension)})
 
     def _deviation(self, state: State) -> jax.Array:
         knots = (*state.best_x.shape, 1)[0]
@@ -57,8 +57,8 @@ class AnnealedMPPI(MPPI):
     sigma: Scheduled = dataclasses.field(default_factory=lambda: Schedule(1.0, 0.003))
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
-        return super().short_run_settings(population, given) | {"sigma": {"start": 1.0, "end": 0.3}}
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
+        return super().short_run_settings(population, dimension, given) | {"sigma": 1.0}
 
 
 class PredictiveSampling(Algorithm):

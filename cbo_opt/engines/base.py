@@ -91,7 +91,7 @@ class Engine(abc.ABC):
     has_stop_rules: bool = False
 
     @classmethod
-    def short_run_settings(cls, population: int, given: dict[str, Any]) -> dict[str, Any]:
+    def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
         """Settings that suit a run of a few dozen iterations, and that go with those `given`."""
         return {}
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -52,12 +53,12 @@ def short_run(
     low, high = search.bounds[0][knots], search.bounds[1][knots]
     mix, size = mixing(len(knots), search.problem.task.knot_interval), population - EXTRA_ROWS
     shape, sigma0 = (mix.shape[1], plan.shape[1]), ramp * spread.shares * search.sigma0[knots]
-    settings = for_a_short_run(search.brief.optimizer, size, search.brief.settings)
+    settings = for_a_short_run(search.brief.optimizer, size, math.prod(shape), search.brief.settings)
     settings |= {"population": size, "max_evals": iterations * size, "seed": search.new_seed()}
     optimizer = cbo_opt.make(search.brief.optimizer, np.zeros(shape), 1.0, **settings)
     best = center = plan[knots]
     step, best_cost, center_costs, prices, blames = 0.0, np.inf, [], [], []
-    for scale in spread.scales(iterations, iterations * size / np.prod(shape)):
+    for scale in spread.scales(iterations, iterations * size / math.prod(shape)):
         asked, mean, width = optimizer.ask(), optimizer.mean, scale * sigma0
         # The mean, and a step beyond it, often beat the samples.
         batch = np.concatenate([center + width * (mix @ (asked - mean)), [center + step, center]]).clip(
