@@ -23,6 +23,8 @@ from cbo_opt.support import limits, ranking
 from cbo_opt.support.runs import mean_cost_and_spread
 from cbo_opt.support.space import Bounds, as_population, make_space, real_array
 
+ROWS_KEPT_BY_A_SHIFT = 100
+
 
 def make(
     method: Method,
@@ -228,7 +230,8 @@ class Optimizer:
         """Begin a new planning step of receding-horizon control.
 
         `matrix` `(K, K)` maps a plan's rows to those of the next step. The population or distribution moves
-        with it, all costs are forgotten, and the spread is widened to at least `noise_floor · sigma0`.
+        with it, all costs are forgotten, and the spread is widened to at least `noise_floor · sigma0`. As
+        control has no end, `history` keeps only its last 100 rows.
         """
         setup, rows = self._setup, (*self._setup.shape, 1)[0]
         weights = real_array("matrix", matrix).astype(setup.space.x0.dtype)
@@ -253,6 +256,7 @@ class Optimizer:
             x[0] = best
             self._restart_engine(best, spread, seed, setup.space.clip(x))
         self._pending, self.best_x = None, best.reshape(setup.shape)
+        del self._rows[:-ROWS_KEPT_BY_A_SHIFT]
         self._forget_costs()
 
     def _restart_engine(self, x0: np.ndarray, sigma0: np.ndarray, seed: int, points: np.ndarray) -> None:

@@ -137,9 +137,11 @@ class Problem:
         problem.backend = chosen
         return problem._from(self.start)
 
-    def with_knots(self, num_knots: int, interval: float) -> Self:
+    def with_knots(self, num_knots: int, interval: float, max_timestep: float | None = None) -> Self:
         """The same problem with this many held knots of `interval` seconds. Its costs are compiled again."""
         grid: dict[str, Any] = {"horizon": num_knots * interval, "num_knots": num_knots}
+        if max_timestep is not None:
+            grid["max_timestep"] = max_timestep
         if self.task.interpolation != "zero":
             grid["interpolation"] = "zero"
         problem = copy.copy(self)
@@ -189,8 +191,10 @@ class Problem:
             start |= {field: self.start[field] for field in own if field in self.start}
         return self._from(start)
 
-    def with_reference(self, reference: ArrayLike, dt: float | None = None) -> Self:
-        """The same problem with another motion to track, whose first row is at the time of `start`.
+    def with_reference(
+        self, reference: ArrayLike, dt: float | None = None, *, start_time: float | None = None
+    ) -> Self:
+        """The same problem with another motion to track, whose first row is at `start_time`, or at that of `start`.
 
         `dt` is the seconds between rows, by default as before. Nothing is compiled again, except on `mjx` for
         another number of rows.
@@ -203,7 +207,8 @@ class Problem:
                 f"reference must have rows of shape {shape}, as the task's has, got {rows.shape[1:]}."
             )
         interval = self.start["reference_times"][1] if dt is None else checks.positive("dt", dt)
-        times = np.array([self.start["time"], interval])
+        first = self.start["time"] if start_time is None else checks.finite("start_time", start_time)
+        times = np.array([first, interval])
         problem = self._from(self.start | {"reference": rows, "reference_times": times})
         problem._has_own_reference = True
         return problem

@@ -30,7 +30,7 @@ def choose_backend(search: Search) -> None:
 
         own = costs_on(problem.backend)
         for backend in candidates:
-            if backend == problem.backend or _are_near(costs_on(backend), own):
+            if backend == problem.backend or are_near(costs_on(backend), own):
                 search.backend, search.fine_backend = backend, candidates[-1]
                 return
         search.backend = problem.backend
@@ -43,7 +43,7 @@ def warn_if_slow(reason: str | None) -> None:
         warnings.warn(f"This search cannot use the quick SIMD backends. {reason}", stacklevel=4)
 
 
-def _are_near(costs: np.ndarray, own: np.ndarray) -> bool:
+def are_near(costs: np.ndarray, own: np.ndarray) -> bool:
     """Whether the errors vary much less than the costs do. An error that all plans share changes no ranking."""
     both = np.isfinite(costs) & np.isfinite(own)
     if both.sum() < 2:
