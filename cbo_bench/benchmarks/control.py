@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -30,6 +31,7 @@ class Scenario:
     succeeded: Callable[[Any, mujoco.MjData], Any] = lambda task, data: bool(task.ended_well(_state(data)))
     mass_error: float = 0.0  # each body's mass and inertia is off by a factor from 1 ± this
     push: float = 0.0  # newtons, sideways on the first body
+    walks: bool = False  # if so, an episode ends when the base falls to half its height
 
 
 def _state(data: mujoco.MjData) -> dict[str, np.ndarray]:
@@ -46,9 +48,7 @@ def _reacher() -> cbo_envs.Problem:
     def cost(state: cbo_envs.MujocoState, control: Any) -> Any:
         return 100 * jnp.sum((state.body("fingertip") - state.body("goal")) ** 2) + 0.1 * jnp.sum(control**2)
 
-    return cbo_envs.make_problem(
-        cbo_envs.MujocoTask(spec, horizon=0.3, num_knots=6, running_cost=cost), backend="simd32"
-    )
+    return cbo_envs.make_problem(cbo_envs.MujocoTask(spec, horizon=0.3, num_knots=6, running_cost=cost))
 
 
 def _cartpole() -> cbo_envs.Problem:
@@ -62,17 +62,30 @@ def walking(speed: float = 0.5, direction: float = 0.0) -> Scenario:
 
     def problem() -> cbo_envs.Problem:
         return cbo_envs.make_problem(
-            "g1-walk", backend="simd32", speed=speed, direction=direction, distance=100.0
+            "g1-walk", speed=speed, direction=direction, distance=100.0
         )
 
     def succeeded(task: Any, data: mujoco.MjData) -> bool:
         wanted = speed * (data.time - 0.45) * np.array([np.cos(heading), np.sin(heading)])
         return bool(data.qpos[2] > 0.65 and np.linalg.norm(data.qpos[:2] - wanted) < 0.5)
 
-    return Scenario(problem, 0.04, 10.0, succeeded, mass_error=0.1, push=100.0)
+    return Scenario(problem, 0.04, 10.0, succeeded, mass_error=0.1, push=100.0, walks=True)
+
+
+def _keeps_its_gait(task: Any, data: mujoco.MjData) -> bool:
+    """It is level and at its height, and its mean speed is within 10% of the task's. The run-up loses half a second."""
+    way = task.speed * (data.time - 0.5)
+    is_up = abs(data.qpos[2] / task.gait.height - 1) < 0.15 and data.xmat[1, 8] > 0.9
+    return bool(is_up and abs(data.qpos[0] / way - 1) < 0.1)
+
+
+def real_robot(name: str) -> Scenario:
+    return Scenario(lambda: cbo_envs.make_problem(name), 0.04, 10.0, _keeps_its_gait, mass_error=0.1, walks=True)
 
 
 SCENARIOS = {
+    "go1-trot": real_robot("go1-trot"),
+    "unitree-g1-walk": real_robot("unitree-g1-walk"),
     "G1, 0.5 m/s, pushed": walking(),
     "cartpole": Scenario(
         _cartpole, 0.04, 10.0, lambda _, data: np.abs(data.qpos[1:] - [np.pi, 0]).max() < 0.3
@@ -83,8 +96,8 @@ SCENARIOS = {
         3.0,
         lambda _, data: np.linalg.norm(data.body("fingertip").xpos - data.body("goal").xpos) < 0.01,
     ),
-    "ant": Scenario(lambda: cbo_envs.make_problem("ant-goal", backend="simd32"), 0.05, 6.0),
-    "T block": Scenario(lambda: cbo_envs.make_problem("push-t", backend="simd32"), 0.1, 15.0),
+    "ant": Scenario(lambda: cbo_envs.make_problem("ant-goal"), 0.05, 6.0),
+    "T block": Scenario(lambda: cbo_envs.make_problem("push-t"), 0.1, 15.0),
 }
 
 
@@ -93,11 +106,13 @@ def episode(
 ) -> tuple[bool, list[float], mujoco.MjData]:
     """Whether it succeeded, the seconds of each planning step after the two that compile, and the last state."""
     controller = cbo_plan.Controller(problem, scenario.interval, optimizer, seed=seed, **settings)
-    task: Any = controller.model.task
+    task: Any = problem.task
     model, rng = copy.copy(task.model), np.random.default_rng(seed)
     factors = 1 + scenario.mass_error * rng.uniform(-1, 1, model.nbody)
     model.body_mass[:] *= factors
     model.body_inertia[:] *= factors[:, None]
+    substeps = math.ceil(scenario.interval / model.opt.timestep - 1e-9)
+    model.opt.timestep = scenario.interval / substeps
     data = mujoco.MjData(model)
     mujoco.mj_setConst(model, data)
     mujoco.mj_resetData(model, data)
@@ -108,9 +123,9 @@ def episode(
         seconds.append(time.perf_counter() - started)
         is_pushed = PUSH_START <= data.time + 1e-9 < PUSH_START + PUSH_SECONDS
         data.xfrc_applied[1, 1] = is_pushed * scenario.push * (-1) ** seed
-        mujoco.mj_step(model, data, round(scenario.interval / model.opt.timestep))
-        if scenario.push and data.qpos[2] < 0.4:
-            break  # it has fallen
+        mujoco.mj_step(model, data, substeps)
+        if scenario.walks and data.qpos[2] < problem.start["qpos"][2] / 2:
+            break
     return bool(scenario.succeeded(task, data)), seconds[2:], data
 
 

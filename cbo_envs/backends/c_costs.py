@@ -19,7 +19,7 @@ from cbo_envs.core.task import Terms
 from cbo_envs.support.runtime import on_cpu
 
 PIECE = 128  # steps whose running costs are taken together
-COST_BLOCK = 64  # rows in one call of a jitted cost
+COST_BLOCK = 16  # rows in one call of a jitted cost
 
 
 class RecordedCosts:

@@ -141,6 +141,14 @@ class MujocoSimulator(Simulator):
             )
         return after, extras.weigh(task, terms, states.get("weights")), stopped & ~course.ended
 
+    def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
+        stopped = is_wild(controls)
+        with self._loaded(states, len(controls)) as batch:
+            for step in range(controls.shape[1]):
+                batch.bind("ctrl")[...] = controls[:, step]
+                call(batch.step, batch, stopped)
+            return _states_in(batch, states), ~stopped
+
     def _replay(self, states: State, controls: np.ndarray, rows: np.ndarray, steps: int) -> State:
         """Some rows' states after their first steps, which are known to go well."""
         with self._loaded(states, len(controls)) as batch:

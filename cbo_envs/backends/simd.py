@@ -269,6 +269,17 @@ class SimdSimulator(Simulator):
                 term[rows] = terms_on_c[name]
         return after, terms, diverged
 
+    def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
+        outcome = self._step_states(states, controls, 1)
+        after, is_sound = outcome.states, outcome.statuses == cbo_sim.SOUND
+        if len(rows := np.flatnonzero(~is_sound | _has_applied_force(states, batched=True))):
+            self.count_rescored(len(rows))
+            padded = np.resize(rows, 2 ** math.ceil(math.log2(len(rows))))  # each new size copies the model
+            on_c, is_sound[padded] = self._on_c.step(take(states, padded), controls[padded])
+            for field, values in after.items():
+                values[padded] = on_c[field]
+        return after, is_sound
+
     def terminal(self, states: State) -> Terms:
         if self._terminal is None:
             return {}

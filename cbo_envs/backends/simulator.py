@@ -60,6 +60,10 @@ class Simulator(abc.ABC):
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
         """Apply `controls` `(batch, steps, nu)`: the new states, the running cost and which rows diverged."""
 
+    def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
+        """The physics alone, under a control for each step: the new states, and which of them are sound."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def terminal(self, states: State) -> Terms:
         """The terminal cost of a batch of states."""

@@ -30,19 +30,16 @@ class Law:
     def steps(self) -> int:
         return len(self.ctrl) - 1
 
-    def errors(
-        self,
-        model: mujoco.MjModel,
-        step: int,
-        share: float,
-        qpos: np.ndarray,
-        qvel: np.ndarray,
-        act: np.ndarray,
-    ) -> np.ndarray:
+    def state(self, step: int) -> State:
+        return {"qpos": self.qpos[step], "qvel": self.qvel[step], "act": self.act[step]}
+
+    def errors(self, model: mujoco.MjModel, step: int, share: float, states: State) -> np.ndarray:
         """How far a batch of states is from the plan's, when `share` of `step` has passed."""
-        parts = [position_change(model, self.qpos[step], qpos), qvel - self.qvel[step], act - self.act[step]]
-        errors = np.concatenate(parts, axis=1)
+        errors = errors_from(model, self.state(step), states)
         return errors - share * self.drift[step] if share else errors
+
+    def control(self, step: int, errors: np.ndarray) -> np.ndarray:
+        return np.clip(self.ctrl[step] - errors @ self.gain[step].T, self.low[step], self.high[step])
 
 
 class LawPilot:
@@ -60,7 +57,7 @@ class LawPilot:
         self.squares = np.zeros(())
 
     def _errors(self, step: int, share: float, states: State) -> np.ndarray:
-        errors = self._law.errors(self._model, step, share, states["qpos"], states["qvel"], states["act"])
+        errors = self._law.errors(self._model, step, share, states)
         return errors.reshape(self.candidates, -1, errors.shape[1])
 
     def controls(self, step: int, share: float, states: State) -> np.ndarray:
@@ -74,6 +71,24 @@ class LawPilot:
         """After the last step: the errors from the plan's end, which the law's last row need not be."""
         errors = self._errors(self._law.steps - 1, 1.0, states)
         return np.where(stopped.reshape(self.candidates, -1, 1), np.inf, errors)
+
+
+def displaced(model: mujoco.MjModel, state: State, errors: np.ndarray) -> State:
+    """The batch of states that has these errors from one `state`."""
+    moves, qvel, act = np.split(errors, [model.nv, 2 * model.nv], axis=1)
+    if model.nq == model.nv:
+        qpos = state["qpos"] + moves
+    else:
+        qpos = np.tile(np.asarray(state["qpos"], float), (len(errors), 1))
+        for position, move in zip(qpos, np.ascontiguousarray(moves), strict=True):
+            mujoco.mj_integratePos(model, position, move, 1)
+    return {"qpos": qpos, "qvel": state["qvel"] + qvel, "act": state["act"] + act}
+
+
+def errors_from(model: mujoco.MjModel, state: State, states: State) -> np.ndarray:
+    """The reverse of `displaced`."""
+    moves = position_change(model, state["qpos"], states["qpos"])
+    return np.concatenate([moves, states["qvel"] - state["qvel"], states["act"] - state["act"]], axis=1)
 
 
 def position_change(model: mujoco.MjModel, origin: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from cbo_envs.backends.selection import get_simulator
 from cbo_envs.backends.simulator import is_wild
 from cbo_envs.closed_loop.law import Law, LawPilot
 from cbo_envs.closed_loop.loop import Loop, Pilot, Plant
+from cbo_envs.closed_loop.timing import TimedPilot, Timing
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.models import random_models
@@ -49,9 +50,11 @@ class Trials:
     def terminal(self, states: State) -> Terms:
         return get_simulator(self.task, "mujoco").terminal(states)
 
-    def run(self, laws: Sequence[Law], plants: Sequence[Plant]) -> Outcomes:
+    def run(self, laws: Sequence[Law], plants: Sequence[Plant], timing: Timing | None = None) -> Outcomes:
+        """With no `timing`, a plant gets a new command at each of its own steps."""
         pilot = LawPilot(self.task.model, laws)
-        costs, successes, loop = self.score(pilot, plants)
+        timed = TimedPilot(pilot, timing, laws[0].steps, self._plan[0]) if timing else pilot
+        costs, successes, loop = self.score(timed, plants)
         squares = np.where(loop.stopped.reshape(*loop.shape, 1), np.inf, pilot.squares / loop.step)
         return Outcomes(costs, successes, squares, pilot.final_errors(loop.states, loop.stopped))
 

@@ -14,14 +14,12 @@ from cbo_common import checks
 from cbo_common.checks import broadcast
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
-from cbo_plan.control import old as short_runs
-from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections, has_few_variables
+from cbo_plan.control.models import affordable_effort, on_quick_physics, with_a_knot_a_step
+from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections
+from cbo_plan.search.short_runs import LEAST_POPULATION, expecting_failures
 
-LOOKAHEAD = 0.8  # seconds, where the problem's horizon is too long
-LONGEST_HORIZON = 1.5  # that is planned over whole
 NOISE_FLOOR = 0.2
-# Iterations and population. A model with one or two controls is cheap to simulate, and gets larger batches.
-EFFORT, EFFORT_WITH_FEW_VARIABLES, EFFORT_ON_OWN_KNOTS = (4, 64), (5, 192), (4, 128)
+EFFORT_ON_OWN_KNOTS = 4, 128  # iterations and population
 
 
 class Controller:
@@ -30,8 +28,8 @@ class Controller:
     Args:
         problem: the planning model. It may be robust.
         control_interval: seconds between calls.
-        iterations: batches for each call.
-        lookahead: seconds to plan over. By default the problem's horizon, or 0.8 if that is over 1.5 and there is
+        iterations: batches for each call. By default they and the `population` follow the model's size.
+        lookahead: seconds to plan over. By default the problem's horizon, or 0.6 if that is over 1.5 and there is
             a running cost.
         deadline: seconds that a call may take. It stops before a batch that would be late, but scores at least one.
         delay: seconds from a state's measurement until its control acts, up to `control_interval`. Planning starts
@@ -39,10 +37,12 @@ class Controller:
         noise_floor: search the problem's own knots, and move the optimizer's population on in time. Each call
             starts with at least this spread, in units of `sigma0`. Tasks that cannot be given a knot for each
             control step, such as a `JaxTask`, are always controlled in this way.
+        search_backend: plan on this backend, with the problem's own physics step. By default on the quickest
+            backend, and with the longest step up to 10 ms, that a short trial finds near enough.
         **settings: for `cbo_opt.make`, such as `population` and `seed`. A `sigma0` fixes the spread.
 
     Attributes:
-        model: the problem that it plans on, with its own horizon and knots.
+        model: the problem that it plans on, with its own horizon, knots, physics step and backend.
         samples: the last batch of plans, best first.
         last_step_failed: whether every rollout of the last call failed, so that it went on with the plan before.
         rollouts: all so far.
@@ -59,6 +59,7 @@ class Controller:
         deadline: float | None = None,
         delay: float = 0.0,
         noise_floor: float | None = None,
+        search_backend: str | None = None,
         **settings: Any,
     ) -> None:
         refuse_in_fork("A Controller")
@@ -78,33 +79,37 @@ class Controller:
         )
         self._method, self._noise_floor = optimizer, noise_floor
         regridded = (
-            None if noise_floor is not None else _with_a_knot_a_step(problem, control_interval, lookahead)
+            None if noise_floor is not None else with_a_knot_a_step(problem, control_interval, lookahead)
         )
         if regridded is None and lookahead not in (None, problem.task.horizon):
             raise ValueError(
                 "With a noise_floor, or a task that cannot be given other knots, the lookahead is the problem's "
                 f"horizon, {problem.task.horizon:g} s. Change that."
             )
-        self._corrects, self.model = regridded is not None, regridded or problem
+        self._corrects = regridded is not None
+        self._predictor = regridded or problem  # of delays, which a long physics step could not resolve
+        if search_backend is None:
+            self.model = on_quick_physics(self._predictor, may_change_step=self._corrects)
+        else:
+            self.model = self._predictor.on_backend(search_backend)
 
-        usual = EFFORT_ON_OWN_KNOTS
-        if self._corrects:
-            usual = EFFORT_WITH_FEW_VARIABLES if has_few_variables(self.model) else EFFORT
+        usual = affordable_effort(self.model, control_interval) if self._corrects else EFFORT_ON_OWN_KNOTS
         self._iterations = checks.whole("iterations", usual[0] if iterations is None else iterations)
         population = checks.whole("population", settings.get("population", usual[1]))
         if self._corrects:
-            population = max(population, 2 + short_runs.EXTRA_ROWS)
+            population = max(population, LEAST_POPULATION)
             settings = _on_the_models_knots(settings, problem, self.model)
         # Schedules span one control step.
         self._settings = settings | {"population": population, "max_evals": self._iterations * population}
         self.rollouts = 0
+        self._reference_counts_from_a_call = False
         self.reset()
 
     def reset(self) -> None:
-        """Forget the plan, for a new episode. The weights stay, and nothing is compiled again."""
+        """Forget the plan, for a new episode. The weights and the reference stay, and nothing is compiled again."""
         self._replanner: Replanner
         if self._corrects:
-            self._replanner = SmoothCorrections(self.model, self._method, self._settings)
+            self._replanner = SmoothCorrections(self.model, self._method, self._iterations, self._settings)
         else:
             floor = self._noise_floor or NOISE_FLOOR
             self._replanner = ShiftedPopulation(
@@ -112,6 +117,7 @@ class Controller:
             )
         self.samples, self.last_step_failed = self.plan[None], False
         self._last_control: np.ndarray | None = None
+        self._reference_starts_next = self._reference_counts_from_a_call
 
     @property
     def optimizer(self) -> cbo_opt.Optimizer:
@@ -126,9 +132,14 @@ class Controller:
         """Put these factors on the task's named cost terms."""
         self.model = self.model.with_weights(weights)
 
-    def set_reference(self, reference: Any, dt: float | None = None) -> None:
-        """Track another motion; see `Problem.with_reference`."""
-        self.model = self.model.with_reference(reference, dt)
+    def set_reference(self, reference: Any, dt: float | None = None, *, start_time: float | None = None) -> None:
+        """Track another motion, whose rows are `dt` seconds apart.
+
+        It begins at the next call of `act`, and again after a `reset`. Or it begins at `start_time` on the plant's
+        clock.
+        """
+        self.model = self.model.with_reference(reference, dt, start_time=start_time)
+        self._reference_counts_from_a_call = self._reference_starts_next = start_time is None
 
     def act(self, state: Any) -> np.ndarray:
         """The control to apply.
@@ -159,11 +170,13 @@ class Controller:
             if not np.isfinite(leaf).all():
                 raise ValueError(f"state{jax.tree_util.keystr(path)} holds a NaN or infinity.")
         self._time: Any = problem.start["time"] if is_mujoco else None
+        if self._reference_starts_next:
+            self.model = self.model.with_reference(self.model.start["reference"], start_time=float(self._time))
+            problem, self._reference_starts_next = self.model.starting_at(state), False
         if not self.delay:
             return problem
-        return problem.after_holding(
-            self.model.x0[0] if self._last_control is None else self._last_control, self.delay
-        )
+        held = self.model.x0[0] if self._last_control is None else self._last_control
+        return problem.starting_at(self._predictor.starting_at(state).after_holding(held, self.delay).start)
 
     def _search(self, problem: cbo_envs.Problem, started: float) -> bool:
         """Whether any rollout was sound."""
@@ -172,7 +185,7 @@ class Controller:
             batch_started, plans = time.perf_counter(), self._replanner.ask()
             costs = np.asarray(problem.cost(plans), float)
             self.rollouts += len(plans) * problem.rollouts_per_plan
-            with short_runs.expecting_failures(costs):
+            with expecting_failures(costs):
                 self._replanner.tell(plans, costs)
             was_sound |= bool(np.isfinite(costs).any())
             now = time.perf_counter()
@@ -196,21 +209,3 @@ def _on_the_models_knots(
             broadcast("bounds", side, problem.shape)[rows] for side in settings["bounds"]
         )
     return settings
-
-
-def _with_a_knot_a_step(
-    problem: cbo_envs.Problem, interval: float, lookahead: float | None
-) -> cbo_envs.Problem | None:
-    """The problem with held knots of one control interval, or None if its task cannot have them."""
-    task = problem.task
-    if not isinstance(task, cbo_envs.MujocoTask):
-        return None
-    if lookahead is None:
-        if task.horizon > LONGEST_HORIZON and not task.running_names:
-            return None  # only the far end says what to do
-        lookahead = task.horizon if task.horizon <= LONGEST_HORIZON else LOOKAHEAD
-    knots = max(1, round(lookahead / interval))
-    try:
-        return problem.with_knots(knots, interval)
-    except (TypeError, ValueError):  # such as bounds for each knot, or a class that fixes its horizon
-        return None

@@ -8,33 +8,13 @@ import numpy as np
 import cbo_envs
 import cbo_opt
 from cbo_envs import splines
-from cbo_plan.control import old as short_runs
+from cbo_opt.registry import for_a_short_run
+from cbo_plan.control.noise import Noise
+from cbo_plan.search.short_runs import EXTRA_ROWS
 
-ROWS = 6  # of variables: corrections are linear between this many moments
-SMOOTHNESS = 0.08  # seconds for which noise lasts
-FRONT_SPREAD = 0.5  # of the first knot, over that of the last
 RETURN_TO_X0 = 0.3  # the share of the way that a new last knot goes
-FIRST_SCALE, LEAST_SCALE = 0.3, 1e-3  # in units of sigma0
-CONTRAST = 1.6  # half of a step's first batch is this much wider, and half as much narrower
-# With a larger share of the elites from the wide half, the spread grows. One batch favours small steps, so it is low.
-WIDE_SHARE, SCALE_RATE = 0.12, 0.5
+NARROWING = 2.0  # of the noise, over a step's batches
 SCOUTS = 8  # of the first batch range up to sigma0 itself: they find a contact that small steps never make
-FEW_VARIABLES = 12
-
-# The spread falls less within a control step than within a window, as the next step goes on from it.
-_NARROWING = {"start": 1.0, "end": 0.4}
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "cbo-adaptive": {"anneal": 0.4},
-    "cem": {"noise_floor": _NARROWING},
-    "mppi-annealed": {"sigma": _NARROWING},
-}
-# With few variables a full covariance can be learned, and it lasts from step to step. Unstable systems need it.
-_LEARNING = {"covariance": "full", "learning": 2.0, "path_gain": 1.0, "ess": 0.1, "anneal": 0.15}
-_LEARNING |= {"mirrored": False, "momentum": None}
-
-
-def has_few_variables(model: cbo_envs.Problem) -> bool:
-    return min(ROWS, model.shape[0]) * model.shape[1] <= FEW_VARIABLES
 
 
 class Replanner(abc.ABC):
@@ -102,56 +82,56 @@ class ShiftedPopulation(Replanner):
 class SmoothCorrections(Replanner):
     """The model has a knot for each control step, so the last plan moves on exactly, with no blur.
 
-    The optimizer searches a few smooth corrections to it. Their size adapts from step to step.
+    The optimizer sees a few variables of unit spread. `noise` turns them into smooth corrections to the plan.
     """
 
-    def __init__(self, model: cbo_envs.Problem, method: Any, settings: dict[str, Any]) -> None:
-        settings, (knots, nu) = dict(settings), model.shape
-        self._adapts = "sigma0" not in settings
-        self._scale = self._next_scale = FIRST_SCALE if self._adapts else 1.0
-        self._spread = settings.pop("sigma0", model.sigma0) * np.linspace(FRONT_SPREAD, 1, knots)[:, None]
+    def __init__(self, model: cbo_envs.Problem, method: Any, iterations: int, settings: dict[str, Any]) -> None:
+        settings, size = dict(settings), settings["population"] - EXTRA_ROWS
+        self.noise = Noise(model, settings.pop("sigma0", None))
         self._bounds = settings.pop("bounds", model.bounds) or (-np.inf, np.inf)
-        self._rows = min(ROWS, knots)
-        self._mixing = short_runs.mixing(knots, self._rows, np.exp(-model.task.knot_interval / SMOOTHNESS))
-
-        settings["population"] -= short_runs.EXTRA_ROWS
-        defaults = _SETTINGS.get(method, {})
-        if method == "cbo-adaptive" and has_few_variables(model):
-            defaults = _LEARNING
-        settings = short_runs.settings_for(method, settings, settings["population"], defaults)
-        self.optimizer = cbo_opt.make(method, np.zeros((self._rows, nu)), 1.0, **settings)
-        self._scouts = min(SCOUTS, settings["population"] // 4)
+        origin = np.zeros((self.noise.rows, model.shape[1]))
+        settings = for_a_short_run(method, size, origin.size, settings)
+        settings |= {"population": size, "max_evals": iterations * size}
+        self.optimizer = cbo_opt.make(method, origin, 1.0, **settings)
+        self._narrowing = np.geomspace(1, 1 / NARROWING, iterations)
+        self._scouts = min(SCOUTS, size // 4) if self.noise.adapts else 0
         self._x0 = model.x0
-        self._nominal = self.plan = np.array(model.x0)
-        self._best_cost, self._is_first_batch = np.inf, True
+        self._begin(np.array(model.x0), np.zeros(model.shape))
+
+    def _begin(self, plan: np.ndarray, lead: np.ndarray) -> None:
+        self._center = self.plan = plan
+        self._lead = lead  # from the centre to one more plan that is worth a try
+        self._best_cost = np.inf
+        self._batches: list[tuple[np.ndarray, np.ndarray]] = []  # the variables' offsets, and all costs
 
     def move_on(self) -> None:
-        last = self.plan[-1] + RETURN_TO_X0 * (self._x0[-1] - self.plan[-1])
-        self._nominal = self.plan = np.vstack([self.plan[1:], last])
-        self._best_cost, self._is_first_batch, self._scale = np.inf, True, self._next_scale
-        self.optimizer.shift(np.zeros((self._rows, self._rows)), 1.0)  # back to no correction
+        self.noise.learn(self._batches, self._best_cost)
+        plan = self._moved_on(self.plan)
+        self._begin(plan, self._moved_on(self._center) - plan)
+        self.optimizer.shift(np.zeros((self.noise.rows, self.noise.rows)), 1.0)  # back to no correction
+
+    def _moved_on(self, plan: np.ndarray) -> np.ndarray:
+        return np.vstack([plan[1:], plan[-1] + RETURN_TO_X0 * (self._x0[-1] - plan[-1])])
+
+    def _correction(self, offsets: np.ndarray) -> np.ndarray:
+        return self._narrowing[len(self._batches)] * self.noise.corrections(offsets)
 
     def ask(self) -> np.ndarray:
-        """The last two plans are the optimizer's mean, and half as far again."""
-        self._asked, mean = self.optimizer.ask(), self.optimizer.mean
-        if self._is_first_batch and self._adapts:
-            regular = len(self._asked) - self._scouts
-            self._asked[1:regular:2] *= CONTRAST
-            self._asked[0:regular:2] /= CONTRAST
-            self._asked[regular:] *= np.geomspace(1, 1 / self._scale, self._scouts)[:, None, None]
-        corrections = self._mixing @ np.concatenate([self._asked, [mean, 1.5 * mean]])
-        return np.clip(self._nominal + self._scale * self._spread * corrections, *self._bounds)
+        """The last two plans are a step beyond the optimizer's mean, and that mean."""
+        self._asked, self._mean = self.optimizer.ask(), self.optimizer.mean
+        if self._scouts and not self._batches:
+            self._asked[-self._scouts :] *= np.geomspace(1, 1 / self.noise.scale, self._scouts)[:, None, None]
+        samples = self._center + self._correction(self._asked - self._mean)
+        return np.concatenate([samples, [self._center + self._lead, self._center]]).clip(*self._bounds)
 
     def tell(self, plans: np.ndarray, costs: np.ndarray) -> None:
-        self.optimizer.tell(self._asked, costs[: len(self._asked)])
-        if costs.min() < self._best_cost:
-            self.plan, self._best_cost = plans[costs.argmin()], costs.min()
-        if self._is_first_batch and self._adapts:
-            regular = costs[: len(self._asked) - self._scouts]
-            elites = np.argsort(regular)[: max(2, len(regular) // 8)]
-            growth = np.exp(SCALE_RATE * (np.mean(elites % 2) - WIDE_SHARE))
-            self._next_scale = float(np.clip(self._scale * growth, LEAST_SCALE, 1))
-        self._is_first_batch = False
+        self.optimizer.tell(self._asked, costs[:-EXTRA_ROWS])
+        if costs.min() < self._best_cost:  # in a tie the mean wins, so that a flat cost moves nothing
+            self.plan, self._best_cost = plans[::-1][costs[::-1].argmin()], float(costs.min())
+        if np.isfinite(costs[:-EXTRA_ROWS]).any():
+            self._lead = self._correction(self.optimizer.mean - self._mean)
+            self._center = np.clip(self._center + self._lead, *self._bounds)
+        self._batches.append((self._asked - self._mean, costs))
 
     def control(self) -> np.ndarray:
         return self.plan[0].copy()

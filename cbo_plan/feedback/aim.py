@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import mujoco
 import numpy as np
 
 import cbo_envs
+from cbo_envs.closed_loop.law import displaced
 from cbo_envs.closed_loop.trials import Trials
 
 SPREAD = 0.1  # of the errors at which the cost is sampled
@@ -55,8 +55,4 @@ def _states_around(
     task: cbo_envs.MujocoTask, end: dict[str, np.ndarray], errors: np.ndarray
 ) -> dict[str, np.ndarray]:
     states = {field: np.repeat(np.asarray(value)[None], len(errors), axis=0) for field, value in end.items()}
-    moves, qvel, act = np.split(errors, [task.model.nv, 2 * task.model.nv], axis=1)
-    qpos = states["qpos"].astype(float)
-    for position, move in zip(qpos, moves, strict=True):
-        mujoco.mj_integratePos(task.model, position, move, 1)
-    return states | {"qpos": qpos, "qvel": states["qvel"] + qvel, "act": states["act"] + act}
+    return states | displaced(task.model, end, errors)

@@ -1,7 +1,8 @@
-"""Linear models of a physics step from MuJoCo's finite differences, and LQR gains for them."""
+"""Linear models of a motion, and those that MuJoCo's finite differences give."""
 
 import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
@@ -9,6 +10,14 @@ import numpy as np
 NUDGE = 1e-6
 VELOCITY_WEIGHT = 0.1  # beside 1 for a position: an error counts as what it grows to in a third of a second
 ACTIVATION_WEIGHT = 1e-3
+
+
+class Models(NamedTuple):
+    """`error' = by_state @ error + by_control @ change of control + offset`, for each of some stretches of time."""
+
+    by_state: np.ndarray
+    by_control: np.ndarray
+    offset: np.ndarray
 
 
 def error_weights(model: mujoco.MjModel) -> np.ndarray:
@@ -43,30 +52,11 @@ class Linearizer:
                 raise ValueError(f'Feedback needs derivatives, but MuJoCo says: "{error}"'.strip()) from None
         return by_state, by_control
 
-
-def lqr_gains(
-    by_state: np.ndarray, by_control: np.ndarray, running: np.ndarray, effort: np.ndarray, final: np.ndarray
-) -> np.ndarray:
-    """The gains `(steps, nu, n)` that minimize `Σ (e' Q e + u' R u) + e' F e` with `u = -K e`.
-
-    `running`, `effort` and `final` are the diagonals of Q, R and F. If the recursion overflows, as for a fast
-    instability that no control reaches, the gains before that step are 0.
-    """
-    gains = np.zeros(by_control.swapaxes(1, 2).shape)
-    q, r, value = np.diag(running), np.diag(effort), np.diag(final)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for step in reversed(range(len(gains))):
-            a, b = by_state[step], by_control[step]
-            weighted = b.T @ value
-            try:
-                gain = np.linalg.solve(r + weighted @ b, weighted @ a)
-            except np.linalg.LinAlgError:
-                break
-            if not np.isfinite(gain).all():
-                break
-            closed = a - b @ gain
-            value = (
-                q + gain.T @ r @ gain + closed.T @ value @ closed
-            )  # this form stays positive under rounding
-            gains[step] = gain
-    return gains
+    def between(self, states: Sequence[np.ndarray], edges: np.ndarray) -> Models:
+        """From each of the steps `edges` to the next, with a change of control that is held."""
+        size, count = 2 * self.model.nv + self.model.na, len(edges) - 1
+        by_state, by_control = np.tile(np.eye(size), (count, 1, 1)), np.zeros((count, size, self.model.nu))
+        for index in range(count):
+            for a, b in zip(*self.along(states[edges[index] : edges[index + 1]]), strict=True):
+                by_state[index], by_control[index] = a @ by_state[index], a @ by_control[index] + b
+        return Models(by_state, by_control, np.zeros((count, size)))

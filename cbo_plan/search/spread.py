@@ -14,7 +14,7 @@ import numpy as np
 
 from cbo_envs import splines
 
-FIRST_SCALE, LEAST_SCALE, MOST_SCALE = 0.12, 1e-4, 2.0  # in units of sigma0
+FIRST_SCALE, LEAST_SCALE, MOST_SCALE = 0.12, 1e-4, 10.0  # in units of sigma0
 BALANCE, BOLDER = 0.35, 1.6
 RATE, LARGEST_CHANGE = 0.35, 1.6  # of the scale in one update: the power of the ratio, and a limit
 SHAPE_RATE, LARGEST_SHARE = 0.1, 3.0
@@ -49,10 +49,11 @@ class Spread:
     shares: np.ndarray
     adapts: bool
     balance: float
+    widest: float = MOST_SCALE
 
     @classmethod
-    def first(cls, actuators: int, *, adapts: bool) -> "Spread":
-        return cls(FIRST_SCALE if adapts else 1.0, np.ones(actuators), adapts, BALANCE)
+    def first(cls, actuators: int, *, adapts: bool, widest: float = MOST_SCALE) -> "Spread":
+        return cls(min(FIRST_SCALE, widest) if adapts else 1.0, np.ones(actuators), adapts, BALANCE, widest)
 
     def scales(self, iterations: int, samples_per_variable: float) -> np.ndarray:
         """For each iteration of a run. They fall through `scale`, or from it if it is fixed."""
@@ -60,7 +61,7 @@ class Spread:
         if not self.adapts:
             return np.geomspace(1, 1 / span, iterations)
         first = max(self.scale * span**0.5, min(1, samples_per_variable / AMPLE) ** 2)
-        return np.geomspace(min(first, MOST_SCALE), self.scale / span**0.5, iterations)
+        return np.geomspace(min(first, 2 * self.widest), self.scale / span**0.5, iterations)
 
     def learn(self, evidence: Evidence, haste: float = 1.0) -> None:
         if not self.adapts or math.isnan(evidence.ratio):
@@ -68,14 +69,14 @@ class Spread:
         change = np.clip(
             (self.balance / max(evidence.ratio, 1e-9)) ** RATE, 1 / LARGEST_CHANGE, LARGEST_CHANGE
         )
-        self.scale = float(np.clip(self.scale * change**haste, LEAST_SCALE, MOST_SCALE))
+        self.scale = float(np.clip(self.scale * change**haste, LEAST_SCALE, self.widest))
         logs = np.log(self.shares) - SHAPE_RATE * evidence.blame
         self.shares = np.exp(logs - logs.mean()).clip(1 / LARGEST_SHARE, LARGEST_SHARE)
 
     def embolden(self) -> None:
         """After a failure, which shows that small steps are not enough here."""
         if self.adapts:
-            self.scale, self.balance = min(BOLDER * self.scale, MOST_SCALE), min(BOLDER * self.balance, 1.0)
+            self.scale, self.balance = min(BOLDER * self.scale, self.widest), BOLDER * BALANCE
 
 
 def mixing(knots: int, interval: float, rows: int = MOST_ROWS) -> np.ndarray:

@@ -1,71 +1,96 @@
 """The default: a window finds a motion, and runs that are scored to the end refine it.
 
-A large budget goes in rounds. Each starts afresh with a longer window, and refines the best plan of all.
+A short window is searched far better than a long one, but does not see a slow fall coming. So a robot that topples
+gets the long one first, and any other the short one. A larger budget pays for both, and then for rounds of both.
 """
 
 import numpy as np
 
 from cbo_envs import Prefix
+from cbo_plan.search.spread import Spread
 from cbo_plan.search.state import Search
 from cbo_plan.strategies import tails, whole, window
 
-FIRST_ROUND, LONGER = 30_000, 1.5  # plans; the next has twice as many, and a window that is so much longer
-WINDOW_PLANS, WINDOW_SHARE = 3000, 0.45  # a pass gets so many plans, and this share of its round
-LONG_RUN_SHARE = 0.85  # of what the window leaves
+LEAST_FOR_TWO_PASSES, FIRST_ROUND = 12_000, 30_000  # plans. Each further round has twice as many
+SEARCH_SHARE = 0.88  # of a round, for its passes or its long run. The rest refines
+LATER_SHARE = 0.4  # for the passes of a later round
+LONG_RUN_SCALE = 0.3  # of sigma0, around a plan that windows have found
 PLANS_PER_NUMBER = (
     50  # with as many for each number in a plan, an optimizer has time to learn the cost's shape
 )
-PROBES = 8
+PROBES = 16
+TOPPLING_SECONDS, TOPPLING_NOISE, TOPPLING = 0.7, 0.05, 2.7
 
 
 def auto(search: Search) -> None:
+    search.stage = "probing"
     if _has_only_a_terminal_cost(search):
-        search.backend, knots = search.fine_backend, window.knots_in(search, window.SECONDS)
-        if not _run_long(search, search.sigma0, LONG_RUN_SHARE * search.plans_left):
-            search.stage = "whole plan"
-            window.Pass(search, search.num_knots, LONG_RUN_SHARE * search.plans_left).run()
-        tails.refine(search, knots, window.first_spread(search), search.plans_left)
+        search.backend, plans = search.fine_backend, SEARCH_SHARE * search.plans_left
+        if not _run_long(search, search.sigma0, plans):
+            window.Pass(search, search.num_knots, plans).run()
+        tails.refine(search, window.first_spread(search), search.plans_left)
         return
-    seconds, plans, quick = window.SECONDS, float(FIRST_ROUND), search.backend
+    lengths = [window.knots_in(search, seconds) for seconds in (window.SHORT_SECONDS, window.SECONDS)]
+    if lengths[0] != lengths[1] and _topples(search):
+        lengths.reverse()
+    plans, share, quick_backend = float(FIRST_ROUND), SEARCH_SHARE, search.backend
     while search.plans_left > 2 * plans:
-        _round(search, quick, seconds, plans)
-        seconds, plans = LONGER * seconds, 2 * plans
-    _round(search, quick, seconds, search.plans_left)
+        _round(search, lengths, plans, share)
+        plans, share, search.backend = 2 * plans, LATER_SHARE, quick_backend
+    passes = 2 if search.plans_left >= LEAST_FOR_TWO_PASSES else 1
+    _round(search, lengths[:passes], search.plans_left, share)
 
 
-def _round(search: Search, quick_backend: str, seconds: float, plans: float) -> None:
-    left_after = search.plans_left - plans
-    search.stage, search.backend = "window", quick_backend
-    way = window.Pass(
-        search, window.knots_in(search, seconds), min(WINDOW_PLANS + WINDOW_SHARE * plans, 0.9 * plans)
+def _round(search: Search, lengths: list[int], plans: float, share_of_passes: float) -> None:
+    left_after, search.stage = search.plans_left - plans, "window"
+    left_to_refine = left_after + (1 - share_of_passes) * plans
+    outcomes: list[tuple[float, Spread]] = []
+    for index, knots in enumerate(lengths):
+        share = (search.plans_left - left_to_refine) / (len(lengths) - index)
+        if share > plans / 10:  # going back may have used it up
+            way = window.Pass(search, knots, share, may_grow=len(lengths) == 1)
+            outcomes.append((way.run(), way.spread))
+    spread = min(outcomes, key=lambda outcome: outcome[0])[1]
+    search.backend = search.fine_backend
+    scale = LONG_RUN_SCALE if spread.adapts else 1.0
+    _run_long(search, scale * search.sigma0, SEARCH_SHARE * (search.plans_left - left_after))
+    tails.refine(search, spread, search.plans_left - left_after)
+
+
+def _running_costs(search: Search, noise: float, ends: list[int]) -> list[np.ndarray]:
+    """Those of the same random plans around `x0`, up to each of these knots."""
+    draws = np.random.default_rng(search.new_seed()).normal(size=(PROBES, *search.x0.shape))
+    plans, start = (
+        np.clip(search.x0 + noise * search.sigma0 * draws, *search.bounds),
+        Prefix.empty(search.problem),
     )
-    way.run()
-    search.backend, knots = search.fine_backend, window.knots_in(search, window.SECONDS)
-    tails.refine(search, knots, way.spread, (search.plans_left - left_after) / 2)
-    _run_long(search, way.spread.scale * search.sigma0, LONG_RUN_SHARE * (search.plans_left - left_after))
-    tails.refine(search, knots, way.spread, search.plans_left - left_after)
+    return [search.score_windows(start, search.x0, plans[:, :end], terminal_weight=0.0) for end in ends]
 
 
 def _has_only_a_terminal_cost(search: Search) -> bool:
     """Whether random plans all have the same running cost, which leaves a window nothing to go by."""
-    if not search.problem.task.running_names:
-        return True
-    if search.plans_left < 10 * PROBES:
-        return False
-    noise = np.random.default_rng(search.new_seed()).normal(size=(PROBES, *search.x0.shape))
-    plans = np.clip(search.x0 + search.sigma0 * noise, *search.bounds)
-    costs = search.score_windows(Prefix.empty(search.problem), search.x0, plans, terminal_weight=0.0)
+    if not search.problem.task.running_names or search.plans_left < 10 * PROBES:
+        return not search.problem.task.running_names
+    (costs,) = _running_costs(search, 1.0, [search.num_knots])
     return bool(np.isfinite(costs[0]) and (costs == costs[0]).all())
+
+
+def _topples(search: Search) -> bool:
+    """Whether small changes to `x0` matter much more in a second stretch of time than in the first."""
+    if search.plans_left < 10 * PROBES:
+        return True
+    knots = int(
+        np.clip(round(TOPPLING_SECONDS / search.problem.task.knot_interval), 1, search.num_knots // 2)
+    )
+    first, both = _running_costs(search, TOPPLING_NOISE, [knots, 2 * knots])
+    return not np.isfinite(both).all() or bool(np.std(both - first) > TOPPLING * np.std(first))
 
 
 def _run_long(search: Search, spread: np.ndarray, plans: float) -> bool:
     """Run the optimizer with its own defaults on all of the best plan, if `plans` are enough for that."""
+    search.stage, settings = "whole plan", search.brief.settings
     if plans < PLANS_PER_NUMBER * search.x0.size:
         return False
-    search.stage, settings = "whole plan", search.brief.settings
-    whole.run(
-        search,
-        whole.make_optimizer(search, search.best_x, spread, int(plans), search.new_seed(), settings),
-        int(plans),
-    )
+    optimizer = whole.make_optimizer(search, search.best_x, spread, int(plans), search.new_seed(), settings)
+    whole.run(search, optimizer, int(plans))
     return True

@@ -8,17 +8,18 @@ from cbo_envs import Prefix
 from cbo_plan.search.short_runs import short_run
 from cbo_plan.search.spread import Spread
 from cbo_plan.search.state import Search
-from cbo_plan.strategies.window import first_free_knot, population_for, window_cost
+from cbo_plan.strategies.window import SECONDS, first_free_knot, knots_in, population_for, window_cost
 
 ITERATIONS = 25  # of one run
 
 
-def refine(search: Search, knots: int, spread: Spread, plans: float) -> None:
-    """Spend about `plans` on tails of `knots` knots, twice as many, and so on up to the whole plan.
+def refine(search: Search, spread: Spread, plans: float) -> None:
+    """Spend about `plans` on tails of one window, of two, of four, and so on up to the whole plan.
 
     Each has a run in turn. After that, the next goes to the one whose runs have gained most for their price.
     """
     search.stage, goal = "polish", search.plans_left - plans
+    knots = knots_in(search, SECONDS)
     lengths = [knots * 2**n for n in range(20) if knots * 2**n < 0.75 * search.num_knots] + [search.num_knots]
     spreads = {length: dataclasses.replace(spread) for length in lengths}
     yields = dict.fromkeys(lengths, np.inf)

@@ -1,7 +1,7 @@
 """A window that moves through time. The knots behind it are frozen, and never simulated again.
 
 Where a window costs far more than those before it, the trouble began in knots that are already frozen. So the
-window goes back, and comes that way again with more effort.
+window goes back, and comes that way again with more effort. If that does not help, a short one becomes long.
 """
 
 import dataclasses
@@ -13,19 +13,23 @@ import numpy as np
 from cbo_common import checks
 from cbo_envs import Prefix
 from cbo_plan.search.short_runs import LEAST_POPULATION, MOST_POPULATION, Cost, Found, short_run
-from cbo_plan.search.spread import Spread
+from cbo_plan.search.spread import LEAST_SCALE, MOST_SCALE, Spread
 from cbo_plan.search.state import Search
 
-SECONDS = 0.85  # about the time in which a legged robot falls
+SECONDS = 0.85  # about the time in which a biped falls
+SHORT_SECONDS = 0.5  # with fewer variables and less chaos, this is searched far better
 LEAST_KNOTS = 5
 OVERLAP = 4.5  # about how many windows a knot is in
 FRONT_SPREAD = 0.3  # of a window's first knot, which has been optimized most, over that of its last
+WIDEST = 0.17  # spread, as a share of the room between the bounds
 CONTINUATIONS = 16
 POPULATIONS, ENOUGH_ITERATIONS = (128, 64, 32, 16), (60, 20, 10, 0)  # the largest that still gets as many
 MOST_ITERATIONS = 100  # in one window. More gain little
 FIRST_TRIES, TOO_NARROW, TOO_WIDE = 4, 0.03, 1.0  # ratios of price to gain, in the first window
 FAILURE = 1.5  # a window fails if it costs this many times more than the usual one, on top of it
 WAYS_BACK = (2, 4)  # in positions
+OVERDRAFT = 0.4  # the share of a pass's plans that going back may add
+STARVED = 0.08
 # How many knots after a frozen stretch must stay as well, because its spline depends on them. A cubic one depends
 # on all, but by less than 2% beyond these.
 _SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 3}
@@ -33,7 +37,7 @@ _SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 3}
 
 def one_pass(search: Search, seconds: float = SECONDS) -> None:
     search.stage = "window"
-    Pass(search, knots_in(search, seconds), search.plans_left).run()
+    Pass(search, knots_in(search, seconds), search.plans_left, may_grow=False).run()
 
 
 def knots_in(search: Search, seconds: float) -> int:
@@ -41,7 +45,10 @@ def knots_in(search: Search, seconds: float) -> int:
 
 
 def first_spread(search: Search) -> Spread:
-    return Spread.first(search.x0.shape[1], adapts=not search.brief.spread_is_given)
+    """Noise that is mostly cut off at the bounds gets no dearer, so the bounds limit it."""
+    room = float(np.median((search.bounds[1] - search.bounds[0]) / search.sigma0))
+    widest = float(np.clip(WIDEST * room, LEAST_SCALE, MOST_SCALE))
+    return Spread.first(search.x0.shape[1], adapts=not search.brief.spread_is_given, widest=widest)
 
 
 def first_free_knot(search: Search, prefix: Prefix) -> int:
@@ -88,38 +95,58 @@ class Stand:
     plan: np.ndarray
     end: int
     found: Found
-    own_cost: float  # without that of the prefix
+    cost_of_a_knot: float  # the running cost in the window, on average
 
 
 class Pass:
     """One way from `x0` to the end, for about `plans` whole plans. Going back may take more of the budget."""
 
-    def __init__(self, search: Search, knots: int, plans: float) -> None:
-        self._search, self._knots = search, knots
+    def __init__(self, search: Search, knots: int, plans: float, *, may_grow: bool = True) -> None:
+        self._longest = knots_in(search, SECONDS) if may_grow else knots
+        self._search, self._left_after = search, search.plans_left - plans
+        self._floor = self._left_after - OVERDRAFT * plans
         self.spread = first_spread(search)
+        self._lay_out(knots, [])
+
+    def _lay_out(self, knots: int, passed: list[int]) -> None:
+        """The positions after those `passed`, what a sample costs at each, and the samples for each."""
+        search, reach = self._search, _SPLINE_REACH[self._search.problem.task.interpolation]
         # At the end the window shrinks to half its length, which settles the last knots.
-        reach = _SPLINE_REACH[search.problem.task.interpolation]
-        last = max(0, search.num_knots - max((knots + 1) // 2, reach + 1))
-        self._positions = range(0, last + 1, max(1, round(knots / OVERLAP)))
+        last, stride = (
+            max(0, search.num_knots - max((knots + 1) // 2, reach + 1)),
+            max(1, round(knots / OVERLAP)),
+        )
+        ahead = list(range(passed[-1] + 1 if passed else 0, last + 1, stride))
+        self._knots, self._positions = knots, passed + ahead
         self._prices = [
             min(knots + reach, search.num_knots - at) / search.num_knots for at in self._positions
         ]
-        samples = plans / sum(self._prices)
-        self.population = population_for(search, samples)
-        self._samples = min(samples, MOST_ITERATIONS * self.population)
+        plans = max(
+            search.plans_left - self._left_after, min(search.plans_left, self._left_after) / 2 * bool(passed)
+        )
+        samples = plans / max(sum(self._prices[len(passed) :]), 1e-9)
+        self._population = population_for(search, samples, warn=not passed)
+        self._samples = min(samples, MOST_ITERATIONS * self._population)
 
     def run(self) -> float:
         """Returns the cost of the whole plan."""
-        trail = [self._first_stand()]
-        calm_until = 0
+        trail, calm_until = [self._first_stand()], 0
         while len(trail) < len(self._positions):
             trail.append(self._stand(trail, trail[-1].plan))
-            for back in WAYS_BACK if len(trail) > calm_until else ():
-                if _has_failed(trail) and self._can_go_back(len(trail), back):
-                    trail = min(trail, self._again(trail, back), key=lambda way: way[-1].found.cost)
-            if _has_failed(trail) and len(trail) > calm_until:  # this part is dear whatever is tried
-                calm_until = len(trail) + math.ceil(OVERLAP)
+            if len(trail) > calm_until and _has_failed(trail):
+                trail = self._go_back(trail)
+                if _has_failed(trail):  # this part is dear whatever is tried
+                    calm_until = len(trail) + math.ceil(OVERLAP)
         return self._search.judge(trail[-1].plan)
+
+    def _go_back(self, trail: list[Stand]) -> list[Stand]:
+        for back in WAYS_BACK:
+            if _has_failed(trail) and self._can_go_back(len(trail), back):
+                trail = min(trail, self._again(trail, back), key=lambda way: way[-1].found.cost)
+        if _has_failed(trail) and self._knots < self._longest:
+            trail = trail[: max(1, len(trail) - WAYS_BACK[-1] - 1)]
+            self._lay_out(self._longest, self._positions[: len(trail)])
+        return trail
 
     def _first_stand(self) -> Stand:
         """Searched again while the spread is far off. From `x0` any spread gains much, so few count as too narrow."""
@@ -128,14 +155,14 @@ class Pass:
             evidence = stands[-1].found.evidence
             if not (evidence.ratio < TOO_NARROW or evidence.ratio > TOO_WIDE):
                 break
-            self.spread.learn(evidence, haste=1.5)
+            self.spread.learn(evidence, haste=0.7)
             stands.append(self._stand([], self._search.x0))
         return min(stands, key=lambda stand: stand.found.cost)
 
     def _can_go_back(self, reached: int, back: int) -> bool:
         """Whether the rest of the way would still get half its samples."""
         price = 2 * sum(self._prices[max(0, reached - back - 1) : reached]) + sum(self._prices[reached:]) / 2
-        return price * self._samples < self._search.plans_left
+        return price * self._samples < self._search.plans_left - max(0, self._floor)
 
     def _again(self, trail: list[Stand], back: int) -> list[Stand]:
         self.spread.embolden()
@@ -155,23 +182,30 @@ class Pass:
         score = window_cost(search, prefix, plan, end)
         if trail and first < trail[-1].end < end:
             plan[first:end] = _best_continuation(search, plan, first, trail[-1].end, end, score)
-        samples = (search.plans_left - 2) / sum(self._prices[len(trail) :]) - CONTINUATIONS
-        iterations = max(1, int(min(samples, effort * self._samples) / self.population))
+        samples = (search.plans_left - 2) / sum(self._prices[len(trail) :]) - CONTINUATIONS - 2
+        iterations = max(1, int(min(samples, effort * self._samples) / self._population))
         # Past the plan's end, the last knot fills in, unplayed. So the optimizer's shape stays, and is compiled once.
         knots = np.minimum(np.arange(first, first + self._knots), len(plan) - 1)
         ramp = np.linspace(FRONT_SPREAD, 1, self._knots)[:, None] if trail else 1.0
-        found = short_run(search, score, plan, knots, self.spread, self.population, iterations, ramp)
+        found = short_run(search, score, plan, knots, self.spread, self._population, iterations, ramp)
+        plan[first:end] = found.knots[: end - first]
         if first + self._knots <= len(plan):
             self.spread.learn(found.evidence)
-        plan[first:end] = found.knots[: end - first]
-        return Stand(prefix, plan, end, found, found.cost - prefix.cost(search.problem))
+            if trail and found.evidence.ratio < STARVED and self.spread.adapts and self.spread.scale < self.spread.widest:
+                found = short_run(search, score, plan, knots, self.spread, self._population, (iterations + 1) // 2, ramp)
+                plan[first:end] = found.knots
+        return Stand(
+            prefix, plan, end, found, (found.cost - prefix.cost(search.problem)) / (end - prefix.knots)
+        )
 
 
 def _has_failed(trail: list[Stand]) -> bool:
     """Whether the last window costs far more than the usual one, and more than a search usually makes good."""
-    usual = float(np.median([stand.own_cost for stand in trail[:-1]]))
-    gain = float(np.median([stand.found.evidence.gain for stand in trail[:-1]]))
-    cost = trail[-1].own_cost
+    if len(trail) < 2:
+        return False
+    usual = float(np.median([stand.cost_of_a_knot for stand in trail[:-1]]))
+    gain = float(np.median([stand.found.evidence.gain / len(stand.found.knots) for stand in trail[:-1]]))
+    cost = trail[-1].cost_of_a_knot
     return not math.isfinite(cost) or cost - usual > max(FAILURE * abs(usual), gain / 2)
 
 
