@@ -2,6 +2,7 @@
 
 from cbo_plan.control.controller import Controller
 from cbo_plan.control.episode import Episode, run_episode
+from cbo_plan.feedback.following import Follower, follow
 from cbo_plan.feedback.policy import Policy
 from cbo_plan.feedback.stabilizing import stabilize
 from cbo_plan.planning import STRATEGIES, Result, plan
@@ -11,9 +12,11 @@ __all__ = [
     "STRATEGIES",
     "Controller",
     "Episode",
+    "Follower",
     "Policy",
     "Result",
     "Search",
+    "follow",
     "plan",
     "run_episode",
     "stabilize",

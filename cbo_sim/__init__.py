@@ -1,6 +1,6 @@
 """MuJoCo's physics, with one rollout in each SIMD lane. `cbo_envs` offers it as the backends `simd` and `simd32`."""
 
-from cbo_sim.engine import MAX_ROWS, STATE_FIELDS, VARIABLE_FIELDS, Engine, Outcome, Score
+from cbo_sim.engine import MAX_ROWS, STATE_FIELDS, VARIABLE_FIELDS, Engine, Feedback, Outcome, Score
 from cbo_sim.kernel import precompile
 from cbo_sim.memory.constraints import SLOTS, SPIN_SLOTS
 from cbo_sim.memory.world import DIVERGED, OUT_OF_SLOTS, SOUND, UNCONVERGED
@@ -19,6 +19,7 @@ __all__ = [
     "UNCONVERGED",
     "VARIABLE_FIELDS",
     "Engine",
+    "Feedback",
     "Outcome",
     "Score",
     "UnsupportedError",

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -45,6 +45,18 @@ class Score:
     function: Callable[..., Any]
     terms: int
     needs_places: bool = False
+
+
+class Feedback(NamedTuple):
+    """A held knot `k` becomes `clip(knot - gains[k] @ (state - states[k]), low[k], high[k])` at its start.
+
+    A state is `qpos`, `qvel` and `act`, side by side.
+    """
+
+    states: np.ndarray
+    gains: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +116,7 @@ class Engine:
         weights: np.ndarray | None = None,
         first_knot: int = 0,
         models: Sequence[Parameters | None] | None = None,
+        feedback: Feedback | None = None,
         running: Score | None = None,
         terminal: Score | None = None,
     ) -> Outcome:
@@ -115,6 +128,7 @@ class Engine:
             weights: `(knots · hold, knots)`, each step's control as a mix of the knots. By default knots are held.
             first_knot: the knots before it are skipped.
             models: a `variant` for each rollout, or None for the model itself.
+            feedback: the same for all rollouts.
             running: taken at the start of every step. It can also read "ctrl".
             terminal: taken at the end.
         """
@@ -123,6 +137,7 @@ class Engine:
         self._check(plans, hold, weights, first_knot, models)
         count, knots = plans.shape[:2]
         starts = self._pack(states, count)
+        table = None if feedback is None else self._feedback_table(feedback, knots, weights)
         ends, statuses = np.zeros((count, starts.shape[1])), np.zeros(count)
         running, terminal = running or self._nothing, terminal or self._nothing
         if running.readings.tables is not self._tables or terminal.readings.tables is not self._tables:
@@ -134,6 +149,7 @@ class Engine:
             job["plans"], job["num_knots"], job["hold"] = address(plans), knots, hold
             job["has_weights"], job["knots"] = weights is not None, address(room)
             job["weights"] = 0 if weights is None else address(weights)
+            job["has_feedback"], job["feedback"] = table is not None, 0 if table is None else address(table)
             job["first_step"], job["end_step"] = first_knot * hold, knots * hold
             job["ends"], job["statuses"] = address(ends), address(statuses)
             steps = workspace.recording(running.readings, STEPS_PER_CALL)
@@ -199,6 +215,14 @@ class Engine:
             raise ValueError(f"weights must have shape {(knots * hold, knots)}, got {weights.shape}.")
         if models is not None and len(models) != len(plans):
             raise ValueError(f"models must have one entry for each of {len(plans)} plans, got {len(models)}.")
+
+    def _feedback_table(self, feedback: Feedback, knots: int, weights: Any) -> np.ndarray:
+        size, nu = self._columns["act"].stop, self._tables.state_sizes["ctrl"]
+        shapes = [(knots, size), (knots, nu, size), (knots, nu), (knots, nu)]
+        if weights is not None or [np.shape(part) for part in feedback] != shapes:
+            raise ValueError(f"feedback needs held knots, and arrays of the shapes {shapes}.")
+        rows = np.dstack([feedback.low, feedback.high, feedback.gains]).reshape(knots, -1)
+        return np.ascontiguousarray(np.hstack([feedback.states, rows]), float)
 
     def _pack(self, states: Mapping[str, Any], count: int) -> np.ndarray:
         values = {

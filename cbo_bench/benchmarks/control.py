@@ -61,9 +61,7 @@ def walking(speed: float = 0.5, direction: float = 0.0) -> Scenario:
     heading = np.radians(direction)
 
     def problem() -> cbo_envs.Problem:
-        return cbo_envs.make_problem(
-            "g1-walk", speed=speed, direction=direction, distance=100.0
-        )
+        return cbo_envs.make_problem("g1-walk", speed=speed, direction=direction, distance=100.0)
 
     def succeeded(task: Any, data: mujoco.MjData) -> bool:
         wanted = speed * (data.time - 0.45) * np.array([np.cos(heading), np.sin(heading)])
@@ -80,7 +78,9 @@ def _keeps_its_gait(task: Any, data: mujoco.MjData) -> bool:
 
 
 def real_robot(name: str) -> Scenario:
-    return Scenario(lambda: cbo_envs.make_problem(name), 0.04, 10.0, _keeps_its_gait, mass_error=0.1, walks=True)
+    return Scenario(
+        lambda: cbo_envs.make_problem(name), 0.04, 10.0, _keeps_its_gait, mass_error=0.1, walks=True
+    )
 
 
 SCENARIOS = {

@@ -122,7 +122,10 @@ class MujocoSimulator(Simulator):
         weights, steps = state.get("weights"), 0
         with self._loaded(state, len(plans)) as batch, np.errstate(invalid="ignore", over="ignore"):
             for knot in range(first_knot, task.num_knots):
-                terms = self._play(batch, task.knot_controls(plans, knot), course, steps, stopped)
+                controls = task.knot_controls(plans, knot)
+                if "feedback" in state:
+                    controls = _fed_back(batch, controls, *(part[knot] for part in state["feedback"]))
+                terms = self._play(batch, controls, course, steps, stopped)
                 total += sum(extras.weigh(task, terms, weights).values())
                 steps += task.steps_per_knot
             terminal = extras.weigh(task, self._costs.terminal(batch, course, steps, stopped), weights)
@@ -163,6 +166,18 @@ class MujocoSimulator(Simulator):
         with self._loaded(states, count, resumes=True) as batch:
             terms = self._costs.terminal(batch, course, 0, np.zeros(count, bool))
         return extras.weigh(task, terms, states.get("weights"))
+
+
+def _fed_back(
+    batch: Batch,
+    controls: np.ndarray,
+    wanted: np.ndarray,
+    gain: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> np.ndarray:
+    errors = np.hstack([batch.bind(field) for field in ("qpos", "qvel", "act")]) - wanted
+    return np.clip(controls - (errors @ gain.T)[:, None], low, high)
 
 
 def _states_in(batch: Batch, like: State) -> State:

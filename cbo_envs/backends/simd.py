@@ -183,6 +183,7 @@ class SimdSimulator(Simulator):
                     weights=weights,
                     first_knot=first_knot,
                     models=[variants[index] for index in world] if any(variants) else None,
+                    feedback=worlds[0].get("feedback"),
                     **self._scores(course, steps),
                 )
                 with np.errstate(invalid="ignore", over="ignore"):

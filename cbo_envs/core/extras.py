@@ -5,6 +5,7 @@
     control_change, knot_step    that knot minus the one before it, and the physics steps played of it
     ended                        whether the task's `terminate` has held
     weights                      a factor for each of the task's `term_names`
+    feedback                     a `cbo_sim.Feedback`, only in a call of `closed_loop/guided.py`
 
 They travel in the state, so other values compile nothing, and a copy of the state is still a snapshot. The
 functions here take one state or a batch, in NumPy or in `jax.numpy`.

@@ -15,6 +15,7 @@ from cbo_common.checks import broadcast
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
 from cbo_plan.control.models import affordable_effort, on_quick_physics, with_a_knot_a_step
+from cbo_plan.control.noise import Knots
 from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections
 from cbo_plan.search.short_runs import LEAST_POPULATION, expecting_failures
 
@@ -109,7 +110,8 @@ class Controller:
         """Forget the plan, for a new episode. The weights and the reference stay, and nothing is compiled again."""
         self._replanner: Replanner
         if self._corrects:
-            self._replanner = SmoothCorrections(self.model, self._method, self._iterations, self._settings)
+            space = Knots(self.model.x0, self.model.sigma0, self.model.bounds, self.control_interval)
+            self._replanner = SmoothCorrections(space, self._method, self._iterations, self._settings)
         else:
             floor = self._noise_floor or NOISE_FLOOR
             self._replanner = ShiftedPopulation(
@@ -132,7 +134,9 @@ class Controller:
         """Put these factors on the task's named cost terms."""
         self.model = self.model.with_weights(weights)
 
-    def set_reference(self, reference: Any, dt: float | None = None, *, start_time: float | None = None) -> None:
+    def set_reference(
+        self, reference: Any, dt: float | None = None, *, start_time: float | None = None
+    ) -> None:
         """Track another motion, whose rows are `dt` seconds apart.
 
         It begins at the next call of `act`, and again after a `reset`. Or it begins at `start_time` on the plant's
@@ -171,7 +175,9 @@ class Controller:
                 raise ValueError(f"state{jax.tree_util.keystr(path)} holds a NaN or infinity.")
         self._time: Any = problem.start["time"] if is_mujoco else None
         if self._reference_starts_next:
-            self.model = self.model.with_reference(self.model.start["reference"], start_time=float(self._time))
+            self.model = self.model.with_reference(
+                self.model.start["reference"], start_time=float(self._time)
+            )
             problem, self._reference_starts_next = self.model.starting_at(state), False
         if not self.delay:
             return problem

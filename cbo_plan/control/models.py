@@ -7,14 +7,13 @@ import numpy as np
 
 from cbo_envs import MujocoTask, Problem, Task
 from cbo_envs.backends.selection import quick_backends
-from cbo_plan.search.physics import are_near
+from cbo_plan.search.physics import TRIAL_PLANS, TRIAL_SPREAD, are_near
 
 LOOKAHEAD = 0.6  # seconds, where the problem's horizon is too long
 LONGEST_HORIZON = 1.5  # that is planned over whole
 MOST_KNOTS = 10_000  # in a lookahead that was asked for
 LONG_STEPS = (0.0105, 0.00525)  # seconds, with a margin for intervals that they nearly divide
 LEAST_SAVING = 1.4  # the factor by which a longer step must cut the steps, to be worth its error
-TRIAL_PLANS, TRIAL_SECONDS, TRIAL_SPREAD = 16, 0.3, 0.1
 # The work of a rollout is its physics steps times its degrees of freedom. Two cores do about this much in a second.
 WORK_RATE = 1.4e7
 BATCH, LEAST_BATCHES, MOST_BATCHES, MOST_POPULATION = 64, 3, 5, 192
@@ -77,7 +76,9 @@ def on_quick_physics(model: Problem, *, may_change_step: bool) -> Problem:
     quick = model
     if backends or steps:
         own = _trial_costs(model)
-        for step, backend in [(step, name) for step in [*steps, None] for name in backends or [model.backend]]:
+        for step, backend in [
+            (step, name) for step in [*steps, None] for name in backends or [model.backend]
+        ]:
             candidate = _variant(model, step, backend)
             if candidate is model or (candidate and _is_as_good(_trial_costs(candidate), own)):
                 quick = candidate
@@ -106,7 +107,6 @@ def _variant(model: Problem, step: float | None, backend: str) -> Problem | None
 
 
 def _trial_costs(model: Problem) -> np.ndarray:
-    knots = max(2, round(TRIAL_SECONDS / model.task.knot_interval))
     noise = np.random.default_rng(0).normal(size=(TRIAL_PLANS, *model.shape))
     noise = (noise + noise[:, :1]) / np.sqrt(2)  # half of it lasts
     plans = np.clip(model.x0 + TRIAL_SPREAD * model.sigma0 * noise, *(model.bounds or (-np.inf, np.inf)))

@@ -5,11 +5,10 @@ samples with much of some pattern over the lookahead are the worse ones, that pa
 unstable system needs that, as nearly all patterns topple it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-import cbo_envs
 from cbo_plan.search.short_runs import EXTRA_ROWS
 from cbo_plan.search.spread import Evidence, Spread, blame, mixing
 
@@ -22,15 +21,26 @@ LEAST_SCALE, MOST_SCALE, SCOUT_SHARE, ELITE = 1e-3, 1.0, 0.5, 0.2
 PATTERN_RATE, FORGETTING = 0.6, 1e-5
 
 
+class Knots(NamedTuple):
+    """A space of plans with a knot for each control step of `interval` seconds."""
+
+    x0: np.ndarray
+    sigma0: Any
+    bounds: tuple[np.ndarray, np.ndarray] | None
+    interval: float
+
+
 class Noise:
     """Turns an optimizer's variables `(rows, nu)` into corrections to a plan. A `sigma0` fixes its size."""
 
-    def __init__(self, model: cbo_envs.Problem, sigma0: Any) -> None:
-        knots, nu = model.shape
+    def __init__(self, space: Knots, sigma0: Any) -> None:
+        knots, nu = space.x0.shape
         self.adapts, self.rows = sigma0 is None, min(ROWS, knots)
         self._spread = Spread(FIRST_SCALE if self.adapts else 1.0, np.ones(nu), self.adapts, BALANCE)
-        self._sigma0 = (model.sigma0 if self.adapts else sigma0) * np.linspace(FRONT_SPREAD, 1, knots)[:, None]
-        self._mixing = mixing(knots, model.task.knot_interval, self.rows)
+        self._sigma0 = (space.sigma0 if self.adapts else sigma0) * np.linspace(FRONT_SPREAD, 1, knots)[
+            :, None
+        ]
+        self._mixing = mixing(knots, space.interval, self.rows)
         self._patterns = np.eye(self.rows)  # a root of the rows' covariance, whose mean variance is 1
 
     @property

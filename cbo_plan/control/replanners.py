@@ -9,7 +9,7 @@ import cbo_envs
 import cbo_opt
 from cbo_envs import splines
 from cbo_opt.registry import for_a_short_run
-from cbo_plan.control.noise import Noise
+from cbo_plan.control.noise import Knots, Noise
 from cbo_plan.search.short_runs import EXTRA_ROWS
 
 RETURN_TO_X0 = 0.3  # the share of the way that a new last knot goes
@@ -18,7 +18,7 @@ SCOUTS = 8  # of the first batch range up to sigma0 itself: they find a contact 
 
 
 class Replanner(abc.ABC):
-    """Asks for plans on `model`, and is told their costs.
+    """Asks for plans, and is told their costs.
 
     Attributes:
         plan: the best of this step, or until there is one, the last step's best moved on in time.
@@ -80,23 +80,23 @@ class ShiftedPopulation(Replanner):
 
 
 class SmoothCorrections(Replanner):
-    """The model has a knot for each control step, so the last plan moves on exactly, with no blur.
+    """The plan has a knot for each control step, so the last plan moves on exactly, with no blur.
 
     The optimizer sees a few variables of unit spread. `noise` turns them into smooth corrections to the plan.
     """
 
-    def __init__(self, model: cbo_envs.Problem, method: Any, iterations: int, settings: dict[str, Any]) -> None:
+    def __init__(self, space: Knots, method: Any, iterations: int, settings: dict[str, Any]) -> None:
         settings, size = dict(settings), settings["population"] - EXTRA_ROWS
-        self.noise = Noise(model, settings.pop("sigma0", None))
-        self._bounds = settings.pop("bounds", model.bounds) or (-np.inf, np.inf)
-        origin = np.zeros((self.noise.rows, model.shape[1]))
+        self.noise = Noise(space, settings.pop("sigma0", None))
+        self._bounds = settings.pop("bounds", space.bounds) or (-np.inf, np.inf)
+        origin = np.zeros((self.noise.rows, space.x0.shape[1]))
         settings = for_a_short_run(method, size, origin.size, settings)
         settings |= {"population": size, "max_evals": iterations * size}
         self.optimizer = cbo_opt.make(method, origin, 1.0, **settings)
         self._narrowing = np.geomspace(1, 1 / NARROWING, iterations)
         self._scouts = min(SCOUTS, size // 4) if self.noise.adapts else 0
-        self._x0 = model.x0
-        self._begin(np.array(model.x0), np.zeros(model.shape))
+        self._x0 = space.x0
+        self._begin(np.array(space.x0), np.zeros(space.x0.shape))
 
     def _begin(self, plan: np.ndarray, lead: np.ndarray) -> None:
         self._center = self.plan = plan

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import mujoco
 import numpy as np
 
 import cbo_envs
-from cbo_envs.closed_loop.law import displaced
+from cbo_envs.closed_loop.law import displaced, errors_from
 from cbo_envs.closed_loop.trials import Trials
+from cbo_plan.feedback.resting import Rest
 
 SPREAD = 0.1  # of the errors at which the cost is sampled
 SAMPLES = 8  # for each coefficient of the fit
 FLOOR = 0.05  # what an error weighs that the cost ignores, as a share of the mean weight
 FARTHEST = 0.5  # from the plan's end
+REST_WEIGHT = 30.0  # of the errors that are hard to mend after the plan, beside those that the task minds
 
 
 class Aim(NamedTuple):
@@ -49,6 +52,21 @@ def find_aim(trials: Trials, end: dict[str, np.ndarray], rng: np.random.Generato
     centre = -axes @ (slope @ axes / (2 * weights))
     centre *= FARTHEST / max(float(np.linalg.norm(centre)), FARTHEST)
     return Aim(centre, axes * np.sqrt(weights / weights.mean()))
+
+
+def aim_at_rest(
+    model: mujoco.MjModel, aim: Aim, end: dict[str, np.ndarray], balanced: tuple[Rest, np.ndarray] | None
+) -> Aim:
+    """`aim`, and also where the robot can balance after the plan. The sum of two quadratics is one."""
+    if balanced is None:
+        return aim
+    rest, mending = balanced
+    (centre,) = errors_from(
+        model, end, {field: getattr(rest, field)[None] for field in ("qpos", "qvel", "act")}
+    )
+    own, mending = aim.metric @ aim.metric.T, REST_WEIGHT * mending / np.linalg.eigvalsh(mending).mean()
+    both = own + mending
+    return Aim(np.linalg.solve(both, own @ aim.centre + mending @ centre), np.linalg.cholesky(both))
 
 
 def _states_around(

@@ -5,6 +5,8 @@ time, a linear model is fitted to where the cloud went. The fit sees contacts an
 which a derivative at one state does not.
 """
 
+from typing import Any
+
 import mujoco
 import numpy as np
 
@@ -48,18 +50,22 @@ class Cloud:
         wanted = max(LEAST_MEMBERS, MEMBERS_PER_UNKNOWN * (len(self.weights) + model.nu))
         self._members = wanted + -wanted % 32
 
-    def fit(self, law: Law, edges: np.ndarray, gains: np.ndarray | None = None) -> Models:
+    def fit(self, law: Law, edges: np.ndarray, gains: Any = None) -> Models:
         """From each of the law's steps `edges` to the next, with one of the `gains` for each."""
         model, rng, fits = self._model, self._rng, []
         errors = self._width * FIRST_ERROR * rng.normal(size=(self._members, len(self.weights)))
         for index in range(len(edges) - 1):
             first, end = edges[index : index + 2]
             seconds = (end - first) * model.opt.timestep
-            errors = self._pulled_in(errors) + self.noise * np.sqrt(seconds / SECONDS) * rng.normal(size=errors.shape)
+            errors = self._pulled_in(errors) + self.noise * np.sqrt(seconds / SECONDS) * rng.normal(
+                size=errors.shape
+            )
             changes = self._control_noise * rng.normal(size=(self._members, model.nu))
             if gains is not None:
                 changes -= errors @ gains[index].T
-            controls = np.clip(law.ctrl[first:end] + changes[:, None], law.low[first:end], law.high[first:end])
+            controls = np.clip(
+                law.ctrl[first:end] + changes[:, None], law.low[first:end], law.high[first:end]
+            )
             states, is_sound = self._step(displaced(model, law.state(first), errors), controls)
             after = np.zeros_like(errors)
             after[is_sound] = errors_from(model, law.state(end), states)[is_sound]
@@ -72,7 +78,9 @@ class Cloud:
         sizes = np.sqrt(errors**2 @ self.weights / self.weights[: self._model.nv].sum())
         return errors * np.minimum(1, self._width * LARGEST_ERROR / np.maximum(sizes, 1e-12))[:, None]
 
-    def _regression(self, inputs: np.ndarray, outputs: np.ndarray, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    def _regression(
+        self, inputs: np.ndarray, outputs: np.ndarray, seconds: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`[A B]` and the offset, by ridge regression towards free flight."""
         size, nv = len(self.weights), self._model.nv
         units = np.concatenate([10 * self.noise, self._control_noise])

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
+from cbo_envs import Randomization
 from cbo_envs.closed_loop.law import Law, LawPilot
 from cbo_envs.closed_loop.loop import Loop, Plant
+from cbo_envs.closed_loop.trials import Trials
 from cbo_plan.feedback.aim import Aim
 from cbo_plan.feedback.linear import Linearizer, error_weights
 
@@ -22,6 +24,10 @@ ITERATIONS = 9
 FRESH_DERIVATIVES = 3  # iterations between them
 DAMPINGS = np.array([0.1, 0.5, 2.5, 12.5])  # tried together, as factors on the last one that worked
 MAX_JACOBIAN_NUMBERS = 5_000_000
+ROUNDS = 4
+RELIABLE = 0.9  # with a lower share of successes, the approach is tuned too
+STALLED = 0.9  # a round that leaves this share of the median cost has stalled
+MOSTLY = 0.5  # with a lower share of successes, the hardest plants are lost ones, which teach nothing
 
 
 class _Paths(NamedTuple):
@@ -38,9 +44,45 @@ class _Paths(NamedTuple):
         return float(np.nan_to_num(np.log1p((self.misses**2).sum(axis=1)).mean(), nan=np.inf, posinf=np.inf))
 
 
-def is_affordable(law: Law, plants: int) -> bool:
-    _, controls, size = law.gain.shape
-    return plants * size * min(STEPS, law.steps) * controls * (size + 1) <= MAX_JACOBIAN_NUMBERS
+def land(
+    trials: Trials,
+    closest: Law,
+    rival: Law,
+    aim: Aim,
+    worlds: Randomization,
+    substeps: Sequence[int],
+    scales: np.ndarray,
+    rng: np.random.Generator,
+) -> Law | None:
+    """`closest`, tuned to succeed more often than `rival`. None if that fails, or if the robot is too large."""
+    model, (_, controls, size) = trials.task.model, closest.gain.shape
+    if 2 * worlds.samples * size * min(STEPS, closest.steps) * controls * (size + 1) > MAX_JACOBIAN_NUMBERS:
+        return None
+
+    def draw(factor: int) -> list[Plant]:
+        return trials.draw(dataclasses.replace(worlds, samples=factor * worlds.samples), substeps, rng)
+
+    def rounds(start: Law, rival: Law) -> tuple[Law | None, float]:
+        """Each is judged on new plants. They go on while one gains successes or lowers the median cost."""
+        plants, better, share = draw(2), None, 0.0
+        for _ in range(ROUNDS):
+            tuned, judges = tune_landing(model, start, plants, aim, scales), draw(4)
+            outcomes = trials.run([better or rival, start, tuned], judges)
+            assert outcomes.successes is not None
+            best, before, after = outcomes.successes.mean(axis=1)
+            _, old_cost, new_cost = np.median(outcomes.costs, axis=1)
+            better, share = tuned if after > best else better, max(best, after)
+            if share == 1 or (after <= before and new_cost >= STALLED * old_cost):
+                break
+            start = tuned
+            if after >= MOSTLY:
+                plants = [judges[index] for index in np.argsort(outcomes.costs[2])[-len(plants) :]]
+        return better, share
+
+    tuned, share = rounds(closest, rival)
+    if share >= RELIABLE:
+        return tuned
+    return rounds(tune_approach(model, closest, draw(2), scales), tuned or rival)[0] or tuned
 
 
 def tune_approach(model: mujoco.MjModel, law: Law, plants: Sequence[Plant], scales: np.ndarray) -> Law:

@@ -1,12 +1,16 @@
-"""What a law does after the plan: it balances at a state of rest near the plan's end, if there is one."""
+"""What a law does after the plan: it holds a state of rest near the plan's end, if there is one."""
 
 import dataclasses
+from typing import NamedTuple
 
 import mujoco
 import numpy as np
 
+from cbo_envs import Problem
 from cbo_envs.closed_loop.law import Law, position_change
-from cbo_plan.feedback.linear import Linearizer, error_weights, lqr_gains
+from cbo_envs.closed_loop.timing import Timing
+from cbo_plan.feedback.linear import Linearizer, Models, error_weights
+from cbo_plan.feedback.lqr import Prices, cost_to_go, late_gains
 from cbo_plan.feedback.motion import whole_state
 
 ITERATIONS = 25
@@ -14,29 +18,47 @@ LONGEST_MOVE = 0.1  # in one of them, in metres or radians
 AT_REST = 1e-6  # the largest rate of change, a second
 FARTHEST = 1.0  # from the plan's end, in metres or radians
 LOOK_AHEAD = 1000  # steps, after which the gain has settled
-EFFORT = 3.0
+EFFORT, DISTURBANCE = 3.0, 0.01
 EASE = 100.0  # controls change this much more readily than positions, so a robot that can stay in place does
 
 
-def with_rest(model: mujoco.MjModel, law: Law, end: np.ndarray, scales: np.ndarray) -> Law:
-    """`law` with a last row that balances, or as it is. `end` is MuJoCo's whole state at the plan's end."""
+class Rest(NamedTuple):
+    """A law's last row."""
+
+    qpos: np.ndarray
+    qvel: np.ndarray
+    act: np.ndarray
+    ctrl: np.ndarray
+    gain: np.ndarray
+
+    def after(self, law: Law) -> Law:
+        rows = self._asdict().items()
+        return dataclasses.replace(
+            law, **{field: np.concatenate([getattr(law, field)[:-1], [row]]) for field, row in rows}
+        )
+
+
+def balance(
+    problem: Problem, law: Law, end: np.ndarray, scales: np.ndarray, timing: Timing | None
+) -> tuple[Rest, np.ndarray] | None:
+    """A rest with no contacts near `end`, a whole state, and the matrix of what an error from it costs to mend."""
+    model = problem.task.model
     linearizer = Linearizer(model)
-    rest = _find_rest(linearizer, end, scales)
-    if rest is None:
-        return law
-    by_state, by_control = (
-        np.broadcast_to(part, (LOOK_AHEAD, *part.shape[1:])) for part in linearizer.along([rest])
-    )
-    linearizer.load(rest)
+    state = _find_rest(linearizer, end, scales)
+    if state is None:
+        return None
+    hold, lag = (max(1, round(timing.period)), round(timing.lag)) if timing else (1, 0)
+    one = linearizer.between([state] * hold, np.array([0, hold]))
+    models = Models(*(np.broadcast_to(part, (LOOK_AHEAD // hold + 1, *part.shape[1:])) for part in one))
+    linearizer.load(state)
     data, weights = linearizer.data, error_weights(model)
     is_near = np.abs(position_change(model, law.qpos[-1], data.qpos[None])).max() < FARTHEST
     if not is_near or (data.ctrl < law.low[-1]).any() or (data.ctrl > law.high[-1]).any():
-        return law
-    gain = lqr_gains(by_state, by_control, weights, EFFORT / scales**2, weights)[0]
-    row = {"qpos": data.qpos, "qvel": data.qvel, "act": data.act, "ctrl": data.ctrl, "gain": gain}
-    return dataclasses.replace(
-        law, **{field: np.concatenate([getattr(law, field)[:-1], [value]]) for field, value in row.items()}
-    )
+        return None
+    prices = Prices(weights, EFFORT / scales**2, weights)
+    gain = late_gains(models, prices, lag / hold, np.full(len(weights), DISTURBANCE))[len(models.offset) // 4]
+    rest = Rest(data.qpos.copy(), data.qvel.copy(), data.act.copy(), data.ctrl.copy(), gain)
+    return rest, cost_to_go(models.by_state, models.by_control, prices)
 
 
 def _find_rest(linearizer: Linearizer, state: np.ndarray, scales: np.ndarray) -> np.ndarray | None:
@@ -48,7 +70,7 @@ def _find_rest(linearizer: Linearizer, state: np.ndarray, scales: np.ndarray) ->
         state, act = whole_state(model, data), data.act.copy()
         mujoco.mj_step(model, data)
         if data.ncon or data.warning.number.any():
-            return None  # gains through contacts need trials, and there are none after the plan
+            return None  # `standing.py` is for those
         change = np.concatenate([data.qvel, data.act - act])
         if np.abs(change).max() < AT_REST * model.opt.timestep:
             return state

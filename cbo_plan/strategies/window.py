@@ -191,8 +191,15 @@ class Pass:
         plan[first:end] = found.knots[: end - first]
         if first + self._knots <= len(plan):
             self.spread.learn(found.evidence)
-            if trail and found.evidence.ratio < STARVED and self.spread.adapts and self.spread.scale < self.spread.widest:
-                found = short_run(search, score, plan, knots, self.spread, self._population, (iterations + 1) // 2, ramp)
+            if (
+                trail
+                and found.evidence.ratio < STARVED
+                and self.spread.adapts
+                and self.spread.scale < self.spread.widest
+            ):
+                found = short_run(
+                    search, score, plan, knots, self.spread, self._population, (iterations + 1) // 2, ramp
+                )
                 plan[first:end] = found.knots
         return Stand(
             prefix, plan, end, found, (found.cost - prefix.cost(search.problem)) / (end - prefix.knots)

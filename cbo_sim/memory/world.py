@@ -132,6 +132,8 @@ class Job(Record):
     weights: Table[float]  # (steps, num_knots), if `has_weights`
     has_weights: int
     knots: Table[Cell]  # room for a plan, if `has_weights`
+    feedback: Table[float]  # as `stages/feedback.py` reads it, if `has_feedback`
+    has_feedback: int
     first_step: int
     end_step: int
     ends: Table[float]

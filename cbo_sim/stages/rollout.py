@@ -15,6 +15,7 @@ from cbo_sim.memory.probes import NEEDS_FORCES, NEEDS_KINEMATICS
 from cbo_sim.memory.tree import Cell
 from cbo_sim.memory.world import DIVERGED, RK4, SOUND, Job, World
 from cbo_sim.stages.euler import euler
+from cbo_sim.stages.feedback import feed_back
 from cbo_sim.stages.forward import forward
 from cbo_sim.stages.kinematics import kinematics, place_fixed_links, tendon_kinematics
 from cbo_sim.stages.runge_kutta import runge_kutta
@@ -77,6 +78,8 @@ def _set_controls(w: World, job: Job) -> None:
                     w.ctrl[index].value += weight * job.knots[knot * count + index].value
     elif job.step % job.hold == 0 or job.step == job.first_step:
         _gather(job, w.ctrl[0], count, job.plans, job.num_knots * count, job.step // job.hold * count)
+        if job.has_feedback:
+            feed_back(w, job.feedback, job.step // job.hold)
     else:
         return
     check_cells(w, w.ctrl[0], count)

@@ -1,0 +1,84 @@
+"""The short task of staying on a plan: the distance from its states, beside the original task's own costs."""
+
+import copy
+from typing import Any
+
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+
+from cbo_envs import MujocoState, MujocoTask, Problem
+from cbo_envs.closed_loop.guided import quaternion_slices
+from cbo_envs.closed_loop.law import Law
+from cbo_envs.core import extras
+from cbo_envs.core.task import TERMINATION
+from cbo_plan.feedback.cloud import fitting_weights
+
+FINAL_SECONDS = 0.1  # the distance at the lookahead's end costs as much as one that lasts this long
+ENDING = 100.0  # what a second past the task's `terminate` costs
+
+
+def staying_task(problem: Problem, ticks: int, tick: float) -> MujocoTask:
+    """Its terms are "distance", "task" and "ending", and its reference has `reference_rows`."""
+    task, model = problem.task, problem.task.model
+    weights, factors = _coordinate_weights(model), problem.weights
+    own_shape = problem.start["reference"].shape[1:] if "reference" in problem.start else (0,)
+    size = len(weights)
+
+    def distance(state: MujocoState) -> Any:
+        errors = jnp.concatenate([state.qpos, state.qvel, state.act]) - state.reference[:size]
+        return state.reference[size] * weights @ errors**2
+
+    def running(state: MujocoState, control: Any) -> dict[str, Any]:
+        def read(field: str) -> Any:
+            if field == "reference":
+                return state.reference[size + 3 :].reshape(own_shape)
+            return jnp.zeros(model.nu) if field == "control_change" else state._read(field)
+
+        view, (is_on, is_the_end) = MujocoState(model, read), state.reference[size + 1 : size + 3]
+        on_the_way, at_the_end = task.running_terms(view, control), task.terminal_terms(view)
+        costs = [
+            sum(factors[name] * term for name, term in terms.items() if name != TERMINATION)
+            for terms in (on_the_way, at_the_end)
+        ]
+        return {
+            "distance": distance(state),
+            "task": is_on * costs[0] + jnp.where(is_the_end > 0, is_the_end * costs[1] / task.timestep, 0),
+            "ending": ENDING * is_on * on_the_way.get(TERMINATION, 0.0),
+        }
+
+    return MujocoTask(
+        copy.copy(model),
+        name=f"following {task.name}",
+        horizon=ticks * tick,
+        num_knots=ticks,
+        running_cost=running,
+        terminal_cost=lambda state: {"distance": FINAL_SECONDS * distance(state)},
+        reference=np.zeros((1, size + 3 + int(np.prod(own_shape)))),
+        x0=task.x0[0],
+        bounds=None,
+    )
+
+
+def reference_rows(problem: Problem, law: Law, steps: np.ndarray, *, minds_after: bool) -> np.ndarray:
+    """For these physics steps of the plan: its state, the factors on the distance and on the task's running and
+    terminal costs, and the task's own reference."""
+    rows, start = np.minimum(steps, law.steps), problem.start
+    factors = [(steps <= law.steps) | minds_after, steps < law.steps, steps == law.steps]
+    parts = [law.qpos[rows], law.qvel[rows], law.act[rows], np.transpose(factors)]
+    if "reference" in start:
+        own, times = (
+            start["reference"].reshape(len(start["reference"]), -1),
+            start["time"] + rows * problem.task.timestep,
+        )
+        before, after, share = extras.between_rows(len(own), start["reference_times"], times)
+        parts.append(own[before] + share[:, None] * (own[after] - own[before]))
+    return np.hstack(parts)
+
+
+def _coordinate_weights(model: mujoco.MjModel) -> np.ndarray:
+    """On `qpos`, `qvel` and `act`. A small turn is twice the change of its quaternion."""
+    weights = list(fitting_weights(model))
+    for turn in quaternion_slices(model):
+        weights[turn.start : turn.start + 3] = [4 * weights[turn.start]] * 4
+    return np.array(weights)
