@@ -54,15 +54,21 @@ class Course:
         values = {}
         if "control_change" in fields:
             values["control_change"] = self._changes[rollouts, steps // self._hold]
-        if "reference" in fields:
-            rows, origins = self._starts["reference"], self._origins[rollouts]
-            time = self._starts["time"][origins] + steps * self._task.timestep
-            before, after, share = extras.between_rows(
-                rows.shape[1], self._starts["reference_times"][origins], time
-            )
-            share = share.reshape(share.shape + (1,) * (rows.ndim - 2))
-            values["reference"] = (1 - share) * rows[origins, before] + share * rows[origins, after]
+        if "reference" in fields and len(self._starts["time"]) == 1 and steps.size:
+            # All share one reference. Its numbers come first in memory, as the lanes want them.
+            first = steps.min()
+            table = np.moveaxis(self._reference(np.zeros(1, int), np.arange(first, steps.max() + 1)), 0, -1)
+            gathered = np.take(np.ascontiguousarray(table), steps - first, axis=-1)
+            values["reference"] = np.moveaxis(gathered, range(-steps.ndim, 0), range(steps.ndim))
+        elif "reference" in fields:
+            values["reference"] = self._reference(self._origins[rollouts], steps)
         return values
+
+    def _reference(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        rows, time = self._starts["reference"], self._starts["time"][origins] + steps * self._task.timestep
+        before, after, share = extras.between_rows(rows.shape[1], self._starts["reference_times"][origins], time)
+        share = share.reshape(share.shape + (1,) * (rows.ndim - 2))
+        return (1 - share) * rows[origins, before] + share * rows[origins, after]
 
     def settle(self, terms: Terms, rollouts: Any, steps: Any, counts: Any = True) -> Terms:
         """Running terms, with the termination's price in place of all from the step at which a rollout ends.

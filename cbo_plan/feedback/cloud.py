@@ -21,6 +21,7 @@ SECONDS = 0.02  # of a stretch, for which the noise below is meant
 POSITION_NOISE, VELOCITY_NOISE, CONTROL_NOISE = 0.0005, 0.01, 0.03
 FIRST_ERROR, LARGEST_ERROR = 0.003, 0.05  # members that stray further are pulled in, so the cloud never falls
 FREE_WEIGHT, VELOCITY_WEIGHT = 10.0, 0.01  # of a joint with no actuator; of a velocity beside its position
+SMALLEST_SIZE, LARGEST_SIZE = 0.1, 1.0  # metres
 RIDGE = 0.01
 
 
@@ -33,7 +34,20 @@ def fitting_weights(model: mujoco.MjModel) -> np.ndarray:
         moments, data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind
     )
     positions = np.where(moments.any(axis=0), 1.0, FREE_WEIGHT)
+    for dof in range(model.nv):
+        joint = model.dof_jntid[dof]
+        kind, index = mujoco.mjtJoint(model.jnt_type[joint]), dof - model.jnt_dofadr[joint]
+        if kind == mujoco.mjtJoint.mjJNT_SLIDE or (kind == mujoco.mjtJoint.mjJNT_FREE and index < 3):
+            positions[dof] /= _size(model, data, model.body_rootid[model.dof_bodyid[dof]]) ** 2
     return np.concatenate([positions, VELOCITY_WEIGHT * positions, np.full(model.na, 1e-3)])
+
+
+def _size(model: mujoco.MjModel, data: mujoco.MjData, root: int) -> float:
+    """The move of a tree that counts as much as a radian: some radii of gyration."""
+    own = model.body_rootid == root
+    spread = model.body_mass[own] @ np.sum((data.xipos[own] - data.subtree_com[root]) ** 2, axis=1)
+    radius = np.sqrt((spread + model.body_inertia[own].sum() / 2) / model.body_subtreemass[root])
+    return float(np.clip(3 * radius, SMALLEST_SIZE, LARGEST_SIZE))
 
 
 class Cloud:

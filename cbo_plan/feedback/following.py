@@ -24,11 +24,13 @@ from cbo_plan.feedback.stabilizing import control_scales, stabilize
 from cbo_plan.feedback.staying import reference_rows, staying_task
 from cbo_plan.search.short_runs import expecting_failures
 
-INTERVAL, LOOKAHEAD, TICK = 0.03, 0.36, 0.01  # seconds: between searches, of each, and between its commands
+INTERVAL, LOOKAHEAD, TICK = 0.04, 0.6, 0.01  # seconds: between searches, of each, and between its commands
 BATCHES, POPULATION, LEAST_POPULATION = 3, 128, 32
+WIDEST = 0.4  # of the noise, in units of sigma0
 WORK_RATE = 1.2e7  # physics steps times degrees of freedom, in a second on two cores
+STRONGEST_PULL = 0.7  # in units of sigma0. Far from the plan, gains would saturate and drown the corrections
 PROBES, PROBE_SPREAD = 8, 0.05
-TASK_SHARE = 1.0  # how much the task's costs vary between rollouts, over how much the distance does
+TASK_SHARE = 0.15  # how much the task's costs vary between rollouts, over how much the distance does
 
 
 def follow(
@@ -72,6 +74,7 @@ class Follower:
         self._population = int(
             np.clip(WORK_RATE * self.interval / work // 32 * 32, LEAST_POPULATION, POPULATION)
         )
+        self._trust = 1.0  # the factor on the gains
         self._weights = self._balanced_weights()
         self.reset()
 
@@ -83,6 +86,7 @@ class Follower:
         """Forget the corrections. That also happens when the time goes back."""
         settings = {"population": self._population, "seed": self._seed}
         self._replanner = SmoothCorrections(self._space, "cbo-adaptive", BATCHES, settings)
+        self._replanner.noise.widest = WIDEST
         self._searched_at: int | None = None
         self._last_position = -math.inf
 
@@ -99,15 +103,18 @@ class Follower:
             math.floor(position + 1e-6),
             self._ticks_a_knot * self._tick,
         )
+        row = min(step, law.steps)
+        (errors,) = law.errors(model, row, share, states)
         if self._searched_at is None or step >= self._searched_at + knot:
             if self._searched_at is not None:
                 for _ in range(min((step - self._searched_at) // knot, len(self._space.x0))):
                     self._replanner.move_on()
+            pull = np.sqrt(np.mean((law.gain[row : row + knot] @ errors / self._space.sigma0) ** 2))
+            self._trust = STRONGEST_PULL / max(pull, STRONGEST_PULL)
             self._search(given, step)
             self._searched_at = step
-        row = min(step, law.steps)
         wanted = (
-            law.ctrl[row] + self._replanner.plan[0] - law.gain[row] @ law.errors(model, row, share, states)[0]
+            law.ctrl[row] + self._replanner.plan[0] - self._trust * law.gain[row] @ errors
         )
         return np.clip(wanted, law.low[row], law.high[row])
 
@@ -126,6 +133,7 @@ class Follower:
         rows = np.minimum(steps[:-1], law.steps).reshape(self._ticks, self._tick)
         planned = law.ctrl[rows[:, 0]] if policy.rate else law.ctrl[rows].mean(axis=1)
         feedback, time = on_coordinates(model, law, rows[:, 0]), policy.start_time + step * model.opt.timestep
+        feedback = feedback._replace(gains=self._trust * feedback.gains)
         start: State = {
             field: np.asarray(given.get(field, self.problem.start[field]))
             for field in self._like.keys() & self.problem.start.keys()
