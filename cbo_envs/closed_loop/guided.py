@@ -6,13 +6,9 @@ import numpy as np
 import cbo_sim
 from cbo_envs.backends.selection import get_simulator, quick_backends
 from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
-
-_TURNS = {
-    mujoco.mjtJoint.mjJNT_FREE.value: 3,
-    mujoco.mjtJoint.mjJNT_BALL.value: 0,
-}  # where a joint's turn begins
 
 
 class Guided:
@@ -26,15 +22,6 @@ class Guided:
     def cost(self, start: State, plans: np.ndarray, feedback: cbo_sim.Feedback) -> np.ndarray:
         """The quaternions of `start` must be on the side of the feedback's: see `on_the_side_of`."""
         return self._simulator.cost(start | {"feedback": feedback}, plans)
-
-
-def quaternion_slices(model: mujoco.MjModel) -> list[slice]:
-    firsts = [
-        adr + _TURNS[kind]
-        for adr, kind in zip(model.jnt_qposadr, model.jnt_type, strict=True)
-        if kind in _TURNS
-    ]
-    return [slice(first, first + 4) for first in firsts]
 
 
 def on_the_side_of(model: mujoco.MjModel, qpos: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import mujoco
 import numpy as np
 
+from cbo_envs.closed_loop.turns import moved, position_change
 from cbo_envs.core.task import State
 
 
@@ -76,12 +77,7 @@ class LawPilot:
 def displaced(model: mujoco.MjModel, state: State, errors: np.ndarray) -> State:
     """The batch of states that has these errors from one `state`."""
     moves, qvel, act = np.split(errors, [model.nv, 2 * model.nv], axis=1)
-    if model.nq == model.nv:
-        qpos = state["qpos"] + moves
-    else:
-        qpos = np.tile(np.asarray(state["qpos"], float), (len(errors), 1))
-        for position, move in zip(qpos, np.ascontiguousarray(moves), strict=True):
-            mujoco.mj_integratePos(model, position, move, 1)
+    qpos = moved(model, state["qpos"], moves)
     return {"qpos": qpos, "qvel": state["qvel"] + qvel, "act": state["act"] + act}
 
 
@@ -89,13 +85,3 @@ def errors_from(model: mujoco.MjModel, state: State, states: State) -> np.ndarra
     """The reverse of `displaced`."""
     moves = position_change(model, state["qpos"], states["qpos"])
     return np.concatenate([moves, states["qvel"] - state["qvel"], states["act"] - state["act"]], axis=1)
-
-
-def position_change(model: mujoco.MjModel, origin: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The velocities `(batch, nv)` that lead in one second from one `qpos` to each of a batch."""
-    if model.nq == model.nv:
-        return targets - origin
-    changes = np.empty((len(targets), model.nv))
-    for change, target in zip(changes, targets, strict=True):
-        mujoco.mj_differentiatePos(model, change, 1, origin, target)
-    return changes

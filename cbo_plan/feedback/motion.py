@@ -4,7 +4,8 @@ import mujoco
 import numpy as np
 
 import cbo_envs
-from cbo_envs.closed_loop.law import Law, position_change
+from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.turns import position_change
 
 
 def open_loop(task: cbo_envs.MujocoTask, rollout: cbo_envs.Rollout) -> tuple[Law, list[np.ndarray]]:

@@ -8,7 +8,7 @@ import mujoco
 import numpy as np
 
 from cbo_envs import MujocoState, MujocoTask, Problem
-from cbo_envs.closed_loop.guided import quaternion_slices
+from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.closed_loop.law import Law
 from cbo_envs.core import extras
 from cbo_envs.core.task import TERMINATION

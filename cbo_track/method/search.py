@@ -1,0 +1,107 @@
+"""The tracking task on quick physics, and its search by `cbo_plan.plan`, which finds the contacts."""
+
+import copy
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+
+import cbo_envs
+import cbo_plan
+from cbo_envs.closed_loop.guided import on_the_side_of
+from cbo_envs.closed_loop.turns import quaternion_slices
+from cbo_plan.feedback.motion import open_loop
+from cbo_track.method import weights
+from cbo_track.method.playing import Run
+from cbo_track.method.target import Target
+from cbo_track.robots.robot import RATE, Robot
+
+STEPS_A_COMMAND, COMMANDS_A_KNOT = 2, 5
+MARKERS = 9  # bodies that stand for all
+FINAL_SECONDS = 0.1
+WINDOW = 0.85
+
+
+def quick_model(robot: Robot) -> mujoco.MjModel:
+    """With a long step, and a solver that converges."""
+    model, usual = copy.copy(robot.model), mujoco.MjOption()
+    for name in ("solver", "iterations", "ls_iterations", "tolerance", "noslip_iterations"):
+        setattr(model.opt, name, getattr(usual, name))
+    model.opt.timestep, model.opt.integrator = 1 / RATE / STEPS_A_COMMAND, mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    return model
+
+
+def tracking_problem(target: Target, start: dict[str, np.ndarray]) -> cbo_envs.Problem:
+    robot, knots = target.robot, math.ceil(target.commands / COMMANDS_A_KNOT)
+    task, markers = _task(robot, knots, tuple(weights.on_positions(target)), tuple(weights.on_velocities(target)))
+    rows = np.hstack([target.qpos, target.qvel, robot.places(target.qpos)[:, markers].reshape(len(target.qpos), -1)])
+    state = {"qpos": on_the_side_of(robot.model, start["qpos"], target.qpos[0]), "qvel": start["qvel"]}
+    return cbo_envs.make_problem(task).starting_at(state).with_reference(rows)
+
+
+def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) -> tuple[Run, int]:
+    """The motion on the quick model with its mean commands, and the rollouts that were spent."""
+    task, commands = problem.task, target.feedforward()
+    x0 = commands[np.minimum(np.arange(task.num_knots) * COMMANDS_A_KNOT, target.commands)]
+    x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
+    found = cbo_plan.plan(problem, strategy="window", window=WINDOW, x0=x0, max_evals=rollouts, seed=seed)
+    law, _ = open_loop(task, problem.rollout(found.x))
+    rows = STEPS_A_COMMAND * np.arange(target.commands + 1)
+    commands = law.ctrl[: rows[-1]].reshape(-1, STEPS_A_COMMAND, task.nu).mean(axis=1)
+    return Run(law.qpos[rows], law.qvel[rows], 0 * law.qvel[rows], commands), found.evaluations
+
+
+@functools.lru_cache(maxsize=4)
+def _task(
+    robot: Robot, knots: int, on_positions: tuple[float, ...], on_velocities: tuple[float, ...]
+) -> tuple[cbo_envs.MujocoTask, np.ndarray]:
+    """Clips of one length share it, and so its compiled costs."""
+    model, markers, on_qpos = quick_model(robot), _markers(robot), list(on_positions)
+    for turn in quaternion_slices(model):  # a small turn is twice the change of its quaternion
+        on_qpos[turn.start : turn.start + 3] = [4 * on_qpos[turn.start]] * 4
+    bodies, factors = robot.bodies[markers], (np.array(on_qpos), np.array(on_velocities))
+
+    def errors(state: cbo_envs.MujocoState, control: Any = None) -> dict[str, Any]:
+        qpos, qvel, places = jnp.split(state.reference, [model.nq, model.nq + model.nv])
+        return {
+            "bodies": weights.BODIES * jnp.sum((state.xpos[bodies].ravel() - places) ** 2) / len(bodies),
+            "pose": jnp.sum(factors[0] * (state.qpos - qpos) ** 2),
+            "velocity": jnp.sum(factors[1] * (state.qvel - qvel) ** 2),
+        }
+
+    task = cbo_envs.MujocoTask(
+        model,
+        name="tracking",
+        horizon=knots * COMMANDS_A_KNOT / RATE,
+        num_knots=knots,
+        interpolation="linear",
+        running_cost=errors,
+        terminal_cost=lambda state: {name: FINAL_SECONDS * term for name, term in errors(state).items()},
+        reference=np.zeros((1, model.nq + model.nv + 3 * len(bodies))),
+        reference_dt=1 / RATE,
+        sigma0=_spreads(robot),
+    )
+    return task, markers
+
+
+def _markers(robot: Robot) -> np.ndarray:
+    """Among the robot's bodies: the base, and then each time the one that is farthest from all so far."""
+    (places,), chosen = robot.places(robot.model.qpos0[None]), [0]
+    for _ in range(min(MARKERS, len(places)) - 1):
+        chosen.append(int(np.linalg.norm(places[:, None] - places[chosen], axis=2).min(axis=1).argmax()))
+    return np.array(chosen)
+
+
+def _spreads(robot: Robot) -> np.ndarray:
+    """Wide for the limbs that it stands on, and narrow for the others."""
+    model, (places,) = robot.model, robot.places(robot.model.qpos0[None])
+    height = places[:, 2] - places[:, 2].min()
+    bears = np.zeros(model.nbody, bool)
+    bears[robot.bodies[height < 0.1 * height[0]]] = True
+    for body in robot.bodies[:0:-1]:
+        bears[model.body_parentid[body]] |= bears[body]
+    on_joints = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
+    return np.where(on_joints & bears[model.jnt_bodyid[model.actuator_trnid[:, 0] * on_joints]], 1.0, 0.4)

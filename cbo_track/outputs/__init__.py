@@ -1,0 +1,1 @@
+"""What is made of a tracked motion: a verdict, files and a page."""

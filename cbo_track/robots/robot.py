@@ -1,0 +1,115 @@
+"""A floating-base robot in its scene, and where its parts lie in MuJoCo's arrays."""
+
+import os
+from pathlib import Path
+
+import mujoco
+import numpy as np
+
+from cbo_envs.models import menagerie
+from cbo_envs.models.model_files import ModelSource, load_model
+from cbo_track.robots.box import Box, add_box
+from cbo_track.robots.servos import add_servos
+
+RATE = 50  # commands a second
+_FREE, _BALL = mujoco.mjtJoint.mjJNT_FREE.value, mujoco.mjtJoint.mjJNT_BALL.value
+
+
+class Robot:
+    """
+    Args:
+        source: a Menagerie robot's name, a scene's file, an `MjSpec` or an `MjModel`.
+        box: an object to add to the scene.
+        visuals: keep the geoms that are only for show. They make every copy of the model large.
+
+    Attributes:
+        model: with servos in place of any torque motors, whose `(kp, kd)` are in `servos`.
+        root, joints, item: the places in `qpos` of the base's pose, of the joints and of an object's pose, if any.
+        dofs: the joints' places in `qvel`.
+        bodies: the robot's, its base first. `item_body` is the object's.
+        hold: the physics steps of one command.
+    """
+
+    def __init__(self, source: ModelSource, box: Box | None = None, *, visuals: bool = False) -> None:
+        self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
+        if self.name and Path(self.name).expanduser().is_file():
+            self.name = str(Path(self.name).expanduser().resolve())
+        self.box, self.model = box, _load(source, box, visuals)
+        model = self.model
+        free = np.flatnonzero(model.jnt_type == _FREE)
+        sizes = [np.sum(model.body_rootid[model.jnt_bodyid] == model.body_rootid[model.jnt_bodyid[j]]) for j in free]
+        if not len(free) or max(sizes) < 2 or not model.nu:
+            raise ValueError("To track a clip, the model needs a robot with a free joint, other joints and actuators.")
+        base = free[np.argmax(sizes)]
+        self.bodies = np.flatnonzero(model.body_rootid == model.body_rootid[model.jnt_bodyid[base]])
+        self.bodies = self.bodies[self.bodies >= model.jnt_bodyid[base]]
+        self.joint_ids = np.setdiff1d(np.flatnonzero(np.isin(model.jnt_bodyid, self.bodies)), base)
+        self.joint_names = [model.joint(joint).name or f"joint{joint}" for joint in self.joint_ids]
+        self.root = model.jnt_qposadr[base] + np.arange(7)
+        self.root_dofs = model.jnt_dofadr[base] + np.arange(6)
+        self.joints, self.dofs = model.jnt_qposadr[self.joint_ids], model.jnt_dofadr[self.joint_ids]
+        items = free[free != base][-1:]  # a box that was added is the last
+        self.item = (model.jnt_qposadr[items, None] + np.arange(7)).ravel()
+        self.item_dofs = (model.jnt_dofadr[items, None] + np.arange(6)).ravel()
+        self.item_body = int(model.jnt_bodyid[items[0]]) if len(items) else None
+        self.hold = round(1 / RATE / model.opt.timestep)
+        self._check()
+        self.servos = add_servos(model)
+
+    def _check(self) -> None:
+        model = self.model
+        if (model.jnt_type[self.joint_ids] == _BALL).any():
+            raise ValueError("This robot has a ball joint, and clips have one number for each joint.")
+        if model.na or model.nhistory or model.nu != model.nactuator:
+            raise ValueError("Tracking needs plain motors or servos: no activations, delays or several inputs.")
+        if abs(self.hold * model.opt.timestep * RATE - 1) > 1e-6:
+            raise ValueError(
+                f"The model's time step, {model.opt.timestep:g} s, does not divide a command's {1 / RATE:g} s. Set "
+                "<option timestep> to 0.004 or 0.002, say."
+            )
+        if not len(self.floor_pairs()):
+            raise ValueError("Nothing in this model is a floor that the robot can touch. Use its scene.xml.")
+
+    def floor_pairs(self, bodies: np.ndarray | None = None) -> np.ndarray:
+        """`(pairs, 2)`: each geom of the robot, or of `bodies`, with a fixed one that it can touch."""
+        model = self.model
+        touch = (model.geom_contype[:, None] & model.geom_conaffinity) > 0
+        touch[model.pair_geom1, model.pair_geom2] = True
+        own = np.isin(model.geom_bodyid, self.bodies if bodies is None else bodies)
+        return np.argwhere((touch | touch.T) & own[:, None] & (model.body_weldid[model.geom_bodyid] == 0))
+
+    def places(self, qpos: np.ndarray) -> np.ndarray:
+        """`(frames, bodies, 3)`: where the robot's bodies are."""
+        data, places = mujoco.MjData(self.model), np.empty((len(qpos), len(self.bodies), 3))
+        for frame, place in zip(qpos, places, strict=True):
+            data.qpos = frame
+            mujoco.mj_kinematics(self.model, data)
+            place[:] = data.xpos[self.bodies]
+        return places
+
+    def __repr__(self) -> str:
+        return f"<Robot {self.name or 'from a model'}: {len(self.joints)} joints>"
+
+
+def _load(source: ModelSource, box: Box | None, visuals: bool) -> mujoco.MjModel:
+    spec = source.copy() if isinstance(source, mujoco.MjSpec) else _spec_in(source)
+    if spec is None and box is not None:
+        load_model(source)  # it names any fault of the file
+        raise ValueError("A box can only be added to an MjSpec, or to a scene in a UTF-8 .xml file.")
+    if spec is None:
+        return load_model(source)
+    if box is not None:
+        add_box(spec, box)
+    spec.compiler.discardvisual = not visuals
+    return load_model(spec)
+
+
+def _spec_in(source: ModelSource) -> mujoco.MjSpec | None:
+    """None for what only `load_model` can read, or explain."""
+    if not isinstance(source, str | os.PathLike) or str(source).lstrip().startswith("<"):
+        return None
+    path = menagerie.locate(Path(source).expanduser())
+    try:
+        return mujoco.MjSpec.from_file(str(path)) if path.suffix == ".xml" and path.is_file() else None
+    except ValueError:
+        return None
