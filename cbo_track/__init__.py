@@ -1,1 +1,12 @@
-"""Tracking."""
+"""From kinematic motion clips to motions that a real robot can do."""
+
+from cbo_track.clips.clip import Clip
+from cbo_track.clips.example import example_clip
+from cbo_track.clips.loading import load_clip
+from cbo_track.motion import Motion
+from cbo_track.outputs.verdict import Verdict
+from cbo_track.robots.box import Box
+from cbo_track.robots.robot import Robot
+from cbo_track.tracking import track
+
+__all__ = ["Box", "Clip", "Motion", "Robot", "Verdict", "example_clip", "load_clip", "track"]

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from cbo_envs.core import termination
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Task
-from cbo_envs.export import channels
+from cbo_envs.export import channels, derived
 from cbo_envs.export.feedback import Feedback, law_channels
 from cbo_envs.export.trajectory import Trajectory, suffix_of
 from cbo_envs.problems.problem import Problem, play
@@ -33,23 +34,27 @@ def export_trajectory(
     *,
     rate: float | None = None,
     feedback: Feedback | None = None,
+    include: str | Iterable[str] = (),
 ) -> Trajectory:
     """Write `sample_trajectory` of a plan to a .csv or an .npz, and return it."""
     suffix_of(path)
-    trajectory = sample_trajectory(problem, plan, rate=rate, feedback=feedback)
+    trajectory = sample_trajectory(problem, plan, rate=rate, feedback=feedback, include=include)
     trajectory.save(path)
     return trajectory
 
 
 def sample_trajectory(
-    problem: Problem, plan: ArrayLike, *, rate: float | None = None, feedback: Feedback | None = None
+    problem: Problem, plan: ArrayLike, *, rate: float | None = None, feedback: Feedback | None = None, include: str | Iterable[str] = ()
 ) -> Trajectory:
     """A plan's states, controls and cost terms, `rate` times a second or by default at every physics step.
 
     A MuJoCo task is played on C MuJoCo, whatever the problem's backend, so that `mj_step` repeats the result.
     `feedback` is what `cbo_plan.stabilize` gave for this plan. Its gains are added, for every physics step.
+    `include` names further channels of a MuJoCo task: "bodies", "torques" and "contacts".
     """
-    task = problem.task
+    task, groups = problem.task, derived.checked_groups(include)
+    if groups and not isinstance(task, MujocoTask):
+        raise ValueError(f"{task.name} has no MuJoCo model, and so no {groups[0]} to include.")
     steps_per_row = 1.0 if rate is None else 1 / checks.positive("rate", rate) / task.timestep
     _check_size(problem, steps_per_row)
     if "mujoco" in task.backends:
@@ -73,6 +78,9 @@ def sample_trajectory(
     step_ctrl = np.concatenate([task.knot_controls(knots, knot) for knot in range(task.num_knots)])
     step_ctrl = step_ctrl[: playback.last_step]
     values["ctrl"] = step_ctrl[np.minimum(rows.steps[rows.before], playback.last_step - 1)]
+    if isinstance(task, MujocoTask):
+        more, more_names = derived.derived_channels(task.model, values, groups)
+        values, names = values | more, names | more_names
     paid = rows.blend(np.array([moment.paid for moment in moments]))
     final = playback.final_terms()
     values["cost"] = np.concatenate([np.diff(paid, axis=0), [playback.weights * final]])

@@ -54,27 +54,27 @@ class Cloud:
     """`scales` has the size of a large change in each control, and `width` is a factor on all noise."""
 
     def __init__(
-        self, task: MujocoTask, start: State, scales: np.ndarray, rng: np.random.Generator, width: float = 1.0
+        self, task: MujocoTask, start: State, scales: np.ndarray, rng: np.random.Generator, width: float = 1.0, members_per_unknown: int = MEMBERS_PER_UNKNOWN
     ) -> None:
         self._model, self._step, self._rng, self._width = task.model, Stepper(task, start), rng, width
         model = task.model
         self.weights = fitting_weights(model)
         self.noise = width * np.repeat([POSITION_NOISE, VELOCITY_NOISE], [model.nv, model.nv + model.na])
         self._control_noise = width * CONTROL_NOISE * scales
-        wanted = max(LEAST_MEMBERS, MEMBERS_PER_UNKNOWN * (len(self.weights) + model.nu))
-        self._members = wanted + -wanted % 32
+        wanted = max(LEAST_MEMBERS, members_per_unknown * (len(self.weights) + model.nu))
+        self.members = wanted + -wanted % 32
 
     def fit(self, law: Law, edges: np.ndarray, gains: Any = None) -> Models:
         """From each of the law's steps `edges` to the next, with one of the `gains` for each."""
         model, rng, fits = self._model, self._rng, []
-        errors = self._width * FIRST_ERROR * rng.normal(size=(self._members, len(self.weights)))
+        errors = self._width * FIRST_ERROR * rng.normal(size=(self.members, len(self.weights)))
         for index in range(len(edges) - 1):
             first, end = edges[index : index + 2]
             seconds = (end - first) * model.opt.timestep
             errors = self._pulled_in(errors) + self.noise * np.sqrt(seconds / SECONDS) * rng.normal(
                 size=errors.shape
             )
-            changes = self._control_noise * rng.normal(size=(self._members, model.nu))
+            changes = self._control_noise * rng.normal(size=(self.members, model.nu))
             if gains is not None:
                 changes -= errors @ gains[index].T
             controls = np.clip(

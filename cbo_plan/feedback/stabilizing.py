@@ -5,6 +5,7 @@ import functools
 
 import mujoco
 import numpy as np
+import threadpoolctl
 from numpy.typing import ArrayLike
 
 import cbo_envs
@@ -61,7 +62,8 @@ def stabilize(
         Judge(trials, timing, by_success=bool(rollout.success)),
         trials.draw(worlds, SUBSTEPS, rng),
     )
-    with mujoco_log.quiet(), np.errstate(over="ignore", invalid="ignore"):
+    # The idle threads of BLAS would slow the physics.
+    with mujoco_log.quiet(), np.errstate(over="ignore", invalid="ignore"), threadpoolctl.threadpool_limits(1, "blas"):
         plain, states = open_loop(task, rollout)
         candidates, touches = Candidates(problem, plain, states, scales, timing), _touches(task.model, states)
         methods = [functools.partial(candidates.from_a_cloud, rng, width) for width in WIDTHS]

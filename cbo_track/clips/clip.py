@@ -10,7 +10,7 @@ from cbo_common import checks
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_track.robots.robot import Robot
 
-SHORTEST, LONGEST = 0.2, 1800.0  # seconds
+SHORTEST, LONGEST = 0.2, 600.0  # seconds
 MOST_FPS = 2000
 
 

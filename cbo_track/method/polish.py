@@ -23,11 +23,13 @@ from cbo_track.method.search import STEPS_A_COMMAND
 from cbo_track.method.target import Target
 from cbo_track.robots.robot import RATE
 
-STEP_SIZES = (1.0, 0.5, 0.2, 0.05)
+STEP_SIZES, DAMPING_FACTORS = (1.0, 0.5, 0.2, 0.05), (0.5, 1, 2, 3)
 JERK = 0.01  # on the error in a joint's change of speed during one command
 DAMPING, LEAST_DAMPING = 3.0, 0.5  # what a change of a command costs, beside the errors
 FINAL_ROWS = 10
-WIDTH = 1.0
+ITERATIONS = 12
+STALLED = 0.94  # it ends when three iterations leave this share of the cost
+MEMBERS_PER_UNKNOWN = 3
 
 
 class Polished(NamedTuple):
@@ -42,34 +44,40 @@ class Polish:
         self._places = target.robot.places(target.qpos)
         self._on_state = np.concatenate([weights.on_positions(target), weights.on_velocities(target)])
         scales = np.ones(self._quick.nu)
-        self._cloud = Cloud(problem.task, problem.start, scales, np.random.default_rng(seed), WIDTH)
+        self._cloud = Cloud(problem.task, problem.start, scales, np.random.default_rng(seed), 1.0, MEMBERS_PER_UNKNOWN)
+        self.rollouts = 0
         self._prices = Prices(self._cloud.weights, scales, FINAL_ROWS * self._cloud.weights)
         self._edges = STEPS_A_COMMAND * np.arange(target.commands + 1)
 
-    def run(self, run: Run, iterations: int) -> Polished:
+    def run(self, run: Run, effort: float) -> Polished:
         """From a motion that was found on the quick model."""
         _, gains = self._fit(run, None)
-        cost, damping = np.inf, DAMPING
-        for iteration in range(iterations):
+        costs, damping = list[float](), DAMPING
+        while len(costs) < ITERATIONS * effort and not (len(costs) > 3 and costs[-1] >= STALLED * costs[-4]):
             models, gains = self._fit(run, gains)
             changes, own_gains = self._sweep_back(run, models, damping)
             tries = [(run.commands + size * changes, own_gains) for size in STEP_SIZES]
-            if not iteration:
+            if not costs:
                 tries[-1] = run.commands, gains
-            runs, costs = self._play_all(run, tries)
-            best = int(np.argmin(costs))
-            damping = max(LEAST_DAMPING, damping * (0.5, 1, 2, 3)[best if costs[best] < cost else -1])
-            if costs[best] < cost:
-                run, cost = runs[best], costs[best]
-        return Polished(run, self._fit(run, gains)[1], cost)
+            runs, found = self._play_all(run, tries)
+            best = int(np.argmin(found))
+            if not costs and np.isinf(found[best]):
+                return Polished(runs[-1], gains, np.inf)
+            is_better = not costs or found[best] < costs[-1]
+            damping = max(LEAST_DAMPING, damping * DAMPING_FACTORS[best if is_better else -1])
+            run = runs[best] if is_better else run
+            costs.append(found[best] if is_better else costs[-1])
+        return Polished(run, self._fit(run, gains)[1], costs[-1])
 
     def _fit(self, run: Run, gains: np.ndarray | None) -> tuple[Models, np.ndarray]:
         """The models along a run, and the gains that keep a plant on it."""
         models = self._cloud.fit(as_law(self._quick, run, STEPS_A_COMMAND), self._edges, gains)
+        self.rollouts += self._cloud.members
         return models, lqr_gains(models.by_state, models.by_control, self._prices)
 
     def _play_all(self, around: Run, tries: list[tuple[np.ndarray, np.ndarray]]) -> tuple[list[Run], list[float]]:
         runs = [around] * len(tries)
+        self.rollouts += len(tries)
 
         def work(indices: Iterator[int]) -> None:
             for index in indices:

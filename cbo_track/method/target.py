@@ -46,9 +46,7 @@ class Target:
     def start(self) -> dict[str, np.ndarray]:
         """The first frame, within the joints' limits, and with nothing in the floor or just above it."""
         robot, qpos = self.robot, self.qpos[0].copy()
-        limited = robot.model.jnt_limited[robot.joint_ids, None].astype(bool)
-        limits = np.where(limited, robot.model.jnt_range[robot.joint_ids], [-np.inf, np.inf])
-        qpos[robot.joints] = qpos[robot.joints].clip(*limits.T)
+        qpos[robot.joints] = qpos[robot.joints].clip(*robot.joint_limits.T)
         if (height := floor.clearance(robot, qpos)) < max(self.level, 0) + floor.TOUCHING:
             qpos[robot.root[2]] += ROOM - height
         if self.has_object:

@@ -48,6 +48,8 @@ class Robot:
         self.root = model.jnt_qposadr[base] + np.arange(7)
         self.root_dofs = model.jnt_dofadr[base] + np.arange(6)
         self.joints, self.dofs = model.jnt_qposadr[self.joint_ids], model.jnt_dofadr[self.joint_ids]
+        is_limited = model.jnt_limited[self.joint_ids, None].astype(bool)
+        self.joint_limits = np.where(is_limited, model.jnt_range[self.joint_ids], [-np.inf, np.inf])
         items = free[free != base][-1:]  # a box that was added is the last
         self.item = (model.jnt_qposadr[items, None] + np.arange(7)).ravel()
         self.item_dofs = (model.jnt_dofadr[items, None] + np.arange(6)).ravel()

@@ -1,0 +1,80 @@
+"""`track`: from a kinematic clip to a motion that the robot can do."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import numpy as np
+import threadpoolctl
+
+from cbo_common import checks
+from cbo_common.compile_cache import keep_compiled_code
+from cbo_common.progress import Stage, stage
+from cbo_envs.support import fingerprints
+from cbo_track.clips.clip import Clip
+from cbo_track.method import stretches
+from cbo_track.method.playing import Run
+from cbo_track.method.stretches import LOST, Stretch
+from cbo_track.method.target import Target, on_the_floor
+from cbo_track.motion import Motion
+from cbo_track.outputs.verdict import judge, share_that_executes
+from cbo_track.robots.robot import RATE
+
+LEAST_EFFORT, MOST_EFFORT = 0.05, 100
+
+
+def track(
+    clip: Clip,
+    *,
+    seed: int = 0,
+    effort: float = 1.0,
+    progress: bool | Stage = False,
+    checkpoints: str | os.PathLike[str] | None = None,
+) -> Motion:
+    """Find commands and gains at 50 Hz with which the clip's robot follows it.
+
+    Args:
+        effort: a factor on the rollouts. Where the clip is hard, more are taken anyway.
+        progress: show a bar on standard error.
+        checkpoints: a folder that gets a file for every few seconds of the clip. The same call again goes on from them.
+    """
+    if not isinstance(clip, Clip):
+        raise TypeError(f"clip must come from cbo_track.load_clip, got {checks.shown(clip)}.")
+    keep_compiled_code()
+    seed, effort = checks.whole("seed", seed, 0), checks.number("effort", effort, LEAST_EFFORT, MOST_EFFORT)
+    identity, (clip, shift) = fingerprint(clip, seed, effort), on_the_floor(clip)
+    target, done = Target.of(clip), list[Stretch]()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(threadpoolctl.threadpool_limits(1, "blas"))  # its idle threads would slow the physics
+        if not isinstance(progress, Stage):
+            progress = stack.enter_context(stage(f"Tracking {clip.name}", target.commands, show=bool(progress)))
+        for number, (first, end) in enumerate(stretches.edges(target)):
+            progress.status = f"at {first / RATE:.1f} s of {clip.seconds:.1f}"
+            file = None if checkpoints is None else Path(checkpoints).expanduser() / f"stretch-{number}.npz"
+            if (stretch := file and stretches.load(file, identity)) is None:
+                start = done[-1].run.state(-1) if done else target.start()
+                stretch = stretches.track_stretch(target, first, end, start, effort, seed)
+                if file:
+                    stretches.save(stretch, file, identity)
+            done.append(stretch)
+            progress.done = end
+            miss = stretch.run.qpos[-1, clip.robot.root[:3]] - target.qpos[end, clip.robot.root[:3]]
+            if len(stretch.gains) < end - first or np.linalg.norm(miss) > 2 * LOST:
+                break
+        run, gains = _joined([stretch.run for stretch in done]), np.concatenate([stretch.gains for stretch in done])
+        if not len(gains):
+            raise ValueError(f"The simulation of {clip.name} blows up at its first pose. Start the clip elsewhere.")
+        progress.status = "trying perturbed plants"
+        verdict = judge(clip, run.qpos, share_that_executes(clip, run, gains, seed), shift)
+        progress.status = verdict.outcome
+    return Motion(clip, verdict, sum(stretch.rollouts for stretch in done), identity, gains, run)
+
+
+def fingerprint(clip: Clip, seed: int, effort: float) -> str:
+    model = fingerprints.of_model(clip.robot.model)
+    return fingerprints.digest([clip.qpos, clip.fps, clip.has_object, model, int(seed), float(effort)])
+
+
+def _joined(runs: list[Run]) -> Run:
+    states = [np.concatenate([runs[0][part][:1], *(run[part][1:] for run in runs)]) for part in range(3)]
+    return Run(*states, commands=np.concatenate([run.commands for run in runs]))
