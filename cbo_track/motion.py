@@ -66,8 +66,15 @@ class Motion:
         files.save_for_mjlab(folder / "motion.npz", robot, self._run, has_object=self.clip.has_object)
         files.save_for_unitree(folder / "motion.csv", robot, self.trajectory)
         save_page(folder / "report.html", self.clip, self.qpos, self.verdict)
-        record = {"format": FORMAT, "clip": self.clip.name, "robot": robot.name, "outcome": self.verdict.outcome}
-        record |= {"success": self.verdict.success, "tracked": self.verdict.tracked} | dataclasses.asdict(self.verdict)
+        record = {
+            "format": FORMAT,
+            "clip": self.clip.name,
+            "robot": robot.name,
+            "outcome": self.verdict.outcome,
+        }
+        record |= {"success": self.verdict.success, "tracked": self.verdict.tracked} | dataclasses.asdict(
+            self.verdict
+        )
         record |= {"box": robot.box and dataclasses.asdict(robot.box), "servos": robot.servos}
         record |= {"rollouts": self.rollouts, "fingerprint": self.fingerprint}
         with replacing(folder / RECORD) as partial:

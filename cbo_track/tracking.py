@@ -45,9 +45,13 @@ def track(
     identity, (clip, shift) = fingerprint(clip, seed, effort), on_the_floor(clip)
     target, done = Target.of(clip), list[Stretch]()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(threadpoolctl.threadpool_limits(1, "blas"))  # its idle threads would slow the physics
+        stack.enter_context(
+            threadpoolctl.threadpool_limits(1, "blas")
+        )  # its idle threads would slow the physics
         if not isinstance(progress, Stage):
-            progress = stack.enter_context(stage(f"Tracking {clip.name}", target.commands, show=bool(progress)))
+            progress = stack.enter_context(
+                stage(f"Tracking {clip.name}", target.commands, show=bool(progress))
+            )
         for number, (first, end) in enumerate(stretches.edges(target)):
             progress.status = f"at {first / RATE:.1f} s of {clip.seconds:.1f}"
             file = None if checkpoints is None else Path(checkpoints).expanduser() / f"stretch-{number}.npz"
@@ -61,9 +65,14 @@ def track(
             miss = stretch.run.qpos[-1, clip.robot.root[:3]] - target.qpos[end, clip.robot.root[:3]]
             if len(stretch.gains) < end - first or np.linalg.norm(miss) > 2 * LOST:
                 break
-        run, gains = _joined([stretch.run for stretch in done]), np.concatenate([stretch.gains for stretch in done])
+        run, gains = (
+            _joined([stretch.run for stretch in done]),
+            np.concatenate([stretch.gains for stretch in done]),
+        )
         if not len(gains):
-            raise ValueError(f"The simulation of {clip.name} blows up at its first pose. Start the clip elsewhere.")
+            raise ValueError(
+                f"The simulation of {clip.name} blows up at its first pose. Start the clip elsewhere."
+            )
         progress.status = "trying perturbed plants"
         verdict = judge(clip, run.qpos, share_that_executes(clip, run, gains, seed), shift)
         progress.status = verdict.outcome

@@ -26,6 +26,7 @@ from cbo_bench.cli.flags import (
     Task,
     as_table,
     folder_argument,
+    from_home,
     option,
     path_option,
 )
@@ -85,21 +86,62 @@ def solve(
     warm_start: Annotated[Path | None, path_option("A plan to start from.", metavar="CSV")] = None,
     scheduler: Scheduler = None,
     out: Out = None,
+    robustness: Annotated[bool, option("End with how the plan fares on perturbed plants.")] = True,
 ) -> None:
     """Optimize one task. The same command again resumes."""
     tables = as_table(options), as_table(settings, population)
     with stage("Building the task and the optimizer"):
-        from cbo_bench.cli import printing
+        from cbo_bench.cli import perturbing, printing
         from cbo_bench.runs import solving
 
         given = (task, optimizer, seed, max_evals, backend.lower(), *tables, warm_start)
         request, folder = solving.choose_request(*given, strategy=strategy, out=out)
-    if request.strategy in (
-        None,
-        "whole",
-    ):  # the others choose a backend of their own, and warn if it is slow
+    if request.strategy in (None, "whole"):  # the others choose a backend, and warn if it is slow
         printing.print_backend_reason(request.problem(), request.backend)
-    printing.print_run(solving.solve_request(request, folder, scheduler, progress=True), folder)
+    run = solving.solve_request(request, folder, scheduler, progress=True)
+    printing.print_run(run, folder)
+    if robustness and run.plan is not None:
+        perturbing.print_robustness(request.exact_problem(), run.plan, request.seed)
+
+
+@app.command()
+def track(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="CLIP|DIR",
+            help="A .csv or .npz clip, a folder of them, or `example`.",
+            callback=from_home,
+        ),
+    ],
+    robot: Annotated[
+        str, option("A Menagerie robot, such as unitree_g1, or a scene's file.", metavar="NAME|FILE")
+    ],
+    out: Out = None,
+    fps: Annotated[
+        float | None, option("The clips' frames a second. Default: their own, or 30 for a CSV.")
+    ] = None,
+    start: Annotated[float | None, option("The second of a clip to begin at.")] = None,
+    end: Annotated[float | None, option("The second of a clip to stop at.")] = None,
+    box: Annotated[
+        str | None,
+        option("Add the clip's object: half-sizes in metres, then perhaps kg and friction.", metavar="X,Y,Z"),
+    ] = None,
+    effort: Annotated[float, option("A factor on the rollouts.")] = 1.0,
+    seed: Annotated[int, option("Seeds the search.")] = 0,
+    scheduler: Scheduler = None,
+) -> None:
+    """Turn kinematic clips into motions that a robot can do. The same command again resumes.
+
+    The exit code is 1 if a clip was lost, or if one in a folder could not be read.
+    """
+    with stage("Loading JAX and MuJoCo"):
+        from cbo_bench.cli import tracking
+
+    settings = tracking.Settings(
+        os.path.expanduser(robot), tracking.box_from(box), fps, start, end, seed, effort
+    )
+    raise typer.Exit(0 if tracking.track_and_print(source, out, settings, scheduler) else 1)
 
 
 @app.command()
@@ -203,6 +245,12 @@ def replay(
             metavar="KEY=VALUE",
         ),
     ] = None,
+    mpc: Annotated[
+        bool, option("As --feedback, and also under MPC that follows the plan. A video shows that.", "--mpc")
+    ] = False,
+    include: Annotated[
+        list[str] | None, option("More for the export: bodies, torques or contacts. Repeatable.")
+    ] = None,
 ) -> None:
     """Score a saved plan, and make a video or a table of it.
 
@@ -212,8 +260,8 @@ def replay(
     from cbo_bench.cli.perturbing import Perturbation
     from cbo_bench.cli.replay import Outputs, replay_plan
 
-    perturbation = Perturbation.from_flags(as_table(perturb)) if feedback or perturb else None
-    outputs = Outputs(out, viewer, fps, camera, follow, export, rate, perturbation)
+    perturbation = Perturbation.from_flags(as_table(perturb)) if feedback or perturb or mpc else None
+    outputs = Outputs(out, viewer, fps, camera, follow, export, rate, perturbation, mpc, tuple(include or ()))
     replay_plan(source, task, seed, backend, as_table(options), outputs)
 
 
@@ -265,7 +313,7 @@ def mpc(
 def view(
     source: Annotated[
         str,
-        typer.Argument(metavar="TASK|DIR", help="A task to control live, or a run's folder or plan to play."),
+        typer.Argument(metavar="TASK|DIR", help="A task to control live, or a folder or plan to play."),
     ],
     port: Annotated[int | None, option("Default: the first free one from 8080.", min=0, max=65535)] = None,
     optimizer: Annotated[str | None, option("Live: the one to start with. Default: cbo-adaptive.")] = None,
@@ -280,8 +328,11 @@ def view(
     ] = None,
     options: Options = None,
     settings: Settings = None,
+    mpc: Annotated[
+        bool, option("A plan: play it on a perturbed plant, under MPC that follows it.", "--mpc")
+    ] = False,
 ) -> None:
-    """Watch a task under control, or a stored plan, in the browser.
+    """Watch a task under control, a stored plan or a tracked clip, in the browser.
 
     The page is served on 127.0.0.1 only. A task file or module, also one that a run names, is imported: its
     code runs.
@@ -291,7 +342,14 @@ def view(
 
     control = viewing.Control(optimizer, interval, as_table(settings))
     viewing.view(
-        os.path.expanduser(source), task, seed, backend and backend.lower(), as_table(options), control, port
+        os.path.expanduser(source),
+        task,
+        seed,
+        backend and backend.lower(),
+        as_table(options),
+        control,
+        port,
+        mpc,
     )
 
 

@@ -1,4 +1,4 @@
-"""`cbo replay --feedback`: how a plan fares on perturbed plants, with and without feedback."""
+"""How a plan fares on perturbed plants, with and without feedback."""
 
 import dataclasses
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 import cbo_envs
 import cbo_plan
 from cbo_bench.console import print_table
+from cbo_bench.runs.executing import Execution, execute
 from cbo_common import checks
 from cbo_common.progress import stage
 from cbo_envs.closed_loop.trials import Outcomes, Trials
@@ -66,6 +67,34 @@ def stabilize_and_print(
     print(f"Gains: {policy.method}")
     print_table("Median costs on C MuJoCo", ("Plant", "Without feedback", "With feedback"), rows)
     return policy
+
+
+def follow_on_plants(
+    problem: cbo_envs.Problem, policy: cbo_plan.Policy, perturbation: Perturbation, seed: int
+) -> list[Execution]:
+    rng = np.random.default_rng([seed, 4])
+    plants = Trials(problem, policy.plan).draw(perturbation.spread, [perturbation.substeps], rng)
+    with stage("Following the plan by MPC", len(plants)) as current:
+        return execute(problem, cbo_plan.follow(problem, policy, seed=seed), plants, current)
+
+
+def describe_following(executions: list[Execution]) -> str:
+    text = f"Under MPC, with all at once: a median cost of {np.median([one.cost for one in executions]):.3g}"
+    if executions[0].success is None:
+        return text
+    return f"{text}, {sum(bool(one.success) for one in executions)} of {len(executions)} succeed"
+
+
+def print_robustness(problem: cbo_envs.Problem, plan: np.ndarray, seed: int) -> None:
+    """One line, for a task that has a MuJoCo model to perturb."""
+    if not isinstance(problem.task, cbo_envs.MujocoTask):
+        return
+    try:
+        with stage("Trying the plan on perturbed plants"):
+            line = str(cbo_plan.stabilize(problem, plan, seed=seed).robustness)
+    except ValueError as error:
+        line = f"It was not tried on perturbed plants. {error}"
+    print(line)
 
 
 def _summary(outcomes: Outcomes, law: int) -> str:

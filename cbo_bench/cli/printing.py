@@ -77,7 +77,7 @@ def print_study(results: Results) -> None:
     for task, cells in results.by_task().items():
         table = tables.columns(summaries[task])
         print_table(task, list(table), zip(*table.values(), strict=True))
-        for remark in remarks.remarks(cells):
+        for remark in (remarks.verdict(summaries[task]), *remarks.remarks(cells)):
             print(f"{remark}\n")
     if note := tables.seeds_note([summary for task in summaries.values() for summary in task]):
         print(note)

@@ -11,7 +11,7 @@ import cbo_envs
 from cbo_bench import names
 from cbo_bench.cli.flags import merged
 from cbo_bench.cli.outputs import check_file, check_video, check_viewer
-from cbo_bench.cli.perturbing import Perturbation, stabilize_and_print
+from cbo_bench.cli.perturbing import Perturbation, describe_following, follow_on_plants, stabilize_and_print
 from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.runs import folders, staleness
 from cbo_bench.runs.plans import read_plan
@@ -19,6 +19,8 @@ from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, read_record
 from cbo_common import checks
 from cbo_common.progress import stage
+from cbo_envs.export.animation import render_states
+from cbo_envs.export.derived import GROUPS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Outputs:
     export: Path | None
     rate: float | None
     perturbation: Perturbation | None = None  # the plants to try feedback on
+    mpc: bool = False
+    include: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         checks.positive("--fps", self.fps)
@@ -40,6 +44,10 @@ class Outputs:
             checks.positive("--rate", self.rate)
         if self.rate is not None and self.export is None:
             raise ValueError("--rate is the rate of --export FILE. A video's is --fps.")
+        for group in self.include:
+            checks.choice("--include", group, GROUPS)
+        if self.include and self.export is None:
+            raise ValueError("--include adds to --export FILE.")
         if self.camera is not None and self.follow is not None:
             raise ValueError("Give --camera or --follow, not both.")
         if self.video is not None:
@@ -88,15 +96,24 @@ def replay_plan(
     problem = request.exact_problem() if backend is None else request.problem(backend=backend.lower())
     plan = read_plan(file, problem.shape)
     _print_cost(problem, plan)
-    policy = None
+    policy, followed = None, None
     if outputs.perturbation is not None:
         policy = stabilize_and_print(problem, plan, outputs.perturbation, request.seed)
+        if outputs.mpc:
+            executions = follow_on_plants(problem, policy, outputs.perturbation, request.seed)
+            print(describe_following(executions))
+            followed = executions[0].sampled(problem.task.timestep, outputs.fps)[1]
     if outputs.export is not None:
-        cbo_envs.export_trajectory(problem, plan, outputs.export, rate=outputs.rate, feedback=policy)
+        cbo_envs.export_trajectory(
+            problem, plan, outputs.export, rate=outputs.rate, feedback=policy, include=outputs.include
+        )
         print(f"Wrote {outputs.export}")
     if outputs.has_video:
         with stage("Drawing"):
-            images = cbo_envs.render_plan(problem, plan, fps=outputs.fps, **outputs.view)
+            if followed is None:
+                images = cbo_envs.render_plan(problem, plan, fps=outputs.fps, **outputs.view)
+            else:
+                images = render_states(problem.task, lambda: followed, **outputs.view)
             cbo_envs.save_animation(images, video, outputs.fps)
         print(f"Wrote {video}")
     if outputs.viewer:
@@ -110,6 +127,8 @@ def replay_plan(
 def plan_file(source: Path) -> Path:
     if (source / "study.json").exists():
         raise ValueError(f"{source} holds a study. Replay one of its runs: a folder in {source / 'runs'}.")
+    if (source / "verdict.json").exists():
+        raise ValueError(f"{source} holds a tracked clip. Open its report.html, or: cbo view {source}")
     file = source / "plan.csv" if source.is_dir() else source
     if not file.is_file():
         raise FileNotFoundError(f"No plan at {file}.")

@@ -1,4 +1,4 @@
-"""`cbo view`: a task under control, or a stored plan, in the browser."""
+"""`cbo view`: a task under control, a stored plan or a tracked clip, in the browser."""
 
 import contextlib
 import dataclasses
@@ -12,10 +12,11 @@ except ImportError:
     raise ImportError("cbo view needs the viewer extra: pip install 'cbo-robotics[viewer]'") from None
 
 import cbo_envs
+import cbo_plan
 from cbo_bench import names
-from cbo_bench.cli import replay
+from cbo_bench.cli import perturbing, replay
 from cbo_bench.cli.flags import merged
-from cbo_bench.cli.printing import cost_and_terms
+from cbo_bench.cli.printing import cost_and_terms, verdict
 from cbo_bench.runs import recipes
 from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.request import start_afresh, storable
@@ -23,10 +24,12 @@ from cbo_bench.viewer import server as servers
 from cbo_bench.viewer.live import Live
 from cbo_bench.viewer.loop import run_while_watched
 from cbo_bench.viewer.plant import Plant
-from cbo_bench.viewer.player import Motion, Player
+from cbo_bench.viewer.player import FPS, Motion, Player
+from cbo_bench.viewer.tracked import load_tracked
 from cbo_common import checks
 from cbo_common.progress import stage
 from cbo_plan import Controller
+from cbo_track.motion import RECORD
 
 ROBOT_INTERVAL = 0.04
 
@@ -54,17 +57,22 @@ def view(
     options: dict[str, Any],
     control: Control,
     port: int | None,
+    mpc: bool = False,
 ) -> None:
     servers.require_free(port)  # before anything is compiled
     start_afresh()
     if task is None and not is_a_run(source):
+        if mpc:
+            raise ValueError("--mpc follows a stored plan. A live task is under MPC anyway.")
         page = live_page(source, seed or 0, backend or "auto", options, control)
     elif control != Control():
         raise ValueError(
             "--optimizer, --interval and --setting are for a live task, and this is a stored plan."
         )
+    elif Path(source, RECORD).exists():
+        page = tracked_page(Path(source))
     else:
-        page = player_page(Path(source), task, seed, backend, options)
+        page = player_page(Path(source), task, seed, backend, options, mpc)
     with servers.serving(page.title, port) as server, contextlib.suppress(KeyboardInterrupt):
         tick = page.fill(server).tick
         print(f"Open {servers.address(server)} in a browser. Ctrl-C stops.", flush=True)
@@ -74,15 +82,26 @@ def view(
 def is_a_run(source: str) -> bool:
     """Whether the text names a path, not a task. A folder with no results in it does not hide a task."""
     path = Path(source)
-    if (path / "plan.csv").exists() or (path / "study.json").exists():
+    if any((path / name).exists() for name in ("plan.csv", "study.json", RECORD)):
         return True
     if ":" in source or source.strip().lower() in cbo_envs.available():
         return path.suffix.lower() == ".csv"
     return path.suffix != ".py" and (path.exists() or len(path.parts) > 1 or path.suffix.lower() == ".csv")
 
 
+def tracked_page(folder: Path) -> Page:
+    with stage("Loading the motion"):
+        task, motion, outcome = load_tracked(folder)
+    return Page(task.name, lambda server: Player(server, task, motion, outcome))
+
+
 def player_page(
-    source: Path, task: str | None, seed: int | None, backend: str | None, options: dict[str, Any]
+    source: Path,
+    task: str | None,
+    seed: int | None,
+    backend: str | None,
+    options: dict[str, Any],
+    mpc: bool = False,
 ) -> Page:
     file = replay.plan_file(source)
     request = replay.request_for(file, task)
@@ -98,6 +117,12 @@ def player_page(
             f"Cost {cost_and_terms(problem.rollout(plan), digits=4)}. {problem.why_diverged(plan) or ''}"
         )
         motion = Motion.of(problem, plan)
+    if mpc:
+        policy = cbo_plan.stabilize(problem, plan, seed=request.seed)
+        plants = perturbing.Perturbation.from_flags({"samples": 1})
+        (execution,) = perturbing.follow_on_plants(problem, policy, plants, request.seed)
+        motion = motion.beside(*execution.sampled(problem.task.timestep, FPS))
+        outcome = f"On a perturbed plant, under MPC: cost {execution.cost:.4g}{verdict(execution.success)}."
     return Page(names.task_label(request.task), lambda server: Player(server, problem.task, motion, outcome))
 
 

@@ -12,7 +12,7 @@ import jinja2
 from cbo_bench import names
 from cbo_bench.report import figures, rows, tables
 from cbo_bench.report.pictures import Picture, TaskPictures, animations_per_task
-from cbo_bench.report.remarks import remarks
+from cbo_bench.report.remarks import remarks, verdict
 from cbo_bench.report.statistics import summarize
 from cbo_bench.runs import folders
 from cbo_bench.runs.request import start_afresh
@@ -71,7 +71,12 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
             section.notes.append(note)
         section.add_figures([summary.optimizer for summary in summaries[task]], animations, current)
         sections.append(
-            vars(section) | {"header": list(table), "rows": list(zip(*table.values(), strict=True))}
+            vars(section)
+            | {
+                "verdict": verdict(summaries[task]),
+                "header": list(table),
+                "rows": list(zip(*table.values(), strict=True)),
+            }
         )
     finished = [run.record for result in results.cells for run in result.runs]
     tuning_runs = [run for result in results.cells for trial in result.tuning for run in trial]

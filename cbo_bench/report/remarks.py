@@ -2,12 +2,13 @@
 
 import math
 
+from cbo_bench.report.statistics import ALPHA, Summary
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.results import CellResult, is_scored_by_replay
 
 WHAT_TO_TRY = (
     "Try a smaller spread (the setting sigma0_scale=0.1), a larger one or more rollouts, and see with "
-    "`cbo check` whether the cost is what you meant. It may also be that the start is already good."
+    "the command cbo check whether the cost is what you meant. It may also be that the start is already good."
 )
 
 
@@ -30,6 +31,27 @@ def timestep_remark(run: Run) -> str | None:
 def skipped_checks(run: Run) -> list[str]:
     skipped = run.record.get("replay", {}).get("skipped", {})
     return [f"The check of the {name} was left out: {reason}." for name, reason in skipped.items()]
+
+
+def verdict(summaries: list[Summary]) -> str:
+    """One task's outcome. `summaries` come best first."""
+    if not summaries or not math.isfinite(summaries[0].median_cost):
+        return "No optimizer has a finite median cost."
+    best, *others = summaries
+    p_values = [summary.p_value for summary in others]
+    if best.is_tied:
+        text = f"{' and '.join(s.optimizer for s in summaries if s.is_tied)} tie, so there is no winner."
+    elif not others:
+        text = f"Only {best.optimizer} was run."
+    elif all(p_value is not None and p_value < ALPHA for p_value in p_values):
+        text = f"{best.optimizer} wins: its cost is significantly lower than every other's."
+    else:
+        near = ", ".join(s.optimizer for s in others if s.p_value is None or s.p_value >= ALPHA)
+        text = (
+            f"{best.optimizer} has the lowest median cost, but these seeds do not set it apart from {near}."
+        )
+    nothing = " No run succeeded." if all(summary.successes == 0 for summary in summaries) else ""
+    return f"{text}{nothing} Lower costs are better."
 
 
 def remarks(cells: list[CellResult]) -> list[str]:

@@ -77,12 +77,12 @@ class Live:
             self._switch_optimizer(self.optimizer.value)
         if self.goals is not None:
             self.goals.apply()
+        self._apply_weights()
         if self.pause.is_paused or self.plant.ending:
             self._step_starts.clear()
             if self.goals is not None:
                 self.scene.show(self.plant.state)
             return IDLE_SECONDS
-        self._apply_weights()
         self._step()
         return self.plant.interval
 
@@ -94,29 +94,34 @@ class Live:
         if self._rollouts is not None:
             self._rollouts.hide()
         self._plotted.clear()
+        self._plot.draw(np.zeros(1), np.full((1, len(self._terms)), np.nan))
         self._trail.clear()
         self._warning.write()
         self._write_status()
         self.scene.show(self.plant.state)
 
     def _switch_optimizer(self, name: str) -> None:
-        self._status.write(f"Starting {name}")
+        self._status.write(f"Compiling {name}, which takes a few seconds")
         try:
-            self.controller = self._make_controller(name)
+            self.controller = controller = self._make_controller(name)
+            for _ in range(2):  # now, so that it does not count as planning
+                controller.act(self.plant.state)
+            controller.reset()
         except (ValueError, TypeError) as error:  # such as a setting that only another optimizer has
             self._warning.write(f"{name} cannot be used: {error}")
             self.optimizer.value = self._optimizer_in_use
         else:
             self._optimizer_in_use, self._weights_in_use = name, dict.fromkeys(self._terms, 1.0)
             self._planning_seconds.clear()
-            self._warning.write()
+            self._write_ending()
         self._step_starts.clear()
         self._write_status()
 
     def _apply_weights(self) -> None:
-        weights = {
-            name: float(np.clip(slider.value, 0, MOST_WEIGHT)) for name, slider in self.weights.items()
-        }
+        for slider in self.weights.values():
+            if not 0 <= slider.value <= MOST_WEIGHT:  # it was typed
+                slider.value = float(np.clip(np.nan_to_num(slider.value), 0, MOST_WEIGHT))
+        weights = {name: float(slider.value) for name, slider in self.weights.items()}
         if weights != self._weights_in_use:
             self.controller.set_weights(weights)
             self._weights_in_use = weights
@@ -132,7 +137,10 @@ class Live:
         plant.step(control, None if self.forces is None else self.forces.over(plant.interval))
         self.scene.show(plant.state, list(self._trail))
         if plant.ending:
-            self._warning.write(f"{plant.ending} Press Reset.")
+            self._write_ending()
+
+    def _write_ending(self) -> None:
+        self._warning.write(f"{self.plant.ending} Press Reset." if self.plant.ending else "")
 
     def _show_details(self) -> None:
         started, controller = time.perf_counter(), self.controller

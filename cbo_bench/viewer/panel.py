@@ -42,9 +42,22 @@ class TermPlot:
             height=150,
         )
 
-    def draw(self, times: np.ndarray, terms: np.ndarray) -> None:
-        """`terms` is `(times, names)`."""
-        self._handle.data = (times, *np.where(np.isfinite(terms), terms, np.nan).T)
+    def draw(self, times: np.ndarray, terms: np.ndarray, rows: int | None = None) -> None:
+        """The first `rows` of `terms` `(times, names)`, on axes that hold all. A tab would keep an old range."""
+        terms = np.where(np.isfinite(terms), terms, np.nan)
+        scales = {
+            "x": viser.uplot.Scale(time=False, range=_range(times)),
+            "y": viser.uplot.Scale(range=_range(terms, 0)),
+        }
+        if scales != self._handle.scales:
+            self._handle.scales = scales
+        self._handle.data = (times[:rows], *terms[:rows].T)
+
+
+def _range(values: np.ndarray, *included: float) -> tuple[float, float]:
+    values = np.append(values[np.isfinite(values)], included)
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+    return low, high if high > low else low + 1
 
 
 class PauseButton:

@@ -8,13 +8,15 @@ import numpy as np
 import viser
 
 import cbo_envs
+from cbo_bench.viewer.ghost import Ghost
 from cbo_bench.viewer.panel import Note, PauseButton, TermPlot
-from cbo_bench.viewer.scene import make_scene
+from cbo_bench.viewer.scene import RobotScene, make_scene
 from cbo_envs.problems.problem import play
 
 FPS = 50
 MAX_FRAMES = 3000
 REST_SECONDS = 1.0  # on the outcome, before the loop starts again
+PLOT_SECONDS = 0.1  # between its updates
 _SPEEDS = {"0.1×": 0.1, "0.25×": 0.25, "0.5×": 0.5, "1×": 1.0, "2×": 2.0}
 
 
@@ -23,6 +25,9 @@ class Motion:
     times: np.ndarray
     states: list[Any]
     paid: np.ndarray  # (times, terms): the cost so far. The last row includes the terminal cost
+    plot: str = "Cost so far"
+    ghost: np.ndarray | None = None  # the qpos of what the motion is to follow
+    ghost_label: str = ""
 
     @classmethod
     def of(cls, problem: cbo_envs.Problem, plan: np.ndarray) -> "Motion":
@@ -36,6 +41,12 @@ class Motion:
             paid[-1] += playback.weights * playback.final_terms()
         return cls(steps * timestep, [moment.state for moment in moments], paid)
 
+    def beside(self, times: np.ndarray, states: list[Any]) -> "Motion":
+        """Another motion, with this one as its ghost."""
+        rows = np.abs(self.times - times[:, None]).argmin(axis=1)
+        ghost = np.array([self.states[row]["qpos"] for row in rows])
+        return Motion(times, states, self.paid[rows], "The plan's cost so far", ghost, "Plan")
+
 
 class Player:
     def __init__(self, server: viser.ViserServer, task: cbo_envs.Task, motion: Motion, outcome: str) -> None:
@@ -47,9 +58,15 @@ class Player:
         self.slider.on_update(self.seek)
         self._speed = server.gui.add_dropdown("Speed", list(_SPEEDS), initial_value="1×")
         self.scene = make_scene(server, task, motion.states)
+        self.ghost = None
+        if motion.ghost is not None and isinstance(self.scene, RobotScene):
+            self.ghost = Ghost(server, self.scene.model, motion.ghost_label)
         Note(server, outcome)
-        TermPlot(server, "Cost so far", task.term_names).draw(motion.times, motion.paid)
-        self._ticked = time.perf_counter()
+        self.plot = TermPlot(server, motion.plot, task.term_names)
+        self._ticked = self._plotted = time.perf_counter()
+        self._plotted_frame = -1
+        self._show(0)
+        self._draw_plot()
 
     def seek(self, event: viser.GuiEvent[Any]) -> None:
         if event.client is None:  # playback moved the slider
@@ -73,9 +90,22 @@ class Player:
             self.slider.value = round(min(self._clock, self._duration), 4)
         frame = int(np.abs(self._motion.times - self._clock).argmin())
         if frame != self._frame:
-            self._frame = frame
-            self.scene.show(self._motion.states[frame], self._motion.states[:frame])
+            self._show(frame)
+        if frame != self._plotted_frame and (self._pause.is_paused or now - self._plotted > PLOT_SECONDS):
+            self._plotted = now
+            self._draw_plot()
         return 1 / FPS
+
+    def _show(self, frame: int) -> None:
+        self._frame, motion = frame, self._motion
+        self.scene.show(motion.states[frame], motion.states[:frame])
+        if self.ghost is not None and motion.ghost is not None:
+            self.ghost.show(motion.ghost[frame])
+
+    def _draw_plot(self) -> None:
+        """Up to the present, on the axes of the whole motion."""
+        motion, self._plotted_frame = self._motion, self._frame
+        self.plot.draw(motion.times, motion.paid, rows=self._frame + 1)
 
 
 def _round_step(duration: float) -> float:

@@ -66,7 +66,9 @@ class Course:
 
     def _reference(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:
         rows, time = self._starts["reference"], self._starts["time"][origins] + steps * self._task.timestep
-        before, after, share = extras.between_rows(rows.shape[1], self._starts["reference_times"][origins], time)
+        before, after, share = extras.between_rows(
+            rows.shape[1], self._starts["reference_times"][origins], time
+        )
         share = share.reshape(share.shape + (1,) * (rows.ndim - 2))
         return (1 - share) * rows[origins, before] + share * rows[origins, after]
 

@@ -3,7 +3,10 @@
 import mujoco
 import numpy as np
 
-_TURNS = {mujoco.mjtJoint.mjJNT_FREE.value: 3, mujoco.mjtJoint.mjJNT_BALL.value: 0}  # where in a joint its turn begins
+_TURNS = {
+    mujoco.mjtJoint.mjJNT_FREE.value: 3,
+    mujoco.mjtJoint.mjJNT_BALL.value: 0,
+}  # where in a joint its turn begins
 _FEW = 40  # rows, for which a loop over MuJoCo's own function is quicker
 
 

@@ -5,7 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from PIL import Image
 from cbo_common import checks
 from cbo_common.files import replacing
 from cbo_envs.core.mujoco_task import MujocoTask
-from cbo_envs.core.task import State
+from cbo_envs.core.task import State, Task
 from cbo_envs.problems.problem import Problem, play
 from cbo_envs.rendering.frames import Renderer, frame_size
 from cbo_envs.rendering.robot import RobotRenderer
@@ -71,10 +71,22 @@ def render_plan(
             f"{count:,} frames of {width} × {height} take {needed / 1e9:.1f} GB; the limit is "
             f"{MAX_BYTES / 1e9:g} GB. Lower fps or the size."
         )
-    with contextlib.closing(problem.task.renderer(width, height)) as renderer:
+    return render_states(problem.task, lambda: states_at(problem, plan, fps), width, height, camera, follow)
+
+
+def render_states(
+    task: Task,
+    make_states: Callable[[], list[State]],
+    width: int = 480,
+    height: int = 360,
+    camera: str | None = None,
+    follow: str | None = None,
+) -> list[np.ndarray]:
+    """A bad camera is refused before the states are made."""
+    with contextlib.closing(task.renderer(width, height)) as renderer:
         if camera is not None or follow is not None:
             renderer.set_camera(camera, follow)
-        states = states_at(problem, plan, fps)
+        states = make_states()
         if isinstance(renderer, Renderer):  # a task's own renderer need only draw and close
             renderer.preview(states)
         return [renderer.draw(state, states[:index]) for index, state in enumerate(states)]

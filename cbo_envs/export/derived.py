@@ -36,7 +36,9 @@ def derived_channels(
                 rows[channel].append(value.copy())
     bodies = [model.body(body).name or f"body{body}" for body in range(1, model.nbody)]
     names = {
-        channel: [f"{body}.{part}" for body in bodies for part in ("wxyz" if channel == "body_quat" else "xyz")]
+        channel: [
+            f"{body}.{part}" for body in bodies for part in ("wxyz" if channel == "body_quat" else "xyz")
+        ]
         for channel in wanted
     }
     if "torque" in names:

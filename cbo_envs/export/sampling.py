@@ -44,7 +44,12 @@ def export_trajectory(
 
 
 def sample_trajectory(
-    problem: Problem, plan: ArrayLike, *, rate: float | None = None, feedback: Feedback | None = None, include: str | Iterable[str] = ()
+    problem: Problem,
+    plan: ArrayLike,
+    *,
+    rate: float | None = None,
+    feedback: Feedback | None = None,
+    include: str | Iterable[str] = (),
 ) -> Trajectory:
     """A plan's states, controls and cost terms, `rate` times a second or by default at every physics step.
 

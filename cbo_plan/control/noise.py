@@ -65,7 +65,9 @@ class Noise:
         reach = self.scale * np.sqrt(np.mean(offsets[best] ** 2)) if best < len(offsets) and gain > 0 else 0
         self._spread.learn(Evidence(price, gain, SHARE_HASTE * np.asarray(blamed)), HASTE)
         if self.adapts:  # a scout that wins shows at once how far the plan is from a good one
-            self._spread.scale = float(np.clip(self.scale, max(LEAST_SCALE, SCOUT_SHARE * reach), self.widest))
+            self._spread.scale = float(
+                np.clip(self.scale, max(LEAST_SCALE, SCOUT_SHARE * reach), self.widest)
+            )
         self._learn_patterns(sum(_pattern_blame(x, costs[:-EXTRA_ROWS]) for x, costs in batches))
 
     def _learn_patterns(self, blamed: Any) -> None:

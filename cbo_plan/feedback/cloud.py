@@ -54,7 +54,13 @@ class Cloud:
     """`scales` has the size of a large change in each control, and `width` is a factor on all noise."""
 
     def __init__(
-        self, task: MujocoTask, start: State, scales: np.ndarray, rng: np.random.Generator, width: float = 1.0, members_per_unknown: int = MEMBERS_PER_UNKNOWN
+        self,
+        task: MujocoTask,
+        start: State,
+        scales: np.ndarray,
+        rng: np.random.Generator,
+        width: float = 1.0,
+        members_per_unknown: int = MEMBERS_PER_UNKNOWN,
     ) -> None:
         self._model, self._step, self._rng, self._width = task.model, Stepper(task, start), rng, width
         model = task.model

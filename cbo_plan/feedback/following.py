@@ -113,9 +113,7 @@ class Follower:
             self._trust = STRONGEST_PULL / max(pull, STRONGEST_PULL)
             self._search(given, step)
             self._searched_at = step
-        wanted = (
-            law.ctrl[row] + self._replanner.plan[0] - self._trust * law.gain[row] @ errors
-        )
+        wanted = law.ctrl[row] + self._replanner.plan[0] - self._trust * law.gain[row] @ errors
         return np.clip(wanted, law.low[row], law.high[row])
 
     def _search(self, given: Mapping[str, Any], step: int) -> None:

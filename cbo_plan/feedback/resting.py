@@ -8,8 +8,8 @@ import numpy as np
 
 from cbo_envs import Problem
 from cbo_envs.closed_loop.law import Law
-from cbo_envs.closed_loop.turns import position_change
 from cbo_envs.closed_loop.timing import Timing
+from cbo_envs.closed_loop.turns import position_change
 from cbo_plan.feedback.linear import Linearizer, Models, error_weights
 from cbo_plan.feedback.lqr import Prices, cost_to_go, late_gains
 from cbo_plan.feedback.motion import whole_state

@@ -63,7 +63,11 @@ def stabilize(
         trials.draw(worlds, SUBSTEPS, rng),
     )
     # The idle threads of BLAS would slow the physics.
-    with mujoco_log.quiet(), np.errstate(over="ignore", invalid="ignore"), threadpoolctl.threadpool_limits(1, "blas"):
+    with (
+        mujoco_log.quiet(),
+        np.errstate(over="ignore", invalid="ignore"),
+        threadpoolctl.threadpool_limits(1, "blas"),
+    ):
         plain, states = open_loop(task, rollout)
         candidates, touches = Candidates(problem, plain, states, scales, timing), _touches(task.model, states)
         methods = [functools.partial(candidates.from_a_cloud, rng, width) for width in WIDTHS]

@@ -8,8 +8,8 @@ import mujoco
 import numpy as np
 
 from cbo_envs import MujocoState, MujocoTask, Problem
-from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core import extras
 from cbo_envs.core.task import TERMINATION
 from cbo_plan.feedback.cloud import fitting_weights

@@ -34,7 +34,9 @@ class Clip:
             )
         for turn in quaternion_slices(self.robot.model):  # of unit length, and with no jump to the other sign
             qpos[:, turn] /= np.linalg.norm(qpos[:, turn], axis=1, keepdims=True)
-            qpos[1:, turn] *= np.cumprod(np.copysign(1, np.sum(qpos[1:, turn] * qpos[:-1, turn], axis=1)))[:, None]
+            qpos[1:, turn] *= np.cumprod(np.copysign(1, np.sum(qpos[1:, turn] * qpos[:-1, turn], axis=1)))[
+                :, None
+            ]
 
     @property
     def times(self) -> np.ndarray:

@@ -23,7 +23,9 @@ def read_csv(path: Path, robot: Robot) -> Frames:
     keys = [frames.plain(name) for name in names]
     own = [column for column, name in enumerate(names) if name.lower().startswith("qpos.")]
     if own and "time" in keys:
-        return frames.from_export(robot, table[:, keys.index("time")], table[:, own], [names[n][5:] for n in own])
+        return frames.from_export(
+            robot, table[:, keys.index("time")], table[:, own], [names[n][5:] for n in own]
+        )
     times = [column for column, key in enumerate(keys) if _TIME.fullmatch(key)]
     fps = frames.rate_of(table[:, times[0]]) if times else UNITREE_FPS
     kept = [column for column, key in enumerate(keys) if column not in times and not _INDEX.fullmatch(key)]
@@ -47,7 +49,11 @@ def _pose_order(keys: list[str]) -> list[int]:
 def _table(text: str) -> tuple[list[str] | None, np.ndarray]:
     """The header, if a line just above the numbers is as wide as they are, and the numbers."""
     numbered = enumerate(text.replace("\u2212", "-").split("\n"), start=1)
-    lines = {number: line.strip() if "\t" not in line else line for number, line in numbered if line.strip(' \t,;|"')}
+    lines = {
+        number: line.strip() if "\t" not in line else line
+        for number, line in numbered
+        if line.strip(' \t,;|"')
+    }
     if not lines:
         raise ValueError("it is empty.")
     sample = list(lines.values())[len(lines) // 2]
@@ -63,7 +69,9 @@ def _table(text: str) -> tuple[list[str] | None, np.ndarray]:
         if bad := [cell for cell in cells if not _is_number(cell)]:
             raise ValueError(f"line {number}: {bad[0]!r:.40} is not a number.")
         if rows and len(cells) != len(rows[0]):
-            raise ValueError(f"line {number} has {len(cells)} columns, and those above it have {len(rows[0])}.")
+            raise ValueError(
+                f"line {number} has {len(cells)} columns, and those above it have {len(rows[0])}."
+            )
         rows.append([float(cell.replace(",", ".")) for cell in cells])
         if not np.isfinite(rows[-1]).all():
             raise ValueError(f"line {number} holds a NaN or infinity.")
@@ -74,7 +82,11 @@ def _table(text: str) -> tuple[list[str] | None, np.ndarray]:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     try:
-        cells = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        cells = (
+            line.split()
+            if delimiter == " "
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        )
     except (csv.Error, StopIteration):  # too long for a cell, or nothing
         return []
     while cells and not cells[-1].strip():

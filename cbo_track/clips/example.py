@@ -38,7 +38,9 @@ def example_clip(robot: Robot | ModelSource, seconds: float = 4.0) -> Clip:
         shares = np.minimum(phases / SWING, 1)
         last, coming = (way(PERIOD * (cycles + lift_offs + (1 + SWING) / 2 + more)) for more in (-1, 0))
         targets = places.copy()
-        targets[:, 0] += (1 - SLIDE) * (last + (coming - last) * np.sin(np.pi / 2 * shares) ** 2) + SLIDE * way(time)
+        targets[:, 0] += (1 - SLIDE) * (
+            last + (coming - last) * np.sin(np.pi / 2 * shares) ** 2
+        ) + SLIDE * way(time)
         targets[:, 2] += min(time, 1) * STEP_HEIGHT * height * np.sin(np.pi * shares) ** 2
         qpos[robot.root[:3]] = home[robot.root[:3]] + [way(time), 0, -CROUCH * height]
         arms = home[robot.joints] + min(time, 1) * swings * np.cos(2 * np.pi * time / PERIOD)
@@ -61,7 +63,12 @@ def _arm_swings(robot: Robot, data: mujoco.MjData, feet: list[int]) -> np.ndarra
 
 
 def _reach(
-    robot: Robot, data: mujoco.MjData, qpos: np.ndarray, feet: list[int], places: np.ndarray, turns: np.ndarray
+    robot: Robot,
+    data: mujoco.MjData,
+    qpos: np.ndarray,
+    feet: list[int],
+    places: np.ndarray,
+    turns: np.ndarray,
 ) -> None:
     """A damped step of inverse kinematics on the joints in `qpos`. Only a biped minds how its feet are turned."""
     model, data.qpos = robot.model, qpos
@@ -74,5 +81,7 @@ def _reach(
         miss[:3], miss[3:] = place - data.xpos[foot], data.xmat[foot].reshape(3, 3) @ miss[3:]
     weights = np.repeat([1, 0.2 * (len(feet) == 2)], 3)
     flat = (weights[:, None] * jacobians[..., robot.dofs]).reshape(-1, len(robot.dofs))
-    change = np.linalg.solve(flat.T @ flat + 1e-3 * np.eye(len(robot.dofs)), (weights * misses).ravel() @ flat)
+    change = np.linalg.solve(
+        flat.T @ flat + 1e-3 * np.eye(len(robot.dofs)), (weights * misses).ravel() @ flat
+    )
     qpos[robot.joints] = (qpos[robot.joints] + change).clip(*robot.joint_limits.T)

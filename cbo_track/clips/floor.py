@@ -37,7 +37,9 @@ def footing(robot: Robot, qpos: np.ndarray, fps: float, frames: np.ndarray | Non
         data.qpos = qpos[frame + 1 if frame + 1 < len(qpos) else frame - 1]
         mujoco.mj_kinematics(model, data)
         heights.append(height)
-        speeds.append(fps * np.linalg.norm((data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point)[:2]))
+        speeds.append(
+            fps * np.linalg.norm((data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point)[:2])
+        )
     return Footing(np.array(heights), np.array(speeds))
 
 

@@ -23,17 +23,23 @@ class Frames:
 
 def plain(name: str) -> str:
     """A joint's name without what tools put around it."""
-    return re.sub(r"^(qpos|dof_pos|joint_pos)_|(_joint)?(_pos|_dof)?$", "", re.sub(r"\W+", "_", name.strip().lower()))
+    return re.sub(
+        r"^(qpos|dof_pos|joint_pos)_|(_joint)?(_pos|_dof)?$", "", re.sub(r"\W+", "_", name.strip().lower())
+    )
 
 
 def joint_columns(robot: Robot, names: list[str], *, others_are_fine: bool = False) -> list[int]:
     """Where each of the robot's joints is among `names`."""
     given, wanted = [plain(name) for name in names], [plain(name) for name in robot.joint_names]
     if missing := [name for name, key in zip(robot.joint_names, wanted, strict=True) if key not in given]:
-        raise ValueError(f"it lacks {len(missing)} of the robot's joints: {', '.join(missing):.300}. Is it for this robot?")
+        raise ValueError(
+            f"it lacks {len(missing)} of the robot's joints: {', '.join(missing):.300}. Is it for this robot?"
+        )
     if twice := [key for key in wanted if given.count(key) > 1]:
         raise ValueError(f"it names the joint {twice[0]} twice.")
-    if not others_are_fine and (extra := [name for name, key in zip(names, given, strict=True) if key not in wanted]):
+    if not others_are_fine and (
+        extra := [name for name, key in zip(names, given, strict=True) if key not in wanted]
+    ):
         warnings.warn(f"The robot lacks these joints of the clip: {', '.join(extra):.300}.", stacklevel=2)
     return [given.index(key) for key in wanted]
 

@@ -70,7 +70,10 @@ def _read(file: Path, robot: Robot) -> Frames:
 
 
 def _between(frames: Frames, fps: float, start: float | None, end: float | None) -> Frames:
-    seconds, start = (len(frames.root) - 1) / fps, 0.0 if start is None else checks.non_negative("start", start)
+    seconds, start = (
+        (len(frames.root) - 1) / fps,
+        0.0 if start is None else checks.non_negative("start", start),
+    )
     if start and start >= seconds:
         raise ValueError(f"start is {start:g} s, and the clip lasts {seconds:.4g} s.")
     if end is not None and checks.positive("end", end) <= start:
@@ -86,7 +89,10 @@ def _as_clip(robot: Robot, frames: Frames, fps: float, name: str) -> Clip:
     if has_object := frames.item is not None and robot.item_body is not None:
         qpos[:, robot.item] = frames.item
     elif frames.item is not None:
-        warnings.warn(f"{name} has an object and the scene has none, so only the robot is tracked. Give a box.", stacklevel=3)
+        warnings.warn(
+            f"{name} has an object and the scene has none, so only the robot is tracked. Give a box.",
+            stacklevel=3,
+        )
     elif robot.box is not None:
         raise ValueError("a box was given, but this clip has no object.")
     return Clip(robot, qpos, fps, name, has_object)

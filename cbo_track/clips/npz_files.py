@@ -19,7 +19,10 @@ SAME_PLACE = 0.02  # metres, on average
 def read_npz(path: Path, robot: Robot) -> Frames:
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist() if "feedback" not in member.filename) > 4 * frames.MAX_BYTES:
+            if (
+                sum(member.file_size for member in archive.infolist() if "feedback" not in member.filename)
+                > 4 * frames.MAX_BYTES
+            ):
                 raise ValueError(f"it unpacks to more than the limit of {4 * frames.MAX_BYTES / 1e9:g} GB.")
         with np.load(path, allow_pickle=False) as file:
             return _of_any_layout(file, robot)
@@ -29,7 +32,9 @@ def read_npz(path: Path, robot: Robot) -> Frames:
 
 def _of_any_layout(file: Any, robot: Robot) -> Frames:
     if {"time", "qpos", "qpos_names"} <= set(file):
-        return frames.from_export(robot, _array(file, "time", 1), _array(file, "qpos", 2), _names(file, "qpos_names"))
+        return frames.from_export(
+            robot, _array(file, "time", 1), _array(file, "qpos", 2), _names(file, "qpos_names")
+        )
     rates = [_array(file, key).ravel() for key in ("fps", "frequency") if key in file]
     fps, names = float(rates[0][0]) if rates and rates[0].size else None, _names(file, "joint_names")
     if "qpos" in file and "frequency" not in file and not names:
@@ -41,7 +46,9 @@ def _of_any_layout(file: Any, robot: Robot) -> Frames:
         names = names[1:] if len(names) == qpos.shape[1] - 6 else names  # the first is the free joint's
         return Frames(qpos[:, :7], _in_order(robot, qpos[:, 7:], names), None, fps)
     if not {"joint_pos", "body_pos_w", "body_quat_w"} <= set(file):
-        raise ValueError(f"it has neither qpos nor joint_pos with body_pos_w and body_quat_w, but: {', '.join(file):.200}.")
+        raise ValueError(
+            f"it has neither qpos nor joint_pos with body_pos_w and body_quat_w, but: {', '.join(file):.200}."
+        )
 
     joints, places, item = _array(file, "joint_pos", 2), _array(file, "body_pos_w", 3), None
     if {"object_pos_w", "object_quat_w"} <= set(file):
@@ -59,7 +66,9 @@ def _array(file: Any, key: str, axes: int | None = None) -> np.ndarray:
     if axes not in (None, values.ndim) or not values.size:
         raise ValueError(f"its {key} has the shape {values.shape}.")
     if not np.isfinite(values).all():
-        raise ValueError(f"its {key} holds a NaN or infinity, in row {np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, 0]}.")
+        raise ValueError(
+            f"its {key} holds a NaN or infinity, in row {np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, 0]}."
+        )
     return values
 
 
@@ -71,12 +80,16 @@ def _plain_array(file: Any, key: str) -> np.ndarray:
     try:
         return file[key]
     except ValueError:
-        raise ValueError(f"its {key} is a pickle, which could run any code. Save it as a plain array.") from None
+        raise ValueError(
+            f"its {key} is a pickle, which could run any code. Save it as a plain array."
+        ) from None
 
 
 def _in_order(robot: Robot, joints: np.ndarray, names: list[str]) -> np.ndarray:
     if joints.shape[1] != (len(names) or len(robot.joints)):
-        other = f"names {len(names)}" if names else f"this robot has {len(robot.joints)}. Is it for this robot?"
+        other = (
+            f"names {len(names)}" if names else f"this robot has {len(robot.joints)}. Is it for this robot?"
+        )
         raise ValueError(f"it has {joints.shape[1]} columns of joints, and {other}")
     return joints[:, frames.joint_columns(robot, names)] if names else joints
 
@@ -91,7 +104,9 @@ def _by_the_bodies(robot: Robot, root: np.ndarray, joints: np.ndarray, places: n
     for option in (options := [joints, joints[:, breadth_first]]):
         qpos = np.tile(model.qpos0, (len(rows), 1))
         qpos[:, robot.root], qpos[:, robot.joints] = root[rows], option[rows]
-        misses.append(np.linalg.norm(robot.places(qpos)[:, :, None] - places[rows, None], axis=3).min(axis=2).mean())
+        misses.append(
+            np.linalg.norm(robot.places(qpos)[:, :, None] - places[rows, None], axis=3).min(axis=2).mean()
+        )
     if min(misses) > SAME_PLACE:
         raise ValueError(
             f"its bodies are {100 * min(misses):.0f} cm from where its joints put this robot's. It is for another "

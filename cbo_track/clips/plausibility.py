@@ -19,20 +19,32 @@ CHECKED_FRAMES = 100
 def check_numbers(robot: Robot, frames: Frames) -> None:
     for what, pose in (("base", frames.root), ("object", frames.item)):
         if pose is not None and len(pose) != len(frames.joints):
-            raise ValueError(f"it has {len(pose)} rows for the {what}, and {len(frames.joints)} for the joints.")
+            raise ValueError(
+                f"it has {len(pose)} rows for the {what}, and {len(frames.joints)} for the joints."
+            )
         if pose is not None and (off := np.abs(np.linalg.norm(pose[:, 3:], axis=1) - 1)).max() > 0.05:
             raise ValueError(
                 f"in frame {off.argmax()} the {what}'s quaternion is not of length 1. Are the columns in another "
                 "order, or are these Euler angles?"
             )
     if _beyond_limits(robot, frames.joints).max() > OFTEN or np.median(np.abs(frames.joints).max(axis=1)) > 7:
-        if _beyond_limits(robot, np.radians(frames.joints)).max() <= OFTEN and np.abs(frames.joints).max() > 7:
+        if (
+            _beyond_limits(robot, np.radians(frames.joints)).max() <= OFTEN
+            and np.abs(frames.joints).max() > 7
+        ):
             raise ValueError("its joint angles look like degrees. They must be in radians.")
         name = robot.joint_names[_beyond_limits(robot, frames.joints).argmax()]
-        raise ValueError(f"{name} is often far beyond its limits. Is the clip for another robot, or in another order?")
-    size, height = np.ptp(robot.places(robot.model.qpos0[None])[0], axis=0).max(), np.median(frames.root[:, 2])
+        raise ValueError(
+            f"{name} is often far beyond its limits. Is the clip for another robot, or in another order?"
+        )
+    size, height = (
+        np.ptp(robot.places(robot.model.qpos0[None])[0], axis=0).max(),
+        np.median(frames.root[:, 2]),
+    )
     if abs(height) > TALLEST * size:
-        raise ValueError(f"its base is at a height of {height:.4g}, like centimetres or millimetres. It must be in metres.")
+        raise ValueError(
+            f"its base is at a height of {height:.4g}, like centimetres or millimetres. It must be in metres."
+        )
 
 
 def check_motion(clip: Clip) -> None:

@@ -40,7 +40,9 @@ def feedforward(robot: Robot, qpos: np.ndarray, qvel: np.ndarray, level: float) 
         forces[row] = np.linalg.lstsq(moments.T, needed)[0]
         idle[row] = bias[:, 0] + bias[:, 1] * data.actuator_length + bias[:, 2] * data.actuator_velocity
     gains = model.actuator_gainprm[:, 0]
-    return (gaussian_filter1d(forces, SMOOTHING, axis=0, mode="nearest") - idle) / np.where(gains, gains, np.inf)
+    return (gaussian_filter1d(forces, SMOOTHING, axis=0, mode="nearest") - idle) / np.where(
+        gains, gains, np.inf
+    )
 
 
 def _pushes(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:

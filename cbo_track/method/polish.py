@@ -21,7 +21,6 @@ from cbo_track.method import weights
 from cbo_track.method.playing import Run, as_law, play
 from cbo_track.method.search import STEPS_A_COMMAND
 from cbo_track.method.target import Target
-from cbo_track.robots.robot import RATE
 
 STEP_SIZES, DAMPING_FACTORS = (1.0, 0.5, 0.2, 0.05), (0.5, 1, 2, 3)
 JERK = 0.01  # on the error in a joint's change of speed during one command
@@ -39,12 +38,16 @@ class Polished(NamedTuple):
 
 
 class Polish:
-    def __init__(self, problem: cbo_envs.Problem, target: Target, start: dict[str, np.ndarray], seed: int) -> None:
+    def __init__(
+        self, problem: cbo_envs.Problem, target: Target, start: dict[str, np.ndarray], seed: int
+    ) -> None:
         self._target, self._start, self._robot, self._quick = target, start, target.robot, problem.task.model
         self._places = target.robot.places(target.qpos)
         self._on_state = np.concatenate([weights.on_positions(target), weights.on_velocities(target)])
         scales = np.ones(self._quick.nu)
-        self._cloud = Cloud(problem.task, problem.start, scales, np.random.default_rng(seed), 1.0, MEMBERS_PER_UNKNOWN)
+        self._cloud = Cloud(
+            problem.task, problem.start, scales, np.random.default_rng(seed), 1.0, MEMBERS_PER_UNKNOWN
+        )
         self.rollouts = 0
         self._prices = Prices(self._cloud.weights, scales, FINAL_ROWS * self._cloud.weights)
         self._edges = STEPS_A_COMMAND * np.arange(target.commands + 1)
@@ -75,7 +78,9 @@ class Polish:
         self.rollouts += self._cloud.members
         return models, lqr_gains(models.by_state, models.by_control, self._prices)
 
-    def _play_all(self, around: Run, tries: list[tuple[np.ndarray, np.ndarray]]) -> tuple[list[Run], list[float]]:
+    def _play_all(
+        self, around: Run, tries: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[list[Run], list[float]]:
         runs = [around] * len(tries)
         self.rollouts += len(tries)
 
@@ -90,7 +95,10 @@ class Polish:
     def _errors(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
         """Of the state in each row, and of the joints' changes of speed between rows."""
         model, target = self._robot.model, self._target
-        moves = [position_change(model, wanted, qpos[None])[0] for wanted, qpos in zip(target.qpos, run.qpos, strict=True)]
+        moves = [
+            position_change(model, wanted, qpos[None])[0]
+            for wanted, qpos in zip(target.qpos, run.qpos, strict=True)
+        ]
         speeds = run.qvel - target.qvel
         return np.hstack([moves, speeds]), np.diff(speeds[:, self._robot.dofs], axis=0)
 
@@ -112,7 +120,11 @@ class Polish:
             mujoco.mj_comPos(model, data)
             for body, jacobian in zip(bodies.tolist(), jacobians, strict=True):
                 mujoco.mj_jacBody(model, data, jacobian, None, body)
-            flat, hessian, gradient = jacobians.reshape(-1, nv), np.diag(self._on_state), self._on_state * errors[row]
+            flat, hessian, gradient = (
+                jacobians.reshape(-1, nv),
+                np.diag(self._on_state),
+                self._on_state * errors[row],
+            )
             hessian[:nv, :nv] += factor * flat.T @ flat
             gradient[:nv] += factor * (data.xpos[bodies] - self._places[row]).ravel() @ flat
             yield hessian, gradient
@@ -130,7 +142,8 @@ class Polish:
             hessian = step.T @ value @ step + JERK * jerk.T @ jerk
             gradient = slope @ step + JERK * jerks[row] @ jerk
             solved = np.linalg.solve(
-                hessian[size:, size:] + damping * np.eye(nu), np.column_stack([hessian[size:, :size], gradient[size:]])
+                hessian[size:, size:] + damping * np.eye(nu),
+                np.column_stack([hessian[size:, :size], gradient[size:]]),
             )
             gains[row], changes[row] = solved[:, :-1], -solved[:, -1]
             value = own_hessian + hessian[:size, :size] - hessian[:size, size:] @ gains[row]

@@ -30,14 +30,21 @@ def quick_model(robot: Robot) -> mujoco.MjModel:
     model, usual = copy.copy(robot.model), mujoco.MjOption()
     for name in ("solver", "iterations", "ls_iterations", "tolerance", "noslip_iterations"):
         setattr(model.opt, name, getattr(usual, name))
-    model.opt.timestep, model.opt.integrator = 1 / RATE / STEPS_A_COMMAND, mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    model.opt.timestep, model.opt.integrator = (
+        1 / RATE / STEPS_A_COMMAND,
+        mujoco.mjtIntegrator.mjINT_IMPLICITFAST,
+    )
     return model
 
 
 def tracking_problem(target: Target, start: dict[str, np.ndarray]) -> cbo_envs.Problem:
     robot, knots = target.robot, math.ceil(target.commands / COMMANDS_A_KNOT)
-    task, markers = _task(robot, knots, tuple(weights.on_positions(target)), tuple(weights.on_velocities(target)))
-    rows = np.hstack([target.qpos, target.qvel, robot.places(target.qpos)[:, markers].reshape(len(target.qpos), -1)])
+    task, markers = _task(
+        robot, knots, tuple(weights.on_positions(target)), tuple(weights.on_velocities(target))
+    )
+    rows = np.hstack(
+        [target.qpos, target.qvel, robot.places(target.qpos)[:, markers].reshape(len(target.qpos), -1)]
+    )
     state = {"qpos": on_the_side_of(robot.model, start["qpos"], target.qpos[0]), "qvel": start["qvel"]}
     return cbo_envs.make_problem(task).starting_at(state).with_reference(rows)
 

@@ -79,6 +79,8 @@ def load(file: Path, fingerprint: str) -> Stretch | None:
         with np.load(file) as stored:
             if stored["format"] != FORMAT or stored["fingerprint"] != fingerprint:
                 return None
-            return Stretch(Run(*(stored[field] for field in Run._fields)), stored["gains"], int(stored["rollouts"]))
+            return Stretch(
+                Run(*(stored[field] for field in Run._fields)), stored["gains"], int(stored["rollouts"])
+            )
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None

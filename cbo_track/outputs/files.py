@@ -59,7 +59,11 @@ def save_for_mjlab(path: Path, robot: Robot, run: Run, *, has_object: bool) -> N
         if has_object and robot.item_body:
             arrays[f"{channel.replace('body', 'object')}_w"] = bodies[channel][:, robot.item_body - 1]
     arrays = {key: values.astype(np.float32) for key, values in arrays.items()}
-    arrays |= {"fps": np.array([RATE]), "format": np.array(MOTION_FORMAT), "joint_names": np.array(robot.joint_names)}
+    arrays |= {
+        "fps": np.array([RATE]),
+        "format": np.array(MOTION_FORMAT),
+        "joint_names": np.array(robot.joint_names),
+    }
     arrays["body_names"] = np.array([robot.model.body(body).name for body in robot.bodies])
     with replacing(path) as partial:
         np.savez(partial, allow_pickle=False, **arrays)
@@ -67,7 +71,10 @@ def save_for_mjlab(path: Path, robot: Robot, run: Run, *, has_object: bool) -> N
 
 def save_for_unitree(path: Path, robot: Robot, trajectory: Trajectory) -> None:
     """At 30 frames a second, with no header and no object."""
-    times, qpos = np.arange(int(trajectory.time[-1] * UNITREE_FPS + 1e-6) + 1) / UNITREE_FPS, trajectory["qpos"]
+    times, qpos = (
+        np.arange(int(trajectory.time[-1] * UNITREE_FPS + 1e-6) + 1) / UNITREE_FPS,
+        trajectory["qpos"],
+    )
     columns = [*robot.root[np.argsort(UNITREE_ORDER)], *robot.joints]
     table = np.column_stack([np.interp(times, trajectory.time, qpos[:, column]) for column in columns])
     table[:, 3:7] /= np.linalg.norm(table[:, 3:7], axis=1, keepdims=True)

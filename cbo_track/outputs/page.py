@@ -36,7 +36,9 @@ def save_page(path: Path, clip: Clip, qpos: np.ndarray, verdict: Verdict) -> Non
         resources.files(__package__).joinpath("page.html").read_text("utf-8")
     )
     with replacing(path) as partial:
-        partial.write_text(template.render(name=clip.name, verdict=verdict, servos=robot.servos, scene=scene), "utf-8")
+        partial.write_text(
+            template.render(name=clip.name, verdict=verdict, servos=robot.servos, scene=scene), "utf-8"
+        )
 
 
 def _poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
@@ -61,6 +63,10 @@ def _rods(robot: Robot) -> list[Any]:
             reach = turn[:, 2] * half * (kind != "mjGEOM_SPHERE")
             rods.append((body, model.geom_pos[geom] - reach, model.geom_pos[geom] + reach, radius))
             continue
-        corners = model.geom_pos[geom] + (model.geom_aabb[geom, :3] + _CORNERS * model.geom_aabb[geom, 3:]) @ turn.T
+        corners = (
+            model.geom_pos[geom] + (model.geom_aabb[geom, :3] + _CORNERS * model.geom_aabb[geom, 3:]) @ turn.T
+        )
         rods += [(body, corners[a], corners[b], BONE / 3) for a, b in _EDGES]
-    return [[int(body), a.round(4).tolist(), b.round(4).tolist(), float(radius)] for body, a, b, radius in rods]
+    return [
+        [int(body), a.round(4).tolist(), b.round(4).tolist(), float(radius)] for body, a, b, radius in rods
+    ]

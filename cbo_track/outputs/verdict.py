@@ -80,7 +80,9 @@ class Verdict:
         return figures
 
     def __str__(self) -> str:
-        return f"{self.outcome}; " + ", ".join(f"{name.lower()} {text}" for name, text in self.figures().items())
+        return f"{self.outcome}; " + ", ".join(
+            f"{name.lower()} {text}" for name, text in self.figures().items()
+        )
 
 
 def judge(clip: Clip, qpos: np.ndarray, executes: float, floor_shift: float = 0.0) -> Verdict:

@@ -20,7 +20,9 @@ class Box:
 
     def __post_init__(self) -> None:
         sizes = checks.finite_array("the box's half-sizes", self.half_sizes, (3,))
-        vars(self)["half_sizes"] = tuple(checks.number("a half-size in metres", s, high=2, above=True) for s in sizes)
+        vars(self)["half_sizes"] = tuple(
+            checks.number("a half-size in metres", s, high=2, above=True) for s in sizes
+        )
         checks.positive("the box's mass", self.mass)
         checks.positive("the box's friction", self.friction)
 

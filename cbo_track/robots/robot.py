@@ -37,9 +37,14 @@ class Robot:
         self.box, self.model = box, _load(source, box, visuals)
         model = self.model
         free = np.flatnonzero(model.jnt_type == _FREE)
-        sizes = [np.sum(model.body_rootid[model.jnt_bodyid] == model.body_rootid[model.jnt_bodyid[j]]) for j in free]
+        sizes = [
+            np.sum(model.body_rootid[model.jnt_bodyid] == model.body_rootid[model.jnt_bodyid[j]])
+            for j in free
+        ]
         if not len(free) or max(sizes) < 2 or not model.nu:
-            raise ValueError("To track a clip, the model needs a robot with a free joint, other joints and actuators.")
+            raise ValueError(
+                "To track a clip, the model needs a robot with a free joint, other joints and actuators."
+            )
         base = free[np.argmax(sizes)]
         self.bodies = np.flatnonzero(model.body_rootid == model.body_rootid[model.jnt_bodyid[base]])
         self.bodies = self.bodies[self.bodies >= model.jnt_bodyid[base]]
@@ -63,7 +68,9 @@ class Robot:
         if (model.jnt_type[self.joint_ids] == _BALL).any():
             raise ValueError("This robot has a ball joint, and clips have one number for each joint.")
         if model.na or model.nhistory or model.nu != model.nactuator:
-            raise ValueError("Tracking needs plain motors or servos: no activations, delays or several inputs.")
+            raise ValueError(
+                "Tracking needs plain motors or servos: no activations, delays or several inputs."
+            )
         if abs(self.hold * model.opt.timestep * RATE - 1) > 1e-6:
             raise ValueError(
                 f"The model's time step, {model.opt.timestep:g} s, does not divide a command's {1 / RATE:g} s. Set "

@@ -27,11 +27,16 @@ def add_servos(model: mujoco.MjModel) -> dict[str, tuple[float, float]]:
         kp = float(f"{np.clip(most, inertia * SLOWEST**2, inertia * FASTEST**2):.2g}")
         kd = round(DAMPING_SECONDS * kp, 6)
         model.actuator_gear[index, 0], model.actuator_gainprm[index, 0] = 1, kp
-        model.actuator_biastype[index], model.actuator_biasprm[index, :3] = mujoco.mjtBias.mjBIAS_AFFINE, (0, -kp, -kd)
+        model.actuator_biastype[index], model.actuator_biasprm[index, :3] = (
+            mujoco.mjtBias.mjBIAS_AFFINE,
+            (0, -kp, -kd),
+        )
         model.actuator_ctrllimited[index] = False
         if np.isfinite(limits).all():
             model.actuator_forcelimited[index], model.actuator_forcerange[index] = True, limits
-        if model.jnt_limited[joint] and np.isfinite(most):  # a target beyond the joint's end gives force there
+        if model.jnt_limited[joint] and np.isfinite(
+            most
+        ):  # a target beyond the joint's end gives force there
             model.actuator_ctrllimited[index] = True
             model.actuator_ctrlrange[index] = model.jnt_range[joint] + np.array([-1, 1]) * min(most / kp, 0.5)
         gains[model.joint(joint).name or f"joint{joint}"] = kp, kd
