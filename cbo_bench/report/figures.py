@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogFormatter
 
 import cbo_envs
 from cbo_bench.runs.run import Run
@@ -99,6 +99,13 @@ def quartiles(runs: list[Run], x: str, y: str, points: int = 300) -> tuple[np.nd
     return grid, np.where(result < 1e290, result, np.nan)
 
 
+class _PlainLogLabels(LogFormatter):
+    """Labels the ticks that Matplotlib would, as 14 and not as 1.4 × 10¹."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
+
+
 def curves(results: list[CellResult], x: str, y: str, style: Styles) -> Figure:
     """Medians over the seeds, with bands between the quartiles."""
     figure, axes = _figure()
@@ -112,6 +119,8 @@ def curves(results: list[CellResult], x: str, y: str, style: Styles) -> Figure:
             lowest = min(lowest, np.nanmin(low, initial=np.inf))
     if 0 < lowest < np.inf or (y == "spread" and lowest == 0 and axes.get_ylim()[1] > 0.1):
         axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(_PlainLogLabels(labelOnlyBase=False))
     if x == "evaluations":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS[y])

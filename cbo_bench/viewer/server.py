@@ -2,11 +2,13 @@
 
 import contextlib
 import io
+import json
 import logging
 import socket
 from collections.abc import Iterator
 
 import viser
+from viser._messages import RunJavascriptMessage
 
 HOST = "127.0.0.1"
 FIRST_PORT = 8080
@@ -40,6 +42,8 @@ def serving(title: str, port: int | None) -> Iterator[viser.ViserServer]:
     try:
         server.gui.configure_theme(show_logo=False, show_share_button=False)
         server.gui.main_panel.dock_right()
+        # viser has no setting for the tab's title.
+        server._websock_server.queue_message(RunJavascriptMessage(f"document.title = {json.dumps(title)}"))
         yield server
     finally:
         with contextlib.redirect_stdout(io.StringIO()):

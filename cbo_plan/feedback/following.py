@@ -172,4 +172,5 @@ class Follower:
         return np.array([factor if name == "task" else 1.0 for name in names])
 
     def __repr__(self) -> str:
-        return f"<Follower on {self._guided.backend}, {self._population} rollouts {BATCHES} times every {self.interval:.3g} s>"
+        work = f"{self._population} rollouts {BATCHES} times every {self.interval:.3g} s"
+        return f"<Follower on {self._guided.backend}, {work}>"

@@ -49,8 +49,8 @@ def split(robot: Robot, table: np.ndarray, order: list[int], fps: float | None) 
     count = len(robot.joints)
     if table.ndim != 2 or table.shape[1] not in (7 + count, 14 + count):
         raise ValueError(
-            f"it has {table.shape[-1] if table.ndim == 2 else 'no'} columns, and this robot needs {7 + count}: a position, a "
-            f"quaternion and {count} joints. An object adds 7. Is it for this robot?"
+            f"it has {table.shape[-1] if table.ndim == 2 else 'no'} columns, and this robot needs {7 + count}: a "
+            f"position, a quaternion and {count} joints. An object adds 7. Is it for this robot?"
         )
     item = table[:, 7 + count :][:, order] if table.shape[1] > 7 + count else None
     return Frames(table[:, order], table[:, 7 : 7 + count], item, fps)

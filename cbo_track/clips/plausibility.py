@@ -73,7 +73,7 @@ def _beyond_limits(robot: Robot, joints: np.ndarray) -> np.ndarray:
 
 
 def _oddness(clip: Clip) -> float:
-    """How far the robot's lowest point is from resting on the floor: its speed, and its height in tenths of a second."""
+    """How far the lowest point is from resting on the floor: its speed, and its height over a tenth of a second."""
     frames = np.unique(np.linspace(0, len(clip.qpos) - 1, CHECKED_FRAMES).astype(int))
     heights, speeds = floor.footing(clip.robot, clip.qpos, clip.fps, frames)
     unevenness = np.mean(np.abs(heights - np.median(heights)))
