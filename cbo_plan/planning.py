@@ -18,7 +18,7 @@ from cbo_common.progress import Stage, stage
 from cbo_envs.support.fingerprints import digest
 from cbo_opt.support.runs import Callbacks, Outcome, StopRules
 from cbo_plan.search import physics
-from cbo_plan.search.brief import make_brief
+from cbo_plan.search.brief import make_brief, with_a_margin
 from cbo_plan.search.journal import Journal, Past
 from cbo_plan.search.scoring import as_scorer
 from cbo_plan.search.state import Search, Stop
@@ -70,6 +70,7 @@ def plan(
     scorer: Any = None,
     search_backend: str | None = None,
     window: float | None = None,
+    margin: float = 0.0,
     **settings: Any,
 ) -> Result:
     """Find a plan for a problem. Ctrl-C returns the best so far.
@@ -92,6 +93,7 @@ def plan(
         search_backend: score batches on this backend. By default the quickest that is near enough, but for "whole"
             and your own strategy the problem's own. Frozen knots and results are always played on the problem's own.
         window: for the strategy "window", its length in seconds.
+        margin: the share of each motor's range to leave unused, as room for feedback.
         **settings: the optimizer's own, `population`, `bounds`, and a `sigma0`, which fixes the spread.
     """
     refuse_in_fork("plan")
@@ -103,6 +105,8 @@ def plan(
     budget = DEFAULT_MAX_EVALS if max_seconds is None else UNLIMITED
     if max_evals is not None:
         budget = checks.whole("max_evals", max_evals, minimum=problem.rollouts_per_plan)
+    if checks.number("margin", margin, high=0.9):
+        settings["bounds"] = with_a_margin(problem, settings.get("bounds", problem.bounds), margin)
     brief = make_brief(problem, x0, optimizer, settings, seed, budget)
 
     arguments = {"optimizer": optimizer, "strategy": strategy, "seed": brief.seed, "max_evals": budget}

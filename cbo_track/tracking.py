@@ -1,6 +1,7 @@
 """`track`: from a kinematic clip to a motion that the robot can do."""
 
 import contextlib
+import functools
 import os
 from pathlib import Path
 
@@ -53,11 +54,12 @@ def track(
                 stage(f"Tracking {clip.name}", target.commands, show=bool(progress))
             )
         for number, (first, end) in enumerate(stretches.edges(target)):
-            progress.status = f"at {first / RATE:.1f} s of {clip.seconds:.1f}"
             file = None if checkpoints is None else Path(checkpoints).expanduser() / f"stretch-{number}.npz"
             if (stretch := file and stretches.load(file, identity)) is None:
                 start = done[-1].run.state(-1) if done else target.start()
-                stretch = stretches.track_stretch(target, first, end, start, effort, seed)
+                stretch = stretches.track_stretch(
+                    target, first, end, start, effort, seed, functools.partial(_report, progress, first, end)
+                )
                 if file:
                     stretches.save(stretch, file, identity)
             done.append(stretch)
@@ -82,6 +84,11 @@ def track(
 def fingerprint(clip: Clip, seed: int, effort: float) -> str:
     model = fingerprints.of_model(clip.robot.model)
     return fingerprints.digest([clip.qpos, clip.fps, clip.has_object, model, int(seed), float(effort)])
+
+
+def _report(progress: Stage, first: int, end: int, share: float, work: str) -> None:
+    progress.done = max(progress.done, first + round(share * (end - first)))
+    progress.status = f"{work} {first / RATE:.1f} to {end / RATE:.1f} s"
 
 
 def _joined(runs: list[Run]) -> Run:

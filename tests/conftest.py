@@ -23,3 +23,28 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def dog_xml():
+    """A small quadruped with torque motors, and a solver that is cut short."""
+    names = {
+        f"{end}_{side}": (x, y)
+        for end, x in (("front", 0.2), ("back", -0.2))
+        for side, y in (("left", 0.12), ("right", -0.12))
+    }
+    legs = "".join(
+        f"""<body name="{name}_thigh" pos="{x} {y} 0"><joint name="{name}_hip" range="-1 2"/><geom fromto="0 0 0 0 0 -.2"/>
+        <body name="{name}_shin" pos="0 0 -.2"><joint name="{name}_knee" range="-2.5 -.2"/><geom fromto="0 0 0 0 0 -.2"/>
+        </body></body>"""
+        for name, (x, y) in names.items()
+    )
+    motors = "".join(
+        f'<motor joint="{name}_{joint}" ctrlrange="-30 30"/>' for name in names for joint in ("hip", "knee")
+    )
+    return f"""<mujoco><compiler angle="radian"/><option timestep="0.005" iterations="5" integrator="implicitfast"/>
+    <default><joint axis="0 1 0" armature=".02"/><geom type="capsule" size=".02" conaffinity="0"/></default>
+    <worldbody><geom name="floor" type="plane" size="5 5 .1" conaffinity="1"/>
+    <body name="trunk" pos="0 0 .45"><freejoint/><geom type="box" size=".25 .1 .04" mass="5"/>
+    <geom size=".05" type="sphere" pos=".3 0 0" contype="0" mass="0"/>{legs}</body></worldbody>
+    <actuator>{motors}</actuator><keyframe><key qpos="0 0 .33 1 0 0 0 {"0.7 -1.4 " * 4}"/></keyframe></mujoco>"""

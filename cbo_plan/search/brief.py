@@ -42,6 +42,20 @@ def make_brief(
     return Brief(start, sigma0, low, high, given, optimizer, settings, seed, max_evals)
 
 
+def with_a_margin(problem: cbo_envs.Problem, bounds: Any, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with those of controls that are forces drawn in towards zero."""
+    low, high = (checks.broadcast("bounds", side, problem.shape) for side in bounds or (-np.inf, np.inf))
+    is_force = np.isfinite([low, high]).any(axis=0) & (low <= 0) & (high >= 0)
+    if isinstance(task := problem.task, cbo_envs.MujocoTask):
+        is_force &= task.model.nactuator == task.nu and ~task.model.actuator_biasprm[:, 1:3].any(axis=1)
+    if not is_force.any():
+        raise ValueError(
+            "margin narrows the range of motors, and this task has none with bounds. For servos, give it the "
+            "constraint state.torque_excess(share=0.8)."
+        )
+    return np.where(is_force, (1 - margin) * low, low), np.where(is_force, (1 - margin) * high, high)
+
+
 def _as_plan(x0: Any, shape: tuple[int, int]) -> np.ndarray:
     if hasattr(x0, "x"):
         raise ValueError(f"x0 must be a plan, got a {type(x0).__name__}. Pass its .x.")

@@ -29,7 +29,7 @@ FIRST_TRIES, TOO_NARROW, TOO_WIDE = 4, 0.03, 1.0  # ratios of price to gain, in 
 FAILURE = 1.5  # a window fails if it costs this many times more than the usual one, on top of it
 WAYS_BACK = (2, 4)  # in positions
 OVERDRAFT = 0.4  # the share of a pass's plans that going back may add
-STARVED = 0.08
+STARVED = 0.08  # below this ratio of price to gain, the noise was too narrow, and the window is searched on
 # How many knots after a frozen stretch must stay as well, because its spline depends on them. A cubic one depends
 # on all, but by less than 2% beyond these.
 _SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 3}

@@ -3,6 +3,7 @@
 import itertools
 import math
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,18 +37,26 @@ def edges(target: Target) -> list[tuple[int, int]]:
 
 
 def track_stretch(
-    whole: Target, first: int, end: int, start: dict[str, np.ndarray], effort: float, seed: int
+    whole: Target,
+    first: int,
+    end: int,
+    start: dict[str, np.ndarray],
+    effort: float,
+    seed: int,
+    report: Callable[[float, str], None],
 ) -> Stretch:
-    """It ends early if the simulation blows up."""
+    """It ends early if the simulation blows up. `report` gets the share that is done, and the present work."""
     target = whole.part(first, min(end + round(OVERLAP * RATE), whole.commands) - first)
     problem, spent = tracking_problem(target, start), 0
     best: Polished | None = None
     for attempt, factor in enumerate(EFFORTS):
         own_seed = int(np.random.SeedSequence([seed, first, attempt]).generate_state(1)[0])
+        report(0, "searching again" if attempt else "searching")
         found, rollouts = search(problem, target, round(ROLLOUTS * effort * factor), own_seed)
         spent += rollouts
         if farthest(target, found) > 2 * LOST and (best or factor != EFFORTS[-1]):
             continue
+        report(0.4, "polishing")
         polish = Polish(problem, target, start, own_seed)
         polished = polish.run(found, effort)
         spent += polish.rollouts

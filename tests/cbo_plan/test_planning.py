@@ -103,10 +103,10 @@ def test_a_users_temperature_replaces_the_windows_own(pole):
 
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
 def test_a_window_works_on_splines(pole, interpolation):
-    problem = cbo_envs.make_problem(pole, interpolation=interpolation)
+    problem = cbo_envs.make_problem(pole, interpolation=interpolation, horizon=1.5, num_knots=15)
     result = cbo_plan.plan(problem, strategy="window", max_evals=2000, population=16)
     assert result.cost == problem.cost(result.x[None])[0]
-    assert result.cost < (1 if interpolation == "linear" else problem.cost(problem.x0[None])[0])
+    assert result.cost < problem.cost(problem.x0[None])[0] / 10
 
 
 def test_a_search_on_another_backend_gives_a_plan_that_holds_on_the_problems_own(pole):

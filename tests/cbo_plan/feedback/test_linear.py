@@ -2,7 +2,8 @@ import mujoco
 import numpy as np
 import scipy.linalg
 
-from cbo_plan.feedback.linear import Linearizer, lqr_gains
+from cbo_plan.feedback.linear import Linearizer
+from cbo_plan.feedback.lqr import Prices, lqr_gains
 from cbo_plan.feedback.motion import whole_state
 
 SLIDER = """
@@ -25,7 +26,7 @@ def test_early_gains_are_scipys_stationary_ones_and_the_last_looks_one_step_ahea
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(4, 4)), rng.normal(size=(4, 2))
     q, r, final = (rng.uniform(1, 3, size) for size in (4, 2, 4))
-    gains = lqr_gains(np.tile(a, (200, 1, 1)), np.tile(b, (200, 1, 1)), q, r, final)
+    gains = lqr_gains(np.tile(a, (200, 1, 1)), np.tile(b, (200, 1, 1)), Prices(q, r, final))
     stationary = scipy.linalg.solve_discrete_are(a, b, np.diag(q), np.diag(r))
     for gain, value in ((gains[0], stationary), (gains[-1], np.diag(final))):
         np.testing.assert_allclose(gain, np.linalg.solve(np.diag(r) + b.T @ value @ b, b.T @ value @ a))
@@ -33,6 +34,6 @@ def test_early_gains_are_scipys_stationary_ones_and_the_last_looks_one_step_ahea
 
 def test_an_instability_that_no_control_reaches_leaves_gains_finite():
     a, b = np.tile(np.diag([1.0, 100.0]), (500, 1, 1)), np.tile([[1.0], [0.0]], (500, 1, 1))
-    gains = lqr_gains(a, b, np.ones(2), np.ones(1), np.ones(2))
+    gains = lqr_gains(a, b, Prices(np.ones(2), np.ones(1), np.ones(2)))
     assert np.isfinite(gains).all()
     np.testing.assert_allclose(gains[-1], [[0.5, 0]])

@@ -10,7 +10,7 @@ import pytest
 
 import cbo_envs
 import cbo_plan
-from cbo_plan.feedback import stabilizing
+from cbo_plan.feedback import landing
 
 POLE = """
 <mujoco>
@@ -166,7 +166,7 @@ def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     tuned = cbo_plan.stabilize(problem, plan)
     assert "tuned landing" in tuned.method
     np.testing.assert_allclose(final_speeds(tuned), 2.7, atol=0.03)
-    monkeypatch.setattr(stabilizing, "LANDING_ROUNDS", 0)
+    monkeypatch.setattr(landing, "ROUNDS", 0)
     assert final_speeds(cbo_plan.stabilize(problem, plan))[-1] < 2.66
 
 

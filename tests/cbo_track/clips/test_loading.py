@@ -1,0 +1,124 @@
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cbo_track
+
+POSE = ["x", "y", "z", "qx", "qy", "qz", "qw"]
+
+
+def as_text(table, separator=",", header=None):
+    lines = [separator.join(map(repr, row)) for row in table.tolist()]
+    return "\n".join([separator.join(header), *lines] if header else lines) + "\n"
+
+
+def load(text, robot, **options):
+    Path("clip.csv").write_text(text)
+    return cbo_track.load_clip("clip.csv", robot, **options)
+
+
+@given(
+    separator=st.sampled_from([",", ";", "\t", " ", ", "]),
+    has_header=st.booleans(),
+    title=st.sampled_from(["", "A walk, take 3\n", "\n\n", "# from a mocap suit\n"]),
+    ending=st.sampled_from(["\n", "\r\n", "\n\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_a_csv_however_it_was_saved(
+    dog, walk, table, tmp_path_factory, separator, has_header, title, ending, encoding
+):
+    header = [name.upper() for name in POSE + dog.joint_names] if has_header else None
+    text, file = title + as_text(table, separator, header), tmp_path_factory.mktemp("clip") / "a.CSV"
+    file.write_bytes(text.replace("\n", ending).encode(encoding))
+    clip = cbo_track.load_clip(file, dog)
+    np.testing.assert_allclose(clip.qpos, walk.qpos, atol=1e-12)
+    assert clip.fps == 30
+
+
+def test_a_header_says_which_column_is_which_and_the_rate(dog, walk):
+    columns = np.column_stack([np.arange(len(walk.qpos)) / 25, walk.qpos[:, :7], walk.qpos[:, :6:-1]])
+    header = ["time", "x", "y", "z", "qw", "qx", "qy", "qz", *dog.joint_names[::-1]]
+    clip = load(as_text(columns, header=header), dog)
+    np.testing.assert_allclose(clip.qpos, walk.qpos, atol=1e-12)
+    assert clip.fps == 25
+
+
+def test_fps_start_and_end_choose_frames(dog, walk, table):
+    clip = load(as_text(table), dog, fps=20, start=0.5, end=2)
+    np.testing.assert_allclose(clip.qpos, walk.qpos[10:41], atol=1e-12)
+    assert clip.seconds == 1.5
+
+
+def changed(table, columns, change):
+    table = table.copy()
+    table[:, columns] = change(table[:, columns])
+    return table
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda table: table[:, :-1], "14 columns, and this robot needs 15"),
+        (lambda table: changed(table, slice(7, None), np.degrees), "degrees"),
+        (lambda table: changed(table, slice(3), lambda metres: 100 * metres), "centimetres"),
+        (lambda table: changed(table, slice(3, 7), lambda turn: np.roll(turn, 1, axis=1)), "other order"),
+        (lambda table: changed(table, slice(3, 7), lambda turn: 0 * turn), "not of length 1"),
+        (lambda table: np.where(np.arange(len(table))[:, None] == 4, np.nan, table), "line 5 holds a NaN"),
+        (lambda table: table[:3], "must last from 0.2"),
+    ],
+)
+def test_numbers_that_mean_something_else_are_refused_by_name(dog, table, change, cause):
+    with pytest.raises(ValueError, match=rf"clip\.csv: .*{cause}"):
+        load(as_text(change(table)), dog)
+
+
+class Trap:
+    def __reduce__(self):
+        return Path("opened").touch, ()
+
+
+def test_a_pickle_is_never_opened(dog):
+    for name in ("a.pkl", "a.csv", "a.npz"):
+        Path(name).write_bytes(pickle.dumps(Trap()))
+    np.savez("b.npz", qpos=np.array([Trap()]), fps=30)
+    for name in ("a.pkl", "a.csv", "a.npz", "b.npz"):
+        with pytest.raises(ValueError, match="pickle"):
+            cbo_track.load_clip(name, dog)
+    assert not Path("opened").exists()
+
+
+def layouts(dog, walk):
+    qpos, places = walk.qpos, dog.places(walk.qpos)
+    turns, names = np.repeat(qpos[:, None, 3:7], places.shape[1], axis=1), np.array(dog.joint_names)
+    mjlab = {"fps": [30], "joint_pos": qpos[:, 7:], "body_pos_w": places, "body_quat_w": turns}
+    return {
+        "mjlab": mjlab,
+        "isaac": mjlab | {"joint_pos": qpos[:, 7:][:, [0, 2, 4, 6, 1, 3, 5, 7]]},
+        "named": mjlab | {"joint_pos": qpos[:, :6:-1], "joint_names": names[::-1]},
+        "holosoma": mjlab | {"joint_pos": qpos, "joint_names": names},
+        "omniretarget": {"fps": 30, "qpos": np.hstack([qpos[:, 3:7], qpos[:, :3], qpos[:, 7:]])},
+        "locomujoco": {"frequency": 30.0, "qpos": qpos, "joint_names": ["root", *names]},
+    }
+
+
+@pytest.mark.parametrize("layout", ["mjlab", "isaac", "named", "holosoma", "omniretarget", "locomujoco"])
+def test_each_layout_of_npz(dog, walk, layout):
+    np.savez("clip.npz", **layouts(dog, walk)[layout])
+    clip = cbo_track.load_clip("clip.npz", dog)
+    np.testing.assert_allclose(clip.qpos, walk.qpos, atol=1e-12)
+    assert clip.fps == 30
+
+
+def test_an_object_needs_a_box_and_a_box_an_object(dog_file, dog, table):
+    box, pose = cbo_track.Box((0.1, 0.1, 0.1)), np.tile([2, 0, 0.1, 0, 0, 0, 1], (len(table), 1))
+    with_object = as_text(np.hstack([table, pose]))
+    clip = load(with_object, dog_file, box=box)
+    assert (clip.has_object, clip.qpos[0, -7:].tolist()) == (True, [2, 0, 0.1, 1, 0, 0, 0])
+    with pytest.warns(UserWarning, match="only the robot is tracked"):
+        assert not load(with_object, dog).has_object
+    with pytest.raises(ValueError, match="this clip has no object"):
+        load(as_text(table), dog_file, box=box)
