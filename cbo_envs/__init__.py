@@ -13,6 +13,9 @@ from cbo_envs.export.animation import open_viewer, render_plan, save_animation
 from cbo_envs.export.sampling import export_trajectory, sample_trajectory
 from cbo_envs.export.trajectory import Trajectory
 from cbo_envs.models.urdf.loading import load_urdf
+from cbo_envs.models.urdf.speeds import urdf_speed_limits
+from cbo_envs.policies.policy import ObservationPolicy, load_policy
+from cbo_envs.policies.problem import PolicyProblem
 from cbo_envs.problems.prefix import Prefix
 from cbo_envs.problems.problem import Problem, Rollout
 from cbo_envs.problems.registry import available, listings, make_problem, make_task
@@ -23,6 +26,8 @@ __all__ = [
     "JaxTask",
     "MujocoState",
     "MujocoTask",
+    "ObservationPolicy",
+    "PolicyProblem",
     "Prefix",
     "Problem",
     "Randomization",
@@ -33,6 +38,7 @@ __all__ = [
     "costs",
     "export_trajectory",
     "listings",
+    "load_policy",
     "load_urdf",
     "make_problem",
     "make_task",
@@ -42,6 +48,7 @@ __all__ = [
     "sample_trajectory",
     "save_animation",
     "splines",
+    "urdf_speed_limits",
 ]
 
 # Tasks, problems and snapshots that were pickled with an earlier release name these modules without their folders.

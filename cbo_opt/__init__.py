@@ -1,5 +1,6 @@
 """Optimizers without gradients, behind one ask-tell interface."""
 
+from cbo_opt.algorithms.ars import ARS
 from cbo_opt.algorithms.base import Algorithm
 from cbo_opt.algorithms.cbo import CBO
 from cbo_opt.algorithms.cbo_adaptive import AdaptiveCBO
@@ -16,6 +17,7 @@ from cbo_opt.registry import NATIVE, available
 from cbo_opt.support.settings import Schedule
 
 __all__ = [
+    "ARS",
     "CBO",
     "CEM",
     "CMA",

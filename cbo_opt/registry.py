@@ -7,6 +7,7 @@ import inspect
 from typing import Any
 
 from cbo_common import checks
+from cbo_opt.algorithms.ars import ARS
 from cbo_opt.algorithms.base import Algorithm
 from cbo_opt.algorithms.cbo import CBO
 from cbo_opt.algorithms.cbo_adaptive import AdaptiveCBO
@@ -30,6 +31,7 @@ NATIVE: dict[str, type[Algorithm]] = {
     "cem": CEM,
     "icem": ICEM,
     "cma": CMA,
+    "ars": ARS,
 }
 
 Method = str | type[Engine] | type[Algorithm]

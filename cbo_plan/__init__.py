@@ -6,7 +6,9 @@ from cbo_plan.feedback.following import Follower, follow
 from cbo_plan.feedback.policy import Policy
 from cbo_plan.feedback.stabilizing import stabilize
 from cbo_plan.planning import STRATEGIES, Result, plan
+from cbo_plan.policies.finding import find_policy
 from cbo_plan.search.state import Search
+from cbo_plan.several import plan_many
 
 __all__ = [
     "STRATEGIES",
@@ -16,8 +18,10 @@ __all__ = [
     "Policy",
     "Result",
     "Search",
+    "find_policy",
     "follow",
     "plan",
+    "plan_many",
     "run_episode",
     "stabilize",
 ]

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,12 +22,14 @@ from cbo_opt.support.runs import Callbacks, Outcome, StopRules
 from cbo_plan.search import physics
 from cbo_plan.search.brief import make_brief, with_a_margin
 from cbo_plan.search.journal import Journal, Past
+from cbo_plan.search.penalties import PLANS_FOR_A_CHECK, Penalties
 from cbo_plan.search.scoring import as_scorer
 from cbo_plan.search.state import Search, Stop
 from cbo_plan.strategies.auto import auto
 from cbo_plan.strategies.coarse_to_fine import coarse_to_fine
+from cbo_plan.strategies.tails import refine
 from cbo_plan.strategies.whole import whole
-from cbo_plan.strategies.window import one_pass
+from cbo_plan.strategies.window import first_spread, one_pass
 
 DEFAULT_MAX_EVALS = 20_000
 UNLIMITED = 10**15
@@ -52,6 +56,11 @@ class Result(Outcome):
     checkpoint: dict[str, np.ndarray] = dataclasses.field(repr=False)  # see Search.checkpoint
     standard_error: float | None = None  # of `cost`, where that is a mean from `rescore`
     search_backend: str | None = None  # the backend that scored the batches
+    violations: dict[str, float] = dataclasses.field(default_factory=dict)  # as from `Problem.violations`
+
+    @property
+    def feasible(self) -> bool:
+        return all(value <= 0 for value in self.violations.values())
 
 
 def plan(
@@ -74,6 +83,8 @@ def plan(
     **settings: Any,
 ) -> Result:
     """Find a plan for a problem. Ctrl-C returns the best so far.
+
+    If no plan is found that meets the task's constraints, it warns, and returns the one that misses them least.
 
     Args:
         optimizer: as for `cbo_opt.make`.
@@ -104,7 +115,8 @@ def plan(
     rules = StopRules(max_seconds, target_cost, callback)
     budget = DEFAULT_MAX_EVALS if max_seconds is None else UNLIMITED
     if max_evals is not None:
-        budget = checks.whole("max_evals", max_evals, minimum=problem.rollouts_per_plan)
+        least = 2 + 2 * PLANS_FOR_A_CHECK if problem.task.constraint_names else 1
+        budget = checks.whole("max_evals", max_evals, minimum=least * problem.rollouts_per_plan)
     if checks.number("margin", margin, high=0.9):
         settings["bounds"] = with_a_margin(problem, settings.get("bounds", problem.bounds), margin)
     brief = make_brief(problem, x0, optimizer, settings, seed, budget)
@@ -124,7 +136,7 @@ def plan(
     elif resume is not None:
         journal.load(resume, problem.shape)
 
-    reason = "max_evals"
+    reason, penalties = "max_evals", Penalties(search) if problem.task.constraint_names else None
     with contextlib.ExitStack() as stack:
         if progress is True:
             progress = stack.enter_context(stage("Planning", budget if budget < UNLIMITED else None))
@@ -139,15 +151,20 @@ def plan(
                 physics.choose_backend(search)
             if budget == UNLIMITED and max_seconds is not None:
                 _fit_budget_to_time(search, max_seconds, resume)
-            if search.plans_left >= 1:
+            if penalties is not None:
+                polish = functools.partial(refine, search, first_spread(search), learned={})
+                penalties.run(lambda: run(search, **options), polish)
+            elif search.plans_left >= 1:
                 run(search, **options)
         except Stop as stop:
             reason = str(stop)
         except KeyboardInterrupt:
             reason = "interrupted"
-        checkpoint = search.finish()
+        checkpoint, violations = search.finish(), penalties.conclude().violations if penalties else {}
         if reason == "max_evals":  # what is left would not pay for a batch
             shown.count_rollouts(search.max_evals, search.best_cost)
+    if missed := ", ".join(f"{name} by {value:.3g}" for name, value in violations.items() if value > 0):
+        warnings.warn(f"No feasible plan was found. The nearest misses {missed}.", stacklevel=2)
     return Result(
         x=search.best_x,
         cost=search.best_cost,
@@ -159,6 +176,7 @@ def plan(
         checkpoint=checkpoint,
         standard_error=search.standard_error,
         search_backend=search.backend,
+        violations=violations,
     )
 
 

@@ -7,6 +7,7 @@ from cbo_sim.memory.world import DIVERGED, OUT_OF_SLOTS, SOUND, UNCONVERGED
 from cbo_sim.model.allow_list import UnsupportedError
 from cbo_sim.model.fields import element_name, unknown_fields, unknown_values, values_of
 from cbo_sim.model.versions import unknown_release
+from cbo_sim.runner import Runner
 
 __all__ = [
     "DIVERGED",
@@ -21,6 +22,7 @@ __all__ = [
     "Engine",
     "Feedback",
     "Outcome",
+    "Runner",
     "Score",
     "UnsupportedError",
     "element_name",

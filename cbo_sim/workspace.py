@@ -38,7 +38,7 @@ class Recording:
     def __init__(self, readings: Readings, capacity: int, target: Target) -> None:
         self.capacity, self.columns = capacity, capacity * target.lanes
         self._probes = records.instantiate(Probe, readings.probes, target)
-        buffer = records.allocate(target.real, readings.rows * self.columns)
+        self.buffer = buffer = records.allocate(target.real, readings.rows * self.columns)
         self.fields, start = {}, 0
         for name, shape in readings.shapes.items():
             size = math.prod(shape) * self.columns

@@ -34,9 +34,10 @@ def dog_xml():
         for side, y in (("left", 0.12), ("right", -0.12))
     }
     legs = "".join(
-        f"""<body name="{name}_thigh" pos="{x} {y} 0"><joint name="{name}_hip" range="-1 2"/><geom fromto="0 0 0 0 0 -.2"/>
-        <body name="{name}_shin" pos="0 0 -.2"><joint name="{name}_knee" range="-2.5 -.2"/><geom fromto="0 0 0 0 0 -.2"/>
-        </body></body>"""
+        f"""<body name="{name}_thigh" pos="{x} {y} 0"><joint name="{name}_hip" range="-1 2"/>
+        <geom fromto="0 0 0 0 0 -.2"/>
+        <body name="{name}_shin" pos="0 0 -.2"><joint name="{name}_knee" range="-2.5 -.2"/>
+        <geom fromto="0 0 0 0 0 -.2"/></body></body>"""
         for name, (x, y) in names.items()
     )
     motors = "".join(

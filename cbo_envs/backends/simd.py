@@ -45,7 +45,7 @@ class SimdSimulator(Simulator):
         reads_extras = set(extras.INPUTS) & {*task.running_fields, *task.terminal_fields}
         self._needs_course = bool(reads_extras) or task.can_end_early
         try:
-            self._engine = cbo_sim.Engine(
+            self.engine = cbo_sim.Engine(
                 _with_converged_solver(task.model) if converged else task.model, precision
             )
             self._running = self._score(self._running_terms, (*task.running_fields, "ctrl"))
@@ -85,7 +85,7 @@ class SimdSimulator(Simulator):
         wanted = {
             field: mask for field, mask in numbers_read(terms, shapes).items() if field not in extras.INPUTS
         }
-        return cbo_sim.Score(self._engine.readings(wanted), function, count)
+        return cbo_sim.Score(self.engine.readings(wanted), function, count)
 
     def _scores(self, course: Course | None, steps: int) -> dict[str, Any]:
         """The costs for a call of the engine that takes this many steps."""
@@ -121,12 +121,12 @@ class SimdSimulator(Simulator):
         if (variant := self._variants.get(key)) is None:
             if len(self._variants) >= _KEPT_VARIANTS:
                 self._variants.clear()
-            variant = self._variants[key] = self._engine.variant(changes)
+            variant = self._variants[key] = self.engine.variant(changes)
         return variant
 
     def _spans(self, count: int, steps: int) -> list[slice]:
         """Whole vectors of rollouts for the threads to take. They get shorter, so that all finish together."""
-        lanes, threads = self._engine.lanes, num_threads()
+        lanes, threads = self.engine.lanes, num_threads()
         work, total = (1 + steps) * (self.task.model.nv + 4), math.ceil(count / lanes)  # of a vector; vectors
         # A small batch is shared evenly, among as many threads as it is worth.
         sharers = min(threads, max(1, total * work // _WORK_WORTH_A_THREAD))
@@ -176,7 +176,7 @@ class SimdSimulator(Simulator):
             for span in spans:
                 world, plan = np.divmod(np.arange(span.start, span.stop), count)
                 course = beside and Course.of_plans(task, beside, world, plans[plan, first_knot:])
-                outcome = self._engine.rollout(
+                outcome = self.engine.rollout(
                     take(starts, world if len(worlds) > 1 else 0),
                     plans[plan],
                     task.steps_per_knot,
@@ -222,7 +222,7 @@ class SimdSimulator(Simulator):
                 course = None
                 if self._needs_course and score:
                     course = Course.of_states(task, take(states, span), controls[span])
-                outcomes[span.start] = self._engine.rollout(
+                outcomes[span.start] = self.engine.rollout(
                     {field: values[span] for field, values in starts.items()},
                     controls[span],
                     hold,

@@ -36,6 +36,9 @@ class JaxTask(Task):
         sigma0: their first spread. By default a quarter of the bounds' range, or 1.
         success_cost: a rollout that costs less succeeds.
         draw: `(state) ->` an RGB image as a uint8 array. By default states are drawn as bars.
+        constraints: `(state, control) ->` a dict of named arrays that must not exceed 0 at any physics step.
+        terminal_constraints: `(state) ->` the same, for the last state.
+        observation: `(state) ->` the vector that environments and policies see.
     """
 
     backends = ("jax",)
@@ -58,6 +61,9 @@ class JaxTask(Task):
         success_cost: float | None = None,
         draw: Callable[[State], np.ndarray] | None = None,
         name: str = "jax-task",
+        constraints: RunningCost | None = None,
+        terminal_constraints: TerminalCost | None = None,
+        observation: Callable[[Any], Any] | None = None,
     ) -> None:
         super().__init__(
             name=name,
@@ -77,7 +83,10 @@ class JaxTask(Task):
         if not callable(initial_state):  # a copy, safe from later edits of the source
             self._initial_state = self.start(np.random.default_rng(0))
         self._check_dynamics()
-        self._check_costs(lambda state: state, lambda state: state)
+        self._inspect_costs()
+        self._set_common(
+            constraints=constraints, terminal_constraints=terminal_constraints, observation=observation
+        )
 
     def _check_dynamics(self) -> None:
         state = self.start(np.random.default_rng(0))

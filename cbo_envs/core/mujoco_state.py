@@ -1,13 +1,15 @@
 """The view of a MuJoCo task's state that costs read."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import mujoco
+import numpy as np
 
 from cbo_common import checks
 from cbo_envs import costs
+from cbo_envs.core import geom_distance
 from cbo_envs.core.mujoco_fields import DERIVED_FIELDS, vector_field
 from cbo_envs.models import mujoco_names
 
@@ -165,6 +167,31 @@ class MujocoState:
         kind, _ = mujoco_names.frame(self._model, name, body=None, geom=None)
         velocity = self.linear_velocity(body=name) if kind == "body" else self.linear_velocity(geom=name)
         return (costs.distance(self.contact_force(name, ground)) > load) * costs.distance(velocity[:2])
+
+    def distance(self, name: str, other: str) -> Any:
+        """The signed distance between two geoms, or the geoms of two bodies. See `geom_distance.py` for how exact."""
+        own, others = (
+            [
+                geom_distance.Geom.of(self._model, geom, self.geom_xpos[geom], self.geom_xmat[geom])
+                for geom in geoms
+            ]
+            for geoms in (mujoco_names.solid_geoms(self._model, one) for one in (name, other))
+        )
+        return jnp.min(jnp.stack([geom_distance.between(a, b) for a in own for b in others]))
+
+    def speed_excess(self, limits: float | Mapping[str, float]) -> Any:
+        """By how much joints are faster than their limits: one for all hinges and slides, or a dict by joint."""
+        dofs, most = mujoco_names.limits_by_dof(self._model, limits)
+        return jnp.abs(self.qvel[dofs]) - most
+
+    def torque_excess(self, limits: float | Mapping[str, float] | None = None, *, share: float = 1.0) -> Any:
+        """The same for the actuators' torques on joints, against a `share` of `limits` or else of the model's own."""
+        gears = mujoco_names.joint_gears(self._model)
+        dofs, most = mujoco_names.limits_by_dof(
+            self._model, limits or mujoco_names.torque_limits(self._model)
+        )
+        is_driven = gears[dofs].any(axis=1)
+        return jnp.abs(gears[dofs[is_driven]] @ self.actuator_force) - share * np.asarray(most)[is_driven]
 
     def _body_of(self, kind: str, index: int) -> int:
         return index if kind == "body" else int(getattr(self._model, f"{kind}_bodyid")[index])

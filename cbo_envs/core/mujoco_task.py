@@ -67,11 +67,16 @@ class MujocoTask(Task):
         reference_dt: the seconds between its rows. By default they span the horizon.
         terminate: `(state) ->` whether the rollout ends here. It is tested at every physics step.
         termination_cost: a rollout that ends pays this, and as much again times the share of the horizon that
-            is left. It must exceed what any rollout can cost otherwise.
+            is left. For planning it must exceed what any rollout can cost otherwise. With 0, an episode just ends,
+            as in reinforcement learning.
         approximate_mjx: let `mjx` run what it computes its own way, such as the contacts of boxes and meshes.
+        constraints: `(state, control) ->` a dict of named arrays that must not exceed 0 at any physics step.
+        terminal_constraints: `(state) ->` the same, for the last state.
+        observation: `(state) ->` the vector that environments and policies see.
     """
 
     backends: tuple[str, ...] = ("simd", "simd32", "mujoco", "mjx")
+    common_options = (*Task.common_options, "terminate", "termination_cost", "start_noise")
     state_has_extras = True
     goal = np.zeros(0)  # a subclass's fixed goal, appended to observations
 
@@ -100,6 +105,9 @@ class MujocoTask(Task):
         termination_cost: float = DEFAULT_TERMINATION_COST,
         approximate_mjx: bool = False,
         name: str = "mujoco-task",
+        constraints: RunningCost | None = None,
+        terminal_constraints: TerminalCost | None = None,
+        observation: Callable[[Any], Any] | None = None,
     ) -> None:
         self.model = load_model(model)
         if self._arguments.get("model") is model:
@@ -140,6 +148,34 @@ class MujocoTask(Task):
         self._inspect_costs()
         check_indices("running_cost", lambda: self.running_terms(self._probe(set(), np), self.x0[0]))
         check_indices("terminal_cost", lambda: self.terminal_terms(self._probe(set(), np)))
+        self._set_common(
+            constraints=constraints, terminal_constraints=terminal_constraints, observation=observation
+        )
+
+    def _set_common(self, **options: Any) -> None:
+        self.start_noise = checks.non_negative("start_noise", options.pop("start_noise", self.start_noise))
+        if options.keys() & {"terminate", "termination_cost"}:
+            price = DEFAULT_TERMINATION_COST if self.termination_cost is None else self.termination_cost
+            self._set_termination(
+                options.pop("terminate", self._terminate), options.pop("termination_cost", price)
+            )
+            self._inspect_costs()
+        super()._set_common(**options)
+
+    def _try(self, option: str, function: RunningCost) -> Any:
+        read, in_a_step = set[str](), option == "constraints"
+        shapes = trace_once(
+            option, lambda control: function(self._probe(read, jnp, in_a_step), control), self.x0[0]
+        )
+        check_indices(option, lambda: function(self._probe(set(), np), self.x0[0]))
+        if "control_change" in read:
+            self._start |= extras.control_memory(self._start["ctrl"].copy())
+        return shapes
+
+    def fields_read_by(self, function: RunningCost) -> tuple[str, ...]:
+        read: set[str] = set()
+        jax.eval_shape(lambda control: function(self._probe(read), control), self.x0[0])
+        return tuple(sorted(read))
 
     def _finish(self) -> None:
         self._take_up_model_edits()  # those of a subclass's constructor
@@ -199,7 +235,7 @@ class MujocoTask(Task):
         return super().replace(**options)
 
     def _set_termination(self, terminate: Callable[[MujocoState], Any] | None, cost: float) -> None:
-        self._terminate, price = terminate, checks.positive("termination_cost", cost)
+        self._terminate, price = terminate, checks.non_negative("termination_cost", cost)
         if terminate is None:
             return
         if not callable(terminate):
@@ -217,7 +253,7 @@ class MujocoTask(Task):
         if "control_change" in running:
             self._start |= extras.control_memory(self._start["ctrl"].copy())
 
-    def _probe(self, read: set[str], xp: ModuleType = jnp, *, in_a_step: bool = True) -> MujocoState:
+    def _probe(self, read: set[str], xp: ModuleType = jnp, in_a_step: bool = True) -> MujocoState:
         """A view of the right shapes that notes in `read` which fields are asked for."""
 
         def field(name: str) -> Any:
@@ -284,6 +320,9 @@ class MujocoTask(Task):
         return {
             "running cost": of_cost(self.running_terms, self.running_fields, np.zeros(self.nu)),
             "terminal cost": of_cost(self.terminal_terms, self.terminal_fields),
+        } | {
+            name: of_cost(one, self.fields_read_by(one), np.zeros(self.nu))
+            for name, one in self._beside_costs().items()
         }
 
     def _fingerprint_physics_and_costs(self, computations: dict[str, str]) -> dict[str, str]:

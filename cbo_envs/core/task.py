@@ -81,7 +81,16 @@ class Scores(NamedTuple):
 
 class _TaskType(abc.ABCMeta):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        own = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in own.values())
+        common = getattr(cls, "common_options", ())
+        added = {
+            name: kwargs.pop(name) for name in common if name in kwargs and not (name in own or takes_all)
+        }
         task = super().__call__(*args, **kwargs)
+        if added:
+            task._arguments |= added
+            task._set_common(**added)
         task._finish()  # after a subclass's constructor too
         return task
 
@@ -93,6 +102,10 @@ class Task(metaclass=_TaskType):
     """
 
     backends: tuple[str, ...]
+    # Every task takes these, whether or not its own constructor does.
+    common_options: tuple[str, ...] = ("constraints", "terminal_constraints", "observation")
+    step_constraint_names: tuple[str, ...] = ()
+    terminal_constraint_names: tuple[str, ...] = ()
     termination_cost: float | None = None  # None if no condition ends a rollout early
     state_has_extras = False  # whether a state is a dict that may hold those of `extras.py`
     revision = 0  # counts the edits. What was compiled for another revision is out of date
@@ -102,6 +115,10 @@ class Task(metaclass=_TaskType):
     _watch: Watch | None = None
     _last_computations: dict[str, str] | None = None
     _reads_have_changed = False
+    _constraints: RunningCost | None = None
+    _terminal_constraints: TerminalCost | None = None
+    _observation: Callable[[Any], Any] | None = None
+    _twin_of: tuple[Callable[["Task"], "Task"], "Task"] | None = None  # see twins.py
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Keep the constructor's arguments: `replace` and pickling call it again.
@@ -110,7 +127,7 @@ class Task(metaclass=_TaskType):
         parameters = dict(list(signature.parameters.items())[1:])
         if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
             for name in kwargs:
-                checks.choice("task option", name, parameters)
+                checks.choice("task option", name, dict.fromkeys([*parameters, *cls.common_options]))
         task._arguments = dict(zip(parameters, args, strict=False)) | kwargs
         return task
 
@@ -161,7 +178,31 @@ class Task(metaclass=_TaskType):
 
     def _functions(self) -> list[Any]:
         """Those that backends trace."""
-        return [self._running_cost, self._terminal_cost, self.running_terms, self.terminal_terms]
+        costs = [self._running_cost, self._terminal_cost, self.running_terms, self.terminal_terms]
+        return [*costs, self._constraints, self._terminal_constraints, self._observation]
+
+    def _set_common(self, **functions: Any) -> None:
+        """Take over those of the `common_options` that are not None, and try them."""
+        for option, function in functions.items():
+            if function is not None and not callable(function):
+                raise ValueError(f"{option} must be a function, got {checks.shown(function)}.")
+            setattr(self, f"_{option}", function or getattr(self, f"_{option}"))
+        names = {option: self._try(option, function) for option, function in self._beside_costs().items()}
+        self.step_constraint_names = tuple(names.get("constraints", ()))
+        self.terminal_constraint_names = tuple(names.get("terminal_constraints", ()))
+
+    def _beside_costs(self) -> dict[str, RunningCost]:
+        """The functions that were given for `common_options`, each of a view and a control."""
+        functions: dict[str, RunningCost] = {
+            "constraints": self.running_constraints,
+            "terminal_constraints": lambda view, _: self.final_constraints(view),
+            "observation": lambda view, _: self.observe(view),
+        }
+        return {option: function for option, function in functions.items() if getattr(self, f"_{option}")}
+
+    def _try(self, option: str, function: RunningCost) -> Any:
+        """The shapes that one of those returns."""
+        return trace_once(option, function, self.start(np.random.default_rng(0)), self.x0[0])
 
     def refresh(self, *, trace: bool = False) -> int:
         """Take up any edits, and return the `revision`. With `trace` it misses none, but takes milliseconds."""
@@ -226,6 +267,17 @@ class Task(metaclass=_TaskType):
         self.running_names = tuple(running)
         self.term_names = tuple(dict.fromkeys([*running, *terminal]))
 
+    def _inspect_costs(self) -> None:
+        self._check_costs(lambda state: state, lambda state: state)
+
+    @property
+    def constraint_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.step_constraint_names, *self.terminal_constraint_names]))
+
+    @property
+    def has_own_observation(self) -> bool:
+        return self._observation is not None
+
     @property
     def can_end_early(self) -> bool:
         return self.termination_cost is not None
@@ -240,6 +292,23 @@ class Task(metaclass=_TaskType):
         if (cost := self._terminal_cost) is None:
             return {}
         return with_copied_constants(lambda: _named("terminal", cost(view)))
+
+    def running_constraints(self, view: Any, control: jax.Array) -> Terms:
+        """By name, vectors that must not exceed 0."""
+        if (function := self._constraints) is None:
+            return {}
+        return with_copied_constants(lambda: _vectors("constraint", function(view, control)))
+
+    def final_constraints(self, view: Any) -> Terms:
+        if (function := self._terminal_constraints) is None:
+            return {}
+        return with_copied_constants(lambda: _vectors("terminal constraint", function(view)))
+
+    def observe(self, view: Any) -> jax.Array:
+        """The task's own `observation`, as a vector."""
+        function = self._observation
+        assert function is not None
+        return with_copied_constants(lambda: _vector("it", function(view)))
 
     def succeeded(self, terms: Terms) -> Any:
         """Whether whole rollouts with these summed terms succeed; None if the task does not say."""
@@ -282,6 +351,9 @@ class Task(metaclass=_TaskType):
         return {
             "running cost": fingerprints.of_computation(self.running_terms, state, control),
             "terminal cost": fingerprints.of_computation(self.terminal_terms, state),
+        } | {
+            name: fingerprints.of_computation(one, state, control)
+            for name, one in self._beside_costs().items()
         }
 
     def _comparable(self, starts: list[State]) -> Any:
@@ -381,6 +453,8 @@ class Task(metaclass=_TaskType):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._twin_of is not None:
+            return self._twin_of[0], self._twin_of[1:]
         # Costs are often lambdas, which only cloudpickle can carry.
         return _rebuild, (cloudpickle.dumps((type(self), self._arguments, self._edits_to_repeat())),)
 
@@ -409,6 +483,21 @@ def _own_copy(value: Any, watch: Watch) -> Any:
     if isinstance(value, mujoco.MjSpec):
         return value.copy()
     return copy.copy(value) if isinstance(value, np.ndarray | mujoco.MjModel) else value
+
+
+def _vectors(kind: str, value: Any) -> Terms:
+    named = value if isinstance(value, Mapping) else {kind: value}
+    return {str(name): _vector(repr(name), values) for name, values in named.items()}
+
+
+def _vector(label: str, values: Any) -> jax.Array:
+    if values is None or isinstance(values, str | Mapping) or not (array := jnp.asarray(values)).size:
+        raise ValueError(f"{label} must be one or more numbers, got {checks.shown(values)}.")
+    if array.dtype == bool and label != "it":
+        raise ValueError(
+            f"{label} is true or false. Return a number that is above 0 where the constraint is missed."
+        )
+    return array.astype(float).ravel()
 
 
 def _named(kind: str, value: Any) -> Terms:

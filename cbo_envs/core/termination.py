@@ -11,6 +11,22 @@ import numpy as np
 
 from cbo_envs.core.task import DEFAULT_TERMINATION_COST, TERMINATION, Task, Terms
 
+_MARK = 1e-25  # in place of a price of 0, so that the term still shows an end. It changes no sum
+
+
+def _price(task: Task) -> float:
+    return 0.0 if task.termination_cost is None else task.termination_cost or _MARK
+
+
+def as_reported(task: Task, terms: Terms) -> Terms:
+    """Charged terms for the user's eyes."""
+    return terms | {TERMINATION: (terms[TERMINATION] > 1) * 0.0} if task.termination_cost == 0 else terms
+
+
+def ends_for_free(task: Task) -> bool:
+    """Whether it keeps the habits of reinforcement learning."""
+    return task.termination_cost == 0 or task._arguments.get("termination_cost") == 0
+
 
 def shows_end(task: Task, terms: Terms) -> Any:
     """Whether these terms are of a rollout that has ended."""
@@ -19,19 +35,24 @@ def shows_end(task: Task, terms: Terms) -> Any:
 
 def forfeit(task: Task, knots_left: Any) -> Any:
     """What a rollout that has ended pays for the knots that it does not play."""
-    return (task.termination_cost or 0.0) * knots_left / task.num_knots
+    return _price(task) * knots_left / task.num_knots
+
+
+def price_of_an_end(task: Task, knots_left: Any) -> Any:
+    """All that a rollout pays after the knot in which it ended."""
+    return _price(task) + forfeit(task, knots_left)
 
 
 def charge_running(task: Task, terms: Terms, ended: Any, xp: ModuleType = np) -> Terms:
     """The costs per second of a step, where `ended` says if the rollout has ended by its start."""
-    return _charge(terms, ended, (task.termination_cost or 0.0) / task.horizon, xp)
+    return _charge(terms, ended, _price(task) / task.horizon, xp)
 
 
 def charge_terminal(task: Task, terms: Terms, ended: Any, xp: ModuleType = np) -> Terms:
     """The terminal costs, where `ended` says if the rollout had ended before."""
     if task.termination_cost is None:
         return terms
-    return _charge(terms, ended | shows_end(task, terms), task.termination_cost, xp)
+    return _charge(terms, ended | shows_end(task, terms), _price(task), xp)
 
 
 def with_forfeit(task: Task, terminal: Terms, knots_left: Any) -> Terms:
@@ -45,7 +66,7 @@ def with_forfeit(task: Task, terminal: Terms, knots_left: Any) -> Terms:
 
 def divergence_price(task: Task) -> float:
     """What a step of an environment costs that diverges: as much as the earliest end. `inf` would ruin any mean."""
-    return 2 * (task.termination_cost or DEFAULT_TERMINATION_COST)
+    return 0.0 if ends_for_free(task) else 2 * (task.termination_cost or DEFAULT_TERMINATION_COST)
 
 
 def _charge(terms: Terms, ended: Any, price: float, xp: ModuleType) -> Terms:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from types import ModuleType
 from typing import Any
 
@@ -9,14 +10,19 @@ import gymnasium as gym
 import jax
 import numpy as np
 
+from cbo_common import checks
+from cbo_envs.backends.knots import KnotPlayer, knot_player
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.simulator import stack, take
-from cbo_envs.core import termination
+from cbo_envs.core import termination, twins
 from cbo_envs.core.mujoco_task import MujocoTask
-from cbo_envs.core.task import State, Task, Terms
+from cbo_envs.core.task import TERMINATION, State, Task, Terms
+from cbo_envs.models import random_models
 from cbo_envs.models.mujoco_names import mocap_index
+from cbo_envs.problems import violations
 from cbo_envs.problems.problem import as_batch
 from cbo_envs.problems.registry import make_task
+from cbo_envs.problems.robust import Randomization, as_randomization
 from cbo_envs.splines import plan_array
 
 
@@ -43,6 +49,10 @@ def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
     size = observe(task, stack([task.start(np.random.default_rng(0))]), np.zeros(1)).shape[1]
     low, high = np.full(size, -np.inf, np.float32), np.full(size, np.inf, np.float32)
     low[0], high[0] = 0, 1
+    if task.has_own_observation:
+        low, high = np.outer(
+            [-np.inf, np.inf], np.ones(len(twins.observing(twins.origin(task)).term_names))
+        ).astype(np.float32)
     least, most = task.bounds or (-np.inf, np.inf)
     reach = np.maximum(task.sigma0, 1)
     least = np.where(np.isfinite(least), least, task.x0 - reach).min(axis=0)
@@ -60,21 +70,56 @@ class Outcome:
     diverged: np.ndarray
     ended_early: np.ndarray | None  # by the task's `terminate`, if it has one
     success: np.ndarray | None  # meaningful where `ended`
+    truncated: np.ndarray  # a part of `ended`
+    violations: Terms  # each constraint's worst value in the step
+
+
+@functools.lru_cache(maxsize=8)
+def _drawer(task: MujocoTask, revision: int, spread: Randomization) -> random_models.Drawer:
+    random_models.check_effects(task.model, friction=spread.friction, gain=spread.gain)
+    return random_models.Drawer(task.model, spread.mass, spread.friction, spread.gain)
 
 
 class Episodes:
     """Plain arrays and a task, so that copying or pickling this object is a snapshot."""
 
-    def __init__(self, task: Task, backend: str, count: int) -> None:
-        self.task, self.backend = task, choose_backend(task, backend)
+    _SETTINGS = ("task", "backend", "randomization", "truncates")
+    randomization: Randomization | None = None
+    truncates = False
+
+    def __init__(
+        self, task: Task, backend: str, count: int, randomize: Any = None, truncate: bool | None = None
+    ) -> None:
+        self.task, self.backend = task, choose_backend(task, backend, closed_form=randomize is None)
+        self.truncates = (
+            termination.ends_for_free(task) if truncate is None else checks.flag("truncate", truncate)
+        )
+        if randomize is not None:
+            self.randomization = as_randomization("randomize", randomize, task)
         get_simulator(task, self.backend)  # a model that the backend cannot run is refused now
-        self.states = stack([task.start(np.random.default_rng(0))] * count)
+        self.states = stack([self._start(np.random.default_rng(0))] * count)
         self.knots = np.zeros(count, int)
         self.totals = {name: np.zeros(count) for name in task.term_names}
         self.started, self.ended = np.zeros(count, bool), np.zeros(count, bool)
+        if task.has_own_observation:
+            self.seen = np.zeros((count, *spaces(task)[0].shape), np.float32)
+        if task.constraint_names:
+            self.is_feasible = np.ones(count, bool)
+
+    def _start(self, generator: np.random.Generator) -> State:
+        task, state, spread = self.task, self.task.start(generator), self.randomization
+        if spread is None:
+            return state
+        assert isinstance(task, MujocoTask)
+        return task.perturb(state, spread.start_noise, generator) | {
+            "model": _drawer(task, task.refresh(), spread)(generator)
+        }
+
+    def _player(self) -> KnotPlayer:
+        return knot_player(self.task, self.backend, len(self.knots))
 
     def _arrays(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("task", "backend")}
+        return {name: value for name, value in vars(self).items() if name not in self._SETTINGS}
 
     def view(self, row: int) -> "Episodes":
         """One episode that shares its arrays with this batch. That holds as they are only changed in place."""
@@ -87,7 +132,12 @@ class Episodes:
         jax.tree.map(np.copyto, self._arrays(), other._arrays())
 
     def reset(self, rows: np.ndarray, generators: list[np.random.Generator]) -> None:
-        self._write(rows, stack([self.task.start(generator) for generator in generators]))
+        starts = stack([self._start(generator) for generator in generators])
+        self._write(rows, starts)
+        if self.task.has_own_observation:
+            self.seen[rows] = self._player().observe(starts)
+        if self.task.constraint_names:
+            self.is_feasible[rows] = True
         self.knots[rows], self.started[rows], self.ended[rows] = 0, True, False
         for total in self.totals.values():
             total[rows] = 0
@@ -96,9 +146,13 @@ class Episodes:
         for leaf, values in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
             leaf[rows] = values
 
-    def _keep(self, rows: np.ndarray, states: State) -> None:
+    def _keep(self, rows: Any, states: State) -> None:
         """Take over these rows of a whole batch. A step hands back the very arrays that it left alone."""
-        for leaf, values in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
+        if self.task.state_has_extras and self.randomization is None:
+            pairs: Any = ((leaf, states[field]) for field, leaf in self.states.items())
+        else:
+            pairs = zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True)
+        for leaf, values in pairs:
             if values is not leaf:
                 leaf[rows] = values[rows]
 
@@ -111,38 +165,67 @@ class Episodes:
         if not isinstance(self.task, MujocoTask):
             raise ValueError(f"{self.task.name} has no mocap bodies.")
         self.states["mocap_pos"][:, mocap_index(self.task.model, name)] = positions
+        if self.task.has_own_observation:
+            self.seen[:] = self._player().observe(self.states)
 
     def observations(self) -> np.ndarray:
-        return observe(self.task, self.states, self.knots)
+        return (
+            self.seen.copy() if self.task.has_own_observation else observe(self.task, self.states, self.knots)
+        )
 
     def step(self, actions: np.ndarray) -> Outcome:
         """Play one knot in every episode that has not ended. The others cost nothing and stay as they are."""
-        task, simulator, live = self.task, get_simulator(self.task, self.backend), ~self.ended
-        controls = np.repeat(actions[:, None], task.steps_per_knot, axis=1)
-        states, running, diverged = simulator.advance(self.states, controls)
-        diverged = diverged & live
-        rows = np.flatnonzero(live & ~diverged)  # a diverged episode keeps its last sound state
-        self._keep(rows, states)
+        task, player, live = self.task, self._player(), ~self.ended
+        before = copy.deepcopy(self.states) if task.constraint_names else None
+        knot = player.play(self.states, actions)
+        sound = live > knot.diverged  # a diverged episode keeps its last sound state
+        rows = slice(None) if sound.all() else np.flatnonzero(sound)
+        self._keep(rows, knot.states)
+        if knot.observations is not None:
+            self.seen[rows] = knot.observations[rows]
         self.knots += live
-        last = live & (self.knots == task.num_knots)
-        terminal = simulator.terminal(self.states) if task.can_end_early or last.any() else {}
-        ended_early = live & ~diverged & termination.shows_end(task, terminal)
-        last |= ended_early
-        terminal = termination.with_forfeit(task, terminal, task.num_knots - self.knots)
-        terms = {}
-        for name in task.term_names:
-            running_part = np.where(live, running.get(name, 0), 0).astype(float)
-            terms[name] = running_part + np.where(last, terminal.get(name, 0), 0)
-        diverged |= ~np.isfinite(list(terms.values())).all(axis=0)
+        table = np.zeros((len(task.term_names), len(live)))
+        table[: len(knot.terms), rows] = knot.terms[:, rows]
+        ended_early, at_limit = sound & knot.ended, (sound > knot.ended) & (self.knots == task.num_knots)
+        if task.termination_cost and ended_early.any():
+            price = termination.price_of_an_end(task, task.num_knots - self.knots)
+            table[task.term_names.index(TERMINATION)] += ended_early * price
+        elif task.termination_cost == 0:
+            table[task.term_names.index(TERMINATION)] = 0
+        if at_limit.any():
+            table[:, at_limit] += player.terminal(take(self.states, at_limit))
+        costs = table.sum(axis=0)
+        if (diverged := (live > sound) | ~np.isfinite(costs)).any():
+            table[:, diverged], costs[diverged] = np.inf, termination.divergence_price(task)
+        terms, ended = dict(zip(task.term_names, table, strict=True)), ended_early | at_limit | diverged
         for name, term in terms.items():
-            term[diverged] = np.inf
             self.totals[name] += term
-        self.ended |= last | diverged
-        costs = np.where(diverged, termination.divergence_price(task), np.sum(list(terms.values()), axis=0))
-        success = task.verdict(self.totals, self.states)
+        self.ended |= ended
+        missed = {} if before is None else self._violations(before, actions, ended, live)
+        success = task.verdict(self.totals, self.states) if ended.any() else None
+        if success is not None:
+            success = np.asarray(success) & ~ended_early & (self.is_feasible if missed else True)
+        truncated = (at_limit > diverged) & self.truncates
         return Outcome(
-            terms, costs, last | diverged, diverged, ended_early if task.can_end_early else None, success
+            terms,
+            costs,
+            ended,
+            diverged,
+            ended_early if task.can_end_early else None,
+            success,
+            truncated,
+            missed,
         )
+
+    def _violations(self, before: State, actions: np.ndarray, ended: np.ndarray, live: np.ndarray) -> Terms:
+        """0 for a constraint that is met."""
+        task = self.task
+        controls = np.repeat(actions[:, None], task.steps_per_knot, axis=1)
+        worst = violations.during(task, self.backend, before, controls).max(axis=1, initial=0)
+        if ended.any():
+            worst[ended] = np.maximum(worst, violations.at_the_end(task, self.backend, self.states))[ended]
+        self.is_feasible &= ~live | ~worst.any(axis=1)
+        return dict(zip(task.constraint_names, worst.T, strict=True))
 
     def rollout_cost(self, row: int, plans: Any) -> Any:
         """The cost to go of plans that hold either the knots that are left or all of them."""

@@ -10,7 +10,7 @@ from cbo_common import checks
 from cbo_common.forks import refuse_in_fork
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator
 from cbo_envs.backends.traced import TracedSimulator
-from cbo_envs.core import termination
+from cbo_envs.core import termination, twins
 from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.envs.episodes import observe, spaces, stepping_task
 
@@ -36,6 +36,10 @@ class FunctionalEnv:
             backend = next((name for name in traceable if name in self.task.backends), traceable[-1])
         self.backend = choose_backend(self.task, backend)
         refuse_in_fork("FunctionalEnv")
+        if self.task.constraint_names:
+            raise ValueError(
+                "A FunctionalEnv would ignore the task's constraints. gym.make reports them in info."
+            )
         get_simulator(self.task, self.backend)  # a model that the backend cannot run is refused now
         self.observation_space, self.action_space = spaces(self.task)
         rng = np.random.default_rng(0)
@@ -94,7 +98,7 @@ class FunctionalEnv:
             totals={name: state.totals[name] + term for name, term in terms.items()},
             ended=state.ended | last | diverged,
         )
-        info = {"cost_terms": terms, "diverged": diverged}
+        info = {"cost_terms": termination.as_reported(task, terms), "diverged": diverged}
         if task.can_end_early:
             info["ended_early"] = ended_early
         if (success := task.verdict(after.totals, after.physics)) is not None:
@@ -103,6 +107,12 @@ class FunctionalEnv:
         return after, self._observe(after), -cost, after.ended, info
 
     def _observe(self, state: EnvState) -> jax.Array:
+        if self.task.has_own_observation:
+            twin = twins.observing(self.task)
+            simulator = get_simulator(twin, self.backend)
+            assert isinstance(simulator, TracedSimulator)
+            numbers = simulator.terminal_one(state.physics)
+            return jnp.stack([numbers[name] for name in twin.term_names]).astype(jnp.float32)
         return observe(self.task, jax.tree.map(lambda x: x[None], state.physics), state.knot[None], jnp)[0]
 
 

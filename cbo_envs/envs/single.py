@@ -20,6 +20,10 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
     """One step plays one knot. The reward is minus its cost, and the last step carries the terminal cost.
 
     Actions are applied as given, never clipped. An episode that diverges ends with a large, finite cost.
+
+    Args:
+        randomize: a `Randomization`, or a dict of its fields. Each reset draws a new model.
+        truncate: report the end of the horizon as a truncation. By default if `termination_cost` is 0.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 10}  # noqa: RUF012
@@ -31,10 +35,12 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         render_mode: str | None = None,
         width: int = 480,
         height: int = 480,
+        randomize: Any = None,
+        truncate: bool | None = None,
         **options: Any,
     ) -> None:
         self.task = stepping_task(task, options)
-        self._episodes = Episodes(self.task, backend, 1)
+        self._episodes = Episodes(self.task, backend, 1, randomize, truncate)
         self.backend = self._episodes.backend
         self.observation_space, self.action_space = spaces(self.task)
         self._display = Display(self.task, width, height)
@@ -56,14 +62,23 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
             raise gym.error.ResetNeeded("The episode has ended. Call reset() before step().")
         outcome = self._episodes.step(checks.finite_array("action", action, (self.task.nu,))[None])
         info: dict[str, Any] = {"cost_terms": {name: float(term[0]) for name, term in outcome.terms.items()}}
-        if outcome.ended[0]:
+        if outcome.violations:
+            info["violations"] = {name: float(worst[0]) for name, worst in outcome.violations.items()}
+        ended, truncated = bool(outcome.ended[0]), bool(outcome.truncated[0])
+        if ended:
             info["diverged"] = bool(outcome.diverged[0])
             if outcome.ended_early is not None:
                 info["ended_early"] = bool(outcome.ended_early[0])
             if outcome.success is not None:
                 info["is_success"] = bool(outcome.success[0])
         self._record()
-        return self._episodes.observations()[0], -float(outcome.costs[0]), bool(outcome.ended[0]), False, info
+        return (
+            self._episodes.observations()[0],
+            -float(outcome.costs[0]),
+            ended and not truncated,
+            truncated,
+            info,
+        )
 
     def rollout_cost(self, plans: ArrayLike) -> Any:
         """The costs `(N,)` of finishing the episode with each plan. The environment does not change.

@@ -41,6 +41,8 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         height: int = 480,
         max_episode_steps: int | None = None,
         disable_env_checker: bool | None = None,  # `gym.make` takes it; no checker wraps a batch
+        randomize: Any = None,
+        truncate: bool | None = None,
         **options: Any,
     ) -> None:
         self.task, self.num_envs = stepping_task(task, options), checks.whole("num_envs", num_envs)
@@ -52,7 +54,7 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         if not isinstance(autoreset_mode, AutoresetMode):
             checks.choice("autoreset_mode", autoreset_mode, (mode.value for mode in AutoresetMode))
         self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self._episodes = Episodes(self.task, backend, self.num_envs)
+        self._episodes = Episodes(self.task, backend, self.num_envs, randomize, truncate)
         self.backend = self._episodes.backend
         self.single_observation_space, self.single_action_space = spaces(self.task)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -132,17 +134,20 @@ class TaskVectorEnv(gym.vector.VectorEnv):
             ending["ended_early"] = outcome.ended_early
         if outcome.success is not None:
             ending["is_success"] = outcome.success
-        terms, terminated, truncated = {"cost_terms": outcome.terms}, outcome.ended, self._out_of_steps()
+        terms = {"cost_terms": outcome.terms} | (
+            {"violations": outcome.violations} if outcome.violations else {}
+        )
+        terminated, truncated = outcome.ended > outcome.truncated, self._out_of_steps() | outcome.truncated
         ended = terminated | truncated
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, object)
             for row, observation in zip(np.flatnonzero(ended), episodes.observations()[ended], strict=True):
                 final[row] = observation
             info = _masked(terms, ~ended) | _masked({"final_obs": final, "final_info": terms}, ended)
-            info["final_info"] |= _masked(ending, terminated)
+            info["final_info"] |= _masked(ending, outcome.ended)
             self._reset_rows(ended)
         else:
-            info = _masked(terms, ~waiting) | _masked(ending, terminated)
+            info = _masked(terms, ~waiting) | _masked(ending, outcome.ended)
         self._record(np.ones(self.num_envs, bool))
         return episodes.observations(), 0 - outcome.costs, terminated, truncated, info
 

@@ -20,6 +20,7 @@ from cbo_envs.core.task import State, Task
 from cbo_envs.export import channels, derived
 from cbo_envs.export.feedback import Feedback, law_channels
 from cbo_envs.export.trajectory import Trajectory, suffix_of
+from cbo_envs.problems import violations
 from cbo_envs.problems.problem import Problem, play
 
 MAX_ROWS = 200_000
@@ -90,6 +91,10 @@ def sample_trajectory(
     final = playback.final_terms()
     values["cost"] = np.concatenate([np.diff(paid, axis=0), [playback.weights * final]])
     names["cost"] = list(task.term_names)
+    if task.constraint_names:
+        table = violations.along(task, problem.backend, problem.start, knots)
+        values["violation"] = np.maximum(np.maximum.reduceat(table, rows.steps[rows.before]), 0)
+        names["violation"] = list(task.constraint_names)
 
     time = rows.positions * task.timestep
     if rate is not None:

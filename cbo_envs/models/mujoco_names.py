@@ -1,6 +1,6 @@
 """Finds a model's elements by name."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import mujoco
 import numpy as np
@@ -69,6 +69,53 @@ def geom_range(
     if len(ranges) > 1:
         raise ValueError(f"{name!r} is both a body and a geom. Pass it as {prefix}body= or {prefix}geom=.")
     return ranges.popitem()[1]
+
+
+def solid_geoms(model: mujoco.MjModel, name: str) -> list[int]:
+    """A geom, or those of a body's own that collide. If none does, all of them."""
+    kind, index = frame(model, name, body=None, geom=None)
+    geoms = [index] if kind == "geom" else np.flatnonzero(model.geom_bodyid == index).tolist()
+    if not geoms:
+        raise ValueError(f"the body {name!r} has no geom of its own.")
+    paired = {*model.pair_geom1, *model.pair_geom2}
+    return [g for g in geoms if model.geom_contype[g] or model.geom_conaffinity[g] or g in paired] or geoms
+
+
+def limits_by_dof(
+    model: mujoco.MjModel, limits: float | Mapping[Any, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places in `qvel` of some hinges and slides, and a limit for each. Joints are given by name or index."""
+    plain = np.flatnonzero(model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value).tolist()
+    given = limits if isinstance(limits, Mapping) else dict.fromkeys(plain, limits)
+    joints = [find(model, "joint", joint) if isinstance(joint, str) else joint for joint in given]
+    if not joints or not set(joints) <= set(plain):
+        raise ValueError("limits must be for one or more hinges or slides.")
+    return model.jnt_dofadr[joints], np.array([checks.positive("a limit", limit) for limit in given.values()])
+
+
+def joint_gears(model: mujoco.MjModel) -> np.ndarray:
+    """`(nv, actuators)`: from the forces of the actuators that drive a joint to its torque."""
+    gears = np.zeros((model.nv, model.nactuator))
+    for actuator in np.flatnonzero(model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value):
+        gears[model.jnt_dofadr[model.actuator_trnid[actuator, 0]], actuator] = model.actuator_gear[
+            actuator, 0
+        ]
+    return gears
+
+
+def torque_limits(model: mujoco.MjModel) -> dict[int, float]:
+    """By joint: the most that the model lets its actuators give."""
+    forces = np.where(model.actuator_forcelimited, np.abs(model.actuator_forcerange).max(axis=1), np.inf)
+    is_motor = model.actuator_ctrllimited.astype(bool) & ~model.actuator_biasprm.any(axis=1)
+    by_control = np.abs(model.actuator_ctrlrange * model.actuator_gainprm[:, :1]).max(axis=1)
+    forces, limits = np.minimum(forces, np.where(is_motor, by_control, np.inf)), {}
+    for joint, gears in enumerate(np.abs(joint_gears(model))[model.jnt_dofadr]):
+        own = np.abs(model.jnt_actfrcrange[joint]).max() if model.jnt_actfrclimited[joint] else np.inf
+        if 0 < (most := min(own, gears[gears > 0] @ forces[gears > 0])) < np.inf:
+            limits[joint] = float(most)
+    if not limits:
+        raise ValueError("the model limits the torque of no joint. Pass limits.")
+    return limits
 
 
 def robot_root(model: mujoco.MjModel) -> int:

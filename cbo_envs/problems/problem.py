@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from cbo_common import checks
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, why_not_simd
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild, stack, take
-from cbo_envs.core import extras, termination
+from cbo_envs.core import extras, termination, twins
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import TERMINATION, State, Task
+from cbo_envs.problems import violations
 from cbo_envs.problems.divergence import mujoco_complaint
 from cbo_envs.problems.playback import Playback
 from cbo_envs.splines import plan_array
@@ -41,6 +42,11 @@ class Rollout:
     cost: float
     success: bool | None  # None if the task has no test of success
     terminated: bool = False
+    violations: dict[str, float] = dataclasses.field(default_factory=dict)  # each constraint's worst value
+
+    @property
+    def feasible(self) -> bool:
+        return all(value <= 0 for value in self.violations.values())
 
 
 def as_batch(plans: Any, shape: tuple[int, int], rollouts_per_plan: int = 1) -> Any:
@@ -241,6 +247,31 @@ class Problem:
         problem._weights = values
         return problem
 
+    def with_penalties(self, penalties: Mapping[str, float]) -> Self:
+        """The same problem with these factors on the excess of named constraints, which `cost` otherwise ignores."""
+        task = twins.origin(self.task)
+        own = {
+            name: self.weights[name]
+            for name in task.term_names
+            if name != TERMINATION or not task.can_end_early
+        }
+        factors = {term(name): 0.0 for name in task.constraint_names for term in (twins.excess, twins.peak)}
+        for name, factor in penalties.items():
+            factors[twins.excess(checks.choice("constraint", name, task.constraint_names))] = factor
+        problem = copy.copy(self)
+        problem.task, problem._weights = twins.gauged(task), None
+        return problem.with_weights(own | factors)
+
+    def violations(self, plan: ArrayLike) -> dict[str, float]:
+        """Each constraint's worst value, over all steps and worlds. None above 0 means that the plan is feasible."""
+        return self._violations(self._as_plan(plan), self._all_starts())
+
+    def _violations(self, knots: np.ndarray, starts: list[State]) -> dict[str, float]:
+        if not (names := self.task.constraint_names):
+            return {}
+        values = np.vstack([violations.along(self.task, self.backend, start, knots) for start in starts])
+        return dict(zip(names, values.max(axis=0).tolist(), strict=True))
+
     def _as_plan(self, plan: ArrayLike) -> np.ndarray:
         knots = plan_array("plan", plan).astype(float)
         if knots.shape not in (self.shape, (self.x0.size,)):
@@ -295,7 +326,10 @@ class Problem:
             terms = dict.fromkeys(terms, np.inf)
         success = task.verdict(terms, states[-1])
         if not failed:
-            terms = {name: factor * terms[name] for name, factor in self.weights.items()}
+            terms = termination.as_reported(
+                task, {name: factor * terms[name] for name, factor in self.weights.items()}
+            )
+        missed = self._violations(knots, [self.start])
         return Rollout(
             times=task.knot_interval
             * np.array([moment.step / task.steps_per_knot for moment in played.at_knots]),
@@ -303,8 +337,11 @@ class Problem:
             controls=knots,
             terms=terms,
             cost=sum(terms.values()),
-            success=None if success is None else bool(success),
+            success=None
+            if success is None
+            else bool(success) and all(value <= 0 for value in missed.values()),
             terminated=terminated,
+            violations=missed,
         )
 
     def __repr__(self) -> str:

@@ -1,6 +1,5 @@
 """Tasks by name, and the problems made from them."""
 
-import dataclasses
 import functools
 import importlib
 from collections.abc import Mapping
@@ -15,7 +14,7 @@ from cbo_envs.backends.selection import choose_backend
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import Task
 from cbo_envs.problems.problem import Problem
-from cbo_envs.problems.robust import Randomization, RobustProblem
+from cbo_envs.problems.robust import Randomization, RobustProblem, as_randomization
 from cbo_envs.tasks import MODULES
 from cbo_envs.tasks.listing import Listing
 
@@ -86,13 +85,6 @@ def make_problem(
     start = built.start(np.random.default_rng(seed))
     if robust is None:
         return Problem(built, choose_backend(built, backend), start)
-    if not isinstance(built, MujocoTask):
-        raise ValueError(f"Robust problems need a MuJoCo model, and {built.name} has none.")
-    if isinstance(robust, Mapping):
-        fields = [field.name for field in dataclasses.fields(Randomization)]
-        for key in robust:
-            checks.choice("robust option", key, fields)
-        robust = Randomization(**robust)
-    if not isinstance(robust, Randomization):
-        raise ValueError(f"robust must be a Randomization or a dict of its fields, got {robust!r}.")
-    return RobustProblem(built, choose_backend(built, backend, closed_form=False), start, robust, seed)
+    spread = as_randomization("robust", robust, built)
+    assert isinstance(built, MujocoTask)
+    return RobustProblem(built, choose_backend(built, backend, closed_form=False), start, spread, seed)

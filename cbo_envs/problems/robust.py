@@ -1,6 +1,8 @@
 """Robust plans: one cost from many randomized models and start states."""
 
+import copy
 import dataclasses
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, Self
 
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.core.mujoco_task import MujocoTask
-from cbo_envs.core.task import State
+from cbo_envs.core.task import State, Task
 from cbo_envs.models import random_models
 from cbo_envs.problems.problem import Problem, as_batch
 
@@ -53,6 +55,20 @@ class Randomization:
             raise ValueError(f"tail is a share and must be at most 1, got {self.tail}.")
 
 
+def as_randomization(option: str, value: Any, task: Task) -> Randomization:
+    if not isinstance(task, MujocoTask):
+        raise ValueError(f"Robust problems need a MuJoCo model, and {task.name} has none.")
+    if isinstance(value, Mapping):
+        for key in value:
+            checks.choice(
+                f"{option} option", key, [field.name for field in dataclasses.fields(Randomization)]
+            )
+        return Randomization(**value)
+    if not isinstance(value, Randomization):
+        raise ValueError(f"{option} must be a Randomization or a dict of its fields, got {value!r}.")
+    return value
+
+
 class RobustProblem(Problem):
     """A problem whose cost reduces a plan's total costs over fixed random worlds.
 
@@ -79,6 +95,16 @@ class RobustProblem(Problem):
             task.perturb(self.start, 0.0, rng)  # it takes the noise's share of the stream
             self._models.append(draw_model(rng))
         self._worlds = self._worlds_around(self.start)
+
+    def redrawn(self, seed: int, samples: int | None = None) -> Self:
+        """The same problem in other worlds."""
+        problem = copy.copy(self)
+        problem.randomization = dataclasses.replace(
+            self.randomization, samples=samples or self.rollouts_per_plan
+        )
+        problem.rollouts_per_plan, problem._seed = problem.randomization.samples, seed
+        problem._draw()
+        return problem
 
     def _worlds_around(self, start: State) -> list[State]:
         """A world travels inside the state, so that MJX compiles once for all of them."""

@@ -28,7 +28,11 @@ _ADVICE = {
         "functions of jax.numpy for those of math, and build arrays with jnp.array([...]), not by assignment."
     ),
 }
-_SIGNATURES = {"running_cost": "(state, control)", "dynamics": "(state, control, dt)"}
+_SIGNATURES = {
+    "running_cost": "(state, control)",
+    "constraints": "(state, control)",
+    "dynamics": "(state, control, dt)",
+}
 _PACKAGES = (jax.__file__, np.__file__, os.path.dirname(__file__))
 _NOT_THE_USERS = tuple(os.path.dirname(path) + os.sep for path in _PACKAGES)
 

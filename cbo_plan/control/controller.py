@@ -17,9 +17,11 @@ from cbo_common.forks import refuse_in_fork
 from cbo_plan.control.models import affordable_effort, on_quick_physics, with_a_knot_a_step
 from cbo_plan.control.noise import Knots
 from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections
+from cbo_plan.search import penalties
 from cbo_plan.search.short_runs import LEAST_POPULATION, expecting_failures
 
 NOISE_FLOOR = 0.2
+PENALTY = 1000.0  # on a constraint, over the weight at which it would count as much as the cost
 EFFORT_ON_OWN_KNOTS = 4, 128  # iterations and population
 
 
@@ -90,7 +92,8 @@ class Controller:
         self._corrects = regridded is not None
         self._predictor = regridded or problem  # of delays, which a long physics step could not resolve
         if search_backend is None:
-            self.model = on_quick_physics(self._predictor, may_change_step=self._corrects)
+            may_change_step = self._corrects and not problem.task.constraint_names
+            self.model = on_quick_physics(self._predictor, may_change_step=may_change_step)
         else:
             self.model = self._predictor.on_backend(search_backend)
 
@@ -119,6 +122,8 @@ class Controller:
             )
         self.samples, self.last_step_failed = self.plan[None], False
         self._last_control: np.ndarray | None = None
+        self._penalties: dict[str, float] | None = None
+        self._last_problem = self.model
         self._reference_starts_next = self._reference_counts_from_a_call
 
     @property
@@ -130,9 +135,14 @@ class Controller:
         """The best plan of the last call, on `model`."""
         return self._replanner.plan
 
+    @property
+    def violations(self) -> dict[str, float]:
+        """Each constraint's worst value along `plan`, from the last state."""
+        return self._last_problem.violations(self.plan)
+
     def set_weights(self, weights: Mapping[str, float]) -> None:
         """Put these factors on the task's named cost terms."""
-        self.model = self.model.with_weights(weights)
+        self.model, self._penalties = self.model.with_weights(weights), None
 
     def set_reference(
         self, reference: Any, dt: float | None = None, *, start_time: float | None = None
@@ -152,7 +162,9 @@ class Controller:
         bodies are read from it. A dict without a `time` is taken to be one control interval after the last.
         """
         started = time.perf_counter()
-        problem = self._problem_at(state)
+        problem = self._last_problem = self._problem_at(state)
+        if problem.task.constraint_names:
+            problem = self._with_penalties(problem)
         if self._last_control is not None:
             self._replanner.move_on()
         self.last_step_failed = not self._search(problem, started)
@@ -183,6 +195,18 @@ class Controller:
             return problem
         held = self.model.x0[0] if self._last_control is None else self._last_control
         return problem.starting_at(self._predictor.starting_at(state).after_holding(held, self.delay).start)
+
+    def _with_penalties(self, problem: cbo_envs.Problem) -> cbo_envs.Problem:
+        """They are weighed at an episode's first state."""
+
+        def cost(weights: dict[str, float], plans: np.ndarray) -> np.ndarray:
+            self.rollouts += len(plans) * problem.rollouts_per_plan
+            return np.asarray(problem.with_penalties({}).with_weights(weights).cost(plans), float)
+
+        if self._penalties is None:
+            scales = penalties.scales(problem, problem.x0, np.random.default_rng(0), cost)
+            self._penalties = {name: PENALTY * scale.weight for name, scale in scales.items()}
+        return problem.with_penalties(self._penalties)
 
     def _search(self, problem: cbo_envs.Problem, started: float) -> bool:
         """Whether any rollout was sound."""

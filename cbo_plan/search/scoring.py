@@ -22,9 +22,12 @@ class Job:
     prefix: Prefix | None = None
     plan: Any = None
     terminal_weight: float = 1.0
+    weights: dict[str, float] | None = None  # on the terms of `Problem.with_penalties`
 
     def __call__(self, problem: Problem, batch: np.ndarray) -> np.ndarray:
         there = problem if problem.backend == self.backend else problem.on_backend(self.backend)
+        if self.weights is not None:
+            there = there.with_penalties({}).with_weights(self.weights)
         if self.prefix is None:
             costs = there.cost(batch)
         else:

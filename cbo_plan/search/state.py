@@ -8,6 +8,7 @@ import numpy as np
 
 import cbo_opt
 from cbo_envs import Prefix, Problem
+from cbo_envs.core import twins
 from cbo_opt.support.runs import StopRules, mean_cost_and_spread
 from cbo_plan.search.brief import Brief
 from cbo_plan.search.journal import Journal, Past
@@ -24,7 +25,7 @@ class Search:
     A method that the budget does not pay for, or that meets a rule for stopping, ends the strategy.
 
     Attributes:
-        problem: the caller's, which has the last word on every plan.
+        problem: the caller's, which has the last word on every plan. Any constraints are penalties in its cost.
         x0, sigma0, bounds: where to start, how wide, and `(low, high)`. Each has the shape of a plan.
         best_x, best_cost: the best whole plan so far, played from the start. At first `x0`.
         evaluations: the physics steps so far, over the steps of one whole rollout, rounded up.
@@ -48,6 +49,8 @@ class Search:
         self.iterations = 0
         self.sole_optimizer: cbo_opt.Optimizer | None = None  # if the whole search is one run of it
         self.standard_error: float | None = None
+        self.feasible_cost: float | None = None  # the lowest so far, if the task has constraints
+        self._weights: dict[str, float] | None = None
         self._rules, self._journal, self._scorer = rules, journal, scorer
         self._knots_played, self._seeds_drawn, self._seconds_before = 0, 0, 0.0
         self._rows: list[tuple[Any, ...]] = []
@@ -84,7 +87,7 @@ class Search:
 
     def score(self, plans: np.ndarray, *, report: bool = True) -> np.ndarray:
         """The costs of whole plans `(N, knots, nu)`. The best is kept, or on another backend is the `candidate`."""
-        costs = self._costs(Job(self.backend), plans)
+        costs = self._costs(Job(self.backend, weights=self._weights), plans)
         if self.is_exact:
             self._offer(plans[costs.argmin()], float(costs.min()))
         elif costs.min() < self._best_elsewhere:
@@ -99,7 +102,7 @@ class Search:
         self, prefix: Prefix, plan: np.ndarray, windows: np.ndarray, terminal_weight: float
     ) -> np.ndarray:
         """As `Prefix.window_costs`."""
-        costs = self._costs(Job(self.backend, prefix, plan, terminal_weight), windows)
+        costs = self._costs(Job(self.backend, prefix, plan, terminal_weight, self._weights), windows)
         self.iterations += 1
         self._add_row(windows, costs)
         self.report()
@@ -115,11 +118,27 @@ class Search:
         self.candidate = None
         if math.isfinite(self.best_cost) and np.array_equal(plan, self.best_x):
             return self.best_cost
-        costs = self._costs(Job(self.problem.backend), plan[None])
+        costs = self._costs(Job(self.problem.backend, weights=self._weights), plan[None])
         self._offer(plan, float(costs[0]))
         self._add_row(plan[None], costs)
         self.report()
         return float(costs[0])
+
+    def probe(self, weights: dict[str, float], plans: np.ndarray) -> np.ndarray:
+        """Costs under other factors on the terms of `Problem.with_penalties`. Nothing is kept."""
+        return self._costs(Job(self.backend, weights=weights), plans)
+
+    def set_penalties(self, penalties: dict[str, float]) -> None:
+        """From now on, costs hold these. The best plan is judged again."""
+        self.problem, self._best_elsewhere = self.problem.with_penalties(penalties), math.inf
+        self._weights = {twins.excess(name): weight for name, weight in penalties.items()}
+        self.best_cost, stage = math.inf, self.best_stage
+        self.judge(self.best_x)
+        self.best_stage = stage
+
+    def pay_for(self, plans: int) -> None:
+        """Count whole plans that the caller plays itself."""
+        self._charge(plans * self.num_knots)
 
     def report(self) -> None:
         """Call back, and stop if a rule says so."""
@@ -127,7 +146,7 @@ class Search:
             return
         if self._rules.callback_stops(self):
             raise Stop("callback")
-        if reason := self._rules.reason(self.best_cost):
+        if reason := self._rules.reason(self.best_cost if self.feasible_cost is None else self.feasible_cost):
             raise Stop(reason)
 
     def declare_best(self, plan: np.ndarray, cost: float, standard_error: float | None) -> None:

@@ -13,15 +13,18 @@ from cbo_plan.strategies.window import SECONDS, first_free_knot, knots_in, popul
 ITERATIONS = 25  # of one run
 
 
-def refine(search: Search, spread: Spread, plans: float) -> None:
+def refine(search: Search, spread: Spread, plans: float, learned: dict[int, Spread] | None = None) -> None:
     """Spend about `plans` on tails of one window, of two, of four, and so on up to the whole plan.
 
     Each has a run in turn. After that, the next goes to the one whose runs have gained most for their price.
+    `learned` keeps the spread of each length from one call to the next.
     """
     search.stage, goal = "polish", search.plans_left - plans
     knots = knots_in(search, SECONDS)
     lengths = [knots * 2**n for n in range(20) if knots * 2**n < 0.75 * search.num_knots] + [search.num_knots]
-    spreads = {length: dataclasses.replace(spread) for length in lengths}
+    spreads = {} if learned is None else learned
+    for length in lengths:
+        spreads.setdefault(length, dataclasses.replace(spread))
     yields = dict.fromkeys(lengths, np.inf)
     population = population_for(search, plans / 2, warn=False)
     while yields:

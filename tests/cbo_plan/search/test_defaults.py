@@ -8,8 +8,8 @@ import cbo_envs
 import cbo_plan
 
 BALL = """<mujoco><option timestep="0.01" {option}/><worldbody><geom type="plane" size="5 5 .1"/>
-<body pos="0 0 .099"><joint name="x" type="slide" axis="1 0 0"/><joint type="slide"/><geom size=".1" friction=".1"/></body>
-</worldbody><actuator><motor joint="x" gear="100" ctrlrange="-1 1"/></actuator></mujoco>"""
+<body pos="0 0 .099"><joint name="x" type="slide" axis="1 0 0"/><joint type="slide"/><geom size=".1" friction=".1"/>
+</body></worldbody><actuator><motor joint="x" gear="100" ctrlrange="-1 1"/></actuator></mujoco>"""
 
 
 def ball(option=""):

@@ -1,0 +1,61 @@
+"""By how much a motion misses its task's constraints, at every physics step."""
+
+import math
+
+import jax
+import numpy as np
+
+from cbo_envs.backends.selection import get_simulator
+from cbo_envs.backends.simulator import Simulator
+from cbo_envs.core import extras, twins
+from cbo_envs.core.task import State, Task
+from cbo_envs.problems.playback import Playback
+
+
+def along(task: Task, backend: str, start: State, plan: np.ndarray) -> np.ndarray:
+    """`(steps + 1, constraints)`: each one's largest value in each state, or `-inf` where it does not apply.
+
+    A motion that diverges misses them all by `inf`, and one that ends early the terminal ones.
+    """
+    task, simulator = twins.origin(task), _gauge(task, backend)
+    played = Playback(simulator, extras.split_weights(task, start)[0], plan)
+    if played.diverged:
+        return np.full((1, len(task.constraint_names)), np.inf)
+    rows = np.zeros((0, len(task.constraint_names)))
+    if knots := math.ceil(played.last_step / task.steps_per_knot):
+        states = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *(at.state for at in played.at_knots[:knots])
+        )
+        controls = np.array([task.knot_controls(plan, knot) for knot in range(knots)])
+        rows = np.concatenate(during(task, backend, states, controls))[: played.last_step]
+    return np.vstack([rows, at_the_end(task, backend, played.at_knots[-1].state)])
+
+
+def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.ndarray:
+    """`(batch, steps, constraints)`, at the start of each step of `controls` `(batch, steps, nu)`."""
+    simulator, table = (
+        _gauge(task, backend),
+        np.full((*controls.shape[:2], len(task.constraint_names)), -np.inf),
+    )
+    for step in range(controls.shape[1] if task.step_constraint_names else 0):
+        states, terms, diverged = simulator.advance(states, controls[:, step : step + 1])
+        for column, name in enumerate(task.step_constraint_names):
+            table[:, step, column] = np.where(diverged, np.inf, terms[twins.peak(name)] / task.timestep)
+        if task.can_end_early:
+            table[states["ended"], step] = -np.inf
+    return np.where(np.isnan(table), np.inf, table)
+
+
+def at_the_end(task: Task, backend: str, states: State) -> np.ndarray:
+    """`(batch, constraints)` in last states."""
+    terms = _gauge(task, backend).terminal(states)
+    table = np.column_stack([terms[twins.peak(name)] for name in task.constraint_names]).astype(float)
+    table[table < twins.LEFT_OUT / 2] = -np.inf
+    if task.can_end_early:
+        is_terminal = np.isin(task.constraint_names, task.terminal_constraint_names)
+        table[terms["termination"] > 0] = np.where(is_terminal, np.inf, -np.inf)
+    return np.where(np.isnan(table), np.inf, table)
+
+
+def _gauge(task: Task, backend: str) -> Simulator:
+    return get_simulator(twins.gauged(twins.origin(task)), backend)

@@ -1,0 +1,169 @@
+"""`find_policy`: from a task to a policy, with no tuning.
+
+Each generation plays from a new start, the same for all its members, and the observations' scales follow what has been
+seen. Now and then the optimizer's mean is tried on starts of its own. The best few of those trials meet at the end, on
+starts that no part of the search has used.
+"""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import cbo_envs
+import cbo_opt
+from cbo_common import checks
+from cbo_common.compile_cache import keep_compiled_code
+from cbo_common.forks import refuse_in_fork
+from cbo_common.progress import Stage, stage
+from cbo_envs import ObservationPolicy, PolicyProblem
+from cbo_envs.backends.selection import quick_backends
+
+DEFAULT_MAX_EVALS, POPULATION = 20_000, 256
+TRIAL_EVERY, TRIAL_STARTS = 5, 16  # generations, and episodes
+FINALISTS, FINAL_STARTS = 3, 32
+SEARCH_SHARE = 0.95  # of the time
+
+
+def find_policy(
+    problem: cbo_envs.Problem,
+    optimizer: Any = "ars",
+    *,
+    policy: Any = None,
+    parameters: Any = None,
+    max_seconds: float | None = None,
+    max_evals: int | None = None,
+    seed: int = 0,
+    progress: bool | Stage = False,
+    callback: Callable[[ObservationPolicy], Any] | None = None,
+    resume: ObservationPolicy | None = None,
+    search_backend: str | None = None,
+    **settings: Any,
+) -> ObservationPolicy:
+    """Search for a policy that acts once for each knot. Ctrl-C returns the best so far.
+
+    Args:
+        policy, parameters: as for `cbo_envs.PolicyProblem`. By default it is linear.
+        max_seconds: for this call, checked between generations.
+        max_evals: the budget in episodes for this call. By default 20,000, unless there is a `max_seconds`.
+        callback: gets the best policy after each trial, which can be saved and resumed from. True stops the search.
+        resume: an earlier result. The search goes on from its last mean, and the result is never worse.
+        search_backend: by default the quickest. The finalists are played on the problem's own.
+        **settings: the optimizer's own, `population`, and `sigma0`.
+    """
+    refuse_in_fork("find_policy")
+    keep_compiled_code()
+    started, seed = time.perf_counter(), checks.whole("seed", seed, 0)
+    seconds = math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds)
+    budget = DEFAULT_MAX_EVALS if max_seconds is None else math.inf
+    if max_evals is not None:
+        budget = checks.whole("max_evals", max_evals, minimum=400)
+    if not isinstance(problem, cbo_envs.Problem):
+        raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
+    backend = search_backend or next(iter(quick_backends(problem.task, problem.backend)[0]), problem.backend)
+    space = PolicyProblem(problem.on_backend(backend), policy, parameters=parameters, starts=1, seed=seed)
+    run = _Run(space, seed, resume)
+    for_the_search = budget - (FINALISTS + 1) * FINAL_STARTS - TRIAL_STARTS
+    settings = {
+        "population": int(np.clip(for_the_search // 40 * 2, 16, POPULATION))
+        if budget < math.inf
+        else POPULATION
+    } | settings
+    sigma0 = settings.pop("sigma0", space.sigma0)
+    searcher = cbo_opt.make(optimizer, run.mean, sigma0, seed=run.new_seed(), **settings)
+    with contextlib.ExitStack() as stack:
+        if not isinstance(progress, Stage):
+            progress = stack.enter_context(stage("Searching for a policy", 100, show=bool(progress)))
+        with contextlib.suppress(KeyboardInterrupt):
+            while (
+                share := max(
+                    run.episodes_with(searcher) / for_the_search,
+                    (time.perf_counter() - started) / seconds / SEARCH_SHARE,
+                )
+            ) < 1:
+                run.generation(searcher)
+                if searcher.iterations % TRIAL_EVERY == 0:
+                    best = run.trial()
+                    progress.done, progress.status = (
+                        round(100 * share),
+                        f"cost {best.cost:.5g}, {space.episodes:,} episodes",
+                    )
+                    if callback is not None and callback(best) is True:
+                        break
+        found = run.final(problem)
+        progress.done, progress.status = (
+            100,
+            f"cost {found.cost:.5g} on new starts, {space.episodes:,} episodes",
+        )
+    return found
+
+
+class _Run:
+    """The state of a search beside the optimizer's."""
+
+    def __init__(self, space: PolicyProblem, seed: int, earlier: ObservationPolicy | None) -> None:
+        self._space, self.mean, self._before = space, space.x0, {"episodes": 0, "steps": 0}
+        self._kept: list[ObservationPolicy] = []
+        self._earlier = [] if earlier is None else [earlier]
+        if earlier is not None:
+            if not isinstance(earlier, ObservationPolicy):
+                raise ValueError(
+                    f"resume must be a policy, got {checks.shown(earlier)}. load_policy reads one."
+                )
+            if (earlier.parameters.shape, earlier.units.mean.shape) != (space.shape, space.units.mean.shape):
+                raise ValueError("resume is a policy of another form, or for another task.")
+            self.mean, space.units = earlier.record.get("mean", earlier.parameters), earlier.units
+            space.moments = earlier.record.get("moments", space.moments)
+            self._before = {name: int(earlier.record.get(name, 0)) for name in self._before}
+        self._rng = np.random.default_rng([seed, self._before["episodes"]])
+        self._trial_seed = self.new_seed()
+
+    def new_seed(self) -> int:
+        return int(self._rng.integers(1, 2**31))
+
+    def episodes_with(self, searcher: cbo_opt.Optimizer) -> int:
+        """After the next generation and a trial."""
+        return self._space.episodes + len(searcher.ask()) + TRIAL_STARTS
+
+    def generation(self, searcher: cbo_opt.Optimizer) -> None:
+        self._space.draw_starts(1, self.new_seed())
+        members = searcher.ask()
+        searcher.tell(members, self._space.cost(members))
+        self.mean = searcher.mean
+        self._space.normalize()
+
+    def trial(self) -> ObservationPolicy:
+        """Returns the best so far."""
+        self._space.draw_starts(TRIAL_STARTS if self._space.start_is_random else 1, self._trial_seed)
+        self._kept = sorted([*self._kept, self._scored(self._space.policy(self.mean))], key=_cost)[:FINALISTS]
+        return self._with_a_record(min([*self._kept, *self._earlier], key=_cost))
+
+    def final(self, problem: cbo_envs.Problem) -> ObservationPolicy:
+        self.trial()
+        space = self._space
+        space.problem = space.problem.on_backend(problem.backend)
+        space.draw_starts(FINAL_STARTS if space.start_is_random else 1, self.new_seed())
+        return self._with_a_record(min(map(self._scored, [*self._kept, *self._earlier]), key=_cost))
+
+    def _scored(self, policy: ObservationPolicy) -> ObservationPolicy:
+        units, self._space.units = self._space.units, policy.units
+        try:
+            return dataclasses.replace(policy, cost=float(self._space.cost(policy.parameters[None])[0]))
+        finally:
+            self._space.units = units
+
+    def _with_a_record(self, policy: ObservationPolicy) -> ObservationPolicy:
+        counts = {
+            name: np.array(before + getattr(self._space, name)) for name, before in self._before.items()
+        }
+        return dataclasses.replace(
+            policy, record=counts | {"mean": self.mean, "moments": self._space.moments}
+        )
+
+
+def _cost(policy: ObservationPolicy) -> float:
+    return math.inf if policy.cost is None else policy.cost
