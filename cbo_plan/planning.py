@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -22,14 +21,13 @@ from cbo_opt.support.runs import Callbacks, Outcome, StopRules
 from cbo_plan.search import physics
 from cbo_plan.search.brief import make_brief, with_a_margin
 from cbo_plan.search.journal import Journal, Past
-from cbo_plan.search.penalties import PLANS_FOR_A_CHECK, Penalties
 from cbo_plan.search.scoring import as_scorer
 from cbo_plan.search.state import Search, Stop
 from cbo_plan.strategies.auto import auto
 from cbo_plan.strategies.coarse_to_fine import coarse_to_fine
-from cbo_plan.strategies.tails import refine
+from cbo_plan.strategies.constrained import PLANS_FOR_A_CHECK, Constrained
 from cbo_plan.strategies.whole import whole
-from cbo_plan.strategies.window import first_spread, one_pass
+from cbo_plan.strategies.window import one_pass
 
 DEFAULT_MAX_EVALS = 20_000
 UNLIMITED = 10**15
@@ -115,7 +113,7 @@ def plan(
     rules = StopRules(max_seconds, target_cost, callback)
     budget = DEFAULT_MAX_EVALS if max_seconds is None else UNLIMITED
     if max_evals is not None:
-        least = 2 + 2 * PLANS_FOR_A_CHECK if problem.task.constraint_names else 1
+        least = 2 + 2 * PLANS_FOR_A_CHECK if problem.has_open_constraints else 1
         budget = checks.whole("max_evals", max_evals, minimum=least * problem.rollouts_per_plan)
     if checks.number("margin", margin, high=0.9):
         settings["bounds"] = with_a_margin(problem, settings.get("bounds", problem.bounds), margin)
@@ -136,7 +134,7 @@ def plan(
     elif resume is not None:
         journal.load(resume, problem.shape)
 
-    reason, penalties = "max_evals", Penalties(search) if problem.task.constraint_names else None
+    reason, constrained = "max_evals", Constrained(search) if problem.has_open_constraints else None
     with contextlib.ExitStack() as stack:
         if progress is True:
             progress = stack.enter_context(stage("Planning", budget if budget < UNLIMITED else None))
@@ -151,16 +149,16 @@ def plan(
                 physics.choose_backend(search)
             if budget == UNLIMITED and max_seconds is not None:
                 _fit_budget_to_time(search, max_seconds, resume)
-            if penalties is not None:
-                polish = functools.partial(refine, search, first_spread(search), learned={})
-                penalties.run(lambda: run(search, **options), polish)
+            if constrained is not None:
+                constrained.run(lambda: run(search, **options))
             elif search.plans_left >= 1:
                 run(search, **options)
         except Stop as stop:
             reason = str(stop)
         except KeyboardInterrupt:
             reason = "interrupted"
-        checkpoint, violations = search.finish(), penalties.conclude().violations if penalties else {}
+        checkpoint = search.finish()
+        violations = constrained.conclude().violations if constrained else problem.violations(search.best_x)
         if reason == "max_evals":  # what is left would not pay for a batch
             shown.count_rollouts(search.max_evals, search.best_cost)
     if missed := ", ".join(f"{name} by {value:.3g}" for name, value in violations.items() if value > 0):

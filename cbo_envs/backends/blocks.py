@@ -44,6 +44,11 @@ def plain_loops() -> dict[str, Any]:
     return wide_vectors() | _if_known("xla_cpu_experimental_ynn_fusion_type", "")
 
 
+def on_one_thread() -> dict[str, Any]:
+    """The same, for work so small that handing it to XLA's threads takes longer."""
+    return plain_loops() | _if_known("xla_cpu_multi_thread_eigen", False)
+
+
 def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
     """`array` with its last row repeated until there are `rows`."""
     return array if len(array) == rows else array[np.minimum(np.arange(rows), len(array) - 1)]

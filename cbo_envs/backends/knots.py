@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cbo_sim
-from cbo_envs.backends.blocks import on_threads, pad_rows, plain_loops
+from cbo_envs.backends.blocks import on_threads, on_one_thread, pad_rows
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.backends.selection import BACKENDS, get_simulator
 from cbo_envs.backends.simd import SimdSimulator
@@ -250,4 +250,4 @@ def _evaluation(simulator: SimdSimulator, vectors: int, steps: int) -> Any:
 
     words = np.zeros(sum(sizes) * vectors * (steps + 1) * lanes, real).view(np.uint32)
     with on_cpu(x64=real.itemsize == 8):
-        return jax.jit(evaluate, compiler_options=plain_loops()).lower(words).compile()
+        return jax.jit(evaluate, compiler_options=on_one_thread()).lower(words).compile()

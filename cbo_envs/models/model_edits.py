@@ -1,7 +1,9 @@
 """Edits of a compiled model: noticing them, making them whole, and carrying them to another model."""
 
+import ctypes
 import operator
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import mujoco
@@ -15,6 +17,7 @@ Edits = dict[
 
 # Large, and either for pictures alone or, by MuJoCo's manual, not to be edited.
 _UNWATCHED = re.compile(r"_.*|(tex|skin|mesh|bvh|oct)_.*|name_.*")
+_ALIGNMENT = 64  # of a model's arrays, in bytes
 
 
 def settle(model: mujoco.MjModel) -> None:
@@ -33,6 +36,17 @@ def settle(model: mujoco.MjModel) -> None:
     model.eq_data[:], model.actuator_acc0[:] = kept
 
 
+def _spans(arrays: Iterable[np.ndarray]) -> list[Any]:
+    """Their memory in a few pieces, which are much quicker to read. MuJoCo packs a model into one buffer."""
+    spans: list[list[int]] = []
+    for start, size in sorted((array.ctypes.data, array.nbytes) for array in arrays):
+        if spans and start - spans[-1][1] < _ALIGNMENT and start % _ALIGNMENT == 0:
+            spans[-1][1] = max(spans[-1][1], start + size)
+        else:
+            spans.append([start, start + size])
+    return [(ctypes.c_char * (end - start)).from_address(start) for start, end in spans]
+
+
 class ModelWatch:
     """A model's fields and options as they are now."""
 
@@ -43,12 +57,13 @@ class ModelWatch:
             name: value for name, value in fields.items() if isinstance(value, np.ndarray) and value.size
         }
         options = [name for name in fields if name.startswith("opt.") and np.isscalar(fields[name])]
-        self._model, self._arrays, self._options = model, list(arrays.values()), operator.attrgetter(*options)
+        self._model, self._spans = model, _spans(arrays.values())
+        self._opt, self._options = model.opt, operator.attrgetter(*(name.removeprefix("opt.") for name in options))
         self._values = {name: np.array(fields[name]) for name in (*arrays, *options)}
         self._held = self._look()
 
     def _look(self) -> tuple[bytes, Any]:
-        return b"".join(self._arrays), self._options(self._model)  # type: ignore[arg-type]
+        return b"".join(self._spans), self._options(self._opt)
 
     def has_changed(self) -> bool:
         return self._look() != self._held

@@ -1,6 +1,7 @@
 """Finds a model's elements by name."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import mujoco
 import numpy as np

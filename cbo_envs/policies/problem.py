@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.backends.simulator import stack
-from cbo_envs.core import extras, twins
+from cbo_envs.core import extras
 from cbo_envs.core.task import State
 from cbo_envs.envs.episodes import spaces
 from cbo_envs.policies.episodes import Played, first_observations, play_episodes
@@ -55,7 +55,7 @@ class PolicyProblem:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
         task = problem.task
-        if task.constraint_names and twins.origin(task) is task:
+        if problem.has_open_constraints:
             raise ValueError(
                 "A policy's cost would ignore the constraints. Pass problem.with_penalties({...})."
             )

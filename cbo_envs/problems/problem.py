@@ -262,6 +262,11 @@ class Problem:
         problem.task, problem._weights = twins.gauged(task), None
         return problem.with_weights(own | factors)
 
+    @property
+    def has_open_constraints(self) -> bool:
+        """Whether the task has constraints, and `with_penalties` has not put them into the cost."""
+        return bool(self.task.constraint_names) and twins.origin(self.task) is self.task
+
     def violations(self, plan: ArrayLike) -> dict[str, float]:
         """Each constraint's worst value, over all steps and worlds. None above 0 means that the plan is feasible."""
         return self._violations(self._as_plan(plan), self._all_starts())

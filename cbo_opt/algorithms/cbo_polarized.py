@@ -7,26 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbo_common import checks
+from cbo_opt.algorithms import niches
 from cbo_opt.algorithms.base import State, Update
 from cbo_opt.algorithms.cbo import CBO, Memory
 from cbo_opt.algorithms.weights import logits
 from cbo_opt.support.settings import Scheduled, check_range, static
 
+RADIUS = 0.5
+
 
 class PolarizedCBO(CBO):
     """CBO in which particle `i` drifts to `c_i = Σ_j w_ij x_j`, with `w_ij ∝ k(x_i, x_j) exp(−ρ J_j)`.
+
+    With no settings but `lam` and `dt`, the kernel needs no width: `niches.py` has that method. Any other setting
+    gives the published one.
 
     A step takes time and memory in the square of the population.
 
     Attributes:
         radius: the kernel's width, as a root-mean-square distance per coordinate in units of `sigma0`.
-            Optima closer than this merge.
+            Optima closer than this merge. By default 0.5.
         kernel: "ball" (1 within the radius, else 0) or "gaussian". A Gaussian's tail lets a much better
             optimum pull in the others once ρ is large; a ball does not.
         rho: by default the weights fall by a factor e with each rank, whatever the scale of the costs.
     """
 
-    radius: Scheduled = 0.5
+    radius: Scheduled | None = None
     kernel: str = static(default="ball")
     memory: bool = static(default=True)
 
@@ -37,6 +43,13 @@ class PolarizedCBO(CBO):
         if self.noise == "covariance":
             raise ValueError("cbo-polarized has no covariance noise. Use 'anisotropic' or 'isotropic'.")
 
+    @property
+    def _finds_its_own_niches(self) -> bool:
+        given = [self.radius, self.rho, self.ess, self.sigma, self.truncation, self.noise_floor, self.momentum]
+        if self.shared_noise or self.mirrored or (self.kernel, self.noise) != ("ball", "anisotropic"):
+            return False
+        return self.memory and all(one is None for one in [*given, self.memory_lam, self.memory_sigma])
+
     def _matrix_rows(self, population: int, dimension: int) -> int:
         return population
 
@@ -44,12 +57,16 @@ class PolarizedCBO(CBO):
         return Memory(state.candidates, jnp.full(len(state.candidates), jnp.inf, state.best_cost.dtype))
 
     def _update(self, state: State, x: jax.Array, costs: jax.Array) -> Update:
+        if self._finds_its_own_niches:
+            memory = niches.with_room_made(state, niches.remembered(state, x, costs))
+            candidates = niches.moves(state, memory, self._now(self.lam, state) * self.dt)
+            return Update(candidates, memory.x[jnp.argmin(memory.costs)], memory)
         update = super()._update(state, x, costs)
         return update if self.memory else update._replace(inner=Memory(x, costs))  # for `optima`
 
     def _separations(self, state: State, x: jax.Array) -> jax.Array:
         """Squared distances between all points, in radii."""
-        scaled = (x - x.mean(axis=0)) / (state.space.sigma0 * self._now(self.radius, state))
+        scaled = (x - x.mean(axis=0)) / (state.space.sigma0 * self._now(RADIUS if self.radius is None else self.radius, state))
         norms = jnp.sum(scaled**2, axis=1)
         return jnp.maximum(norms[:, None] + norms - 2 * scaled @ scaled.T, 0) / x.shape[1]
 
@@ -71,6 +88,9 @@ class PolarizedCBO(CBO):
     def optima(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The evaluated points that are the best within their radius, best first."""
         x, costs = (np.asarray(array) for array in state.inner)
+        if self._finds_its_own_niches:
+            leaders = niches.leaders(x / np.asarray(state.space.sigma0), costs)
+            return x[leaders], costs[leaders]
         order = np.argsort(costs, kind="stable")
         near = np.asarray(self._separations(state, jnp.asarray(x[order]))) <= 1
         leaders = order[~np.tril(near, -1).any(axis=1) & np.isfinite(costs[order])]

@@ -17,7 +17,7 @@ from cbo_common.forks import refuse_in_fork
 from cbo_plan.control.models import affordable_effort, on_quick_physics, with_a_knot_a_step
 from cbo_plan.control.noise import Knots
 from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections
-from cbo_plan.search import penalties
+from cbo_plan.search import constraint_scales
 from cbo_plan.search.short_runs import LEAST_POPULATION, expecting_failures
 
 NOISE_FLOOR = 0.2
@@ -163,7 +163,7 @@ class Controller:
         """
         started = time.perf_counter()
         problem = self._last_problem = self._problem_at(state)
-        if problem.task.constraint_names:
+        if problem.has_open_constraints:
             problem = self._with_penalties(problem)
         if self._last_control is not None:
             self._replanner.move_on()
@@ -204,7 +204,7 @@ class Controller:
             return np.asarray(problem.with_penalties({}).with_weights(weights).cost(plans), float)
 
         if self._penalties is None:
-            scales = penalties.scales(problem, problem.x0, np.random.default_rng(0), cost)
+            scales = constraint_scales.scales(problem, problem.x0, np.random.default_rng(0), cost)
             self._penalties = {name: PENALTY * scale.weight for name, scale in scales.items()}
         return problem.with_penalties(self._penalties)
 

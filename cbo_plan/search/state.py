@@ -128,13 +128,12 @@ class Search:
         """Costs under other factors on the terms of `Problem.with_penalties`. Nothing is kept."""
         return self._costs(Job(self.backend, weights=weights), plans)
 
-    def set_penalties(self, penalties: dict[str, float]) -> None:
-        """From now on, costs hold these. The best plan is judged again."""
+    def set_penalties(self, penalties: dict[str, float], plan: np.ndarray) -> None:
+        """From now on, costs hold these. `plan` becomes the best so far."""
         self.problem, self._best_elsewhere = self.problem.with_penalties(penalties), math.inf
         self._weights = {twins.excess(name): weight for name, weight in penalties.items()}
-        self.best_cost, stage = math.inf, self.best_stage
-        self.judge(self.best_x)
-        self.best_stage = stage
+        self.best_x, self.best_cost = np.array(plan), math.inf
+        self.judge(plan)
 
     def pay_for(self, plans: int) -> None:
         """Count whole plans that the caller plays itself."""

@@ -151,13 +151,17 @@ class Pass:
     def _first_stand(self) -> Stand:
         """Searched again while the spread is far off. From `x0` any spread gains much, so few count as too narrow."""
         stands = [self._stand([], self._search.x0)]
-        while self.spread.adapts and len(stands) < FIRST_TRIES:
+        while self.spread.adapts and len(stands) < FIRST_TRIES and self._can_try_again():
             evidence = stands[-1].found.evidence
             if not (evidence.ratio < TOO_NARROW or evidence.ratio > TOO_WIDE):
                 break
             self.spread.learn(evidence, haste=0.7)
             stands.append(self._stand([], self._search.x0))
         return min(stands, key=lambda stand: stand.found.cost)
+
+    def _can_try_again(self) -> bool:
+        """Whether a batch for the first window leaves one for each of the others."""
+        return (self._population + CONTINUATIONS) * sum(self._prices) < self._search.plans_left
 
     def _can_go_back(self, reached: int, back: int) -> bool:
         """Whether the rest of the way would still get half its samples."""

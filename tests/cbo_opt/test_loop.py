@@ -73,6 +73,7 @@ def test_ctrl_c_in_an_update_waits_for_its_end(monkeypatch):
         signal.raise_signal(signal.SIGINT)
         updated.append(update(x, costs))
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     monkeypatch.setattr(optimizer._engine, "tell", pressed_meanwhile)
     result = cbo_opt.run(optimizer, lambda x: (x**2).sum(axis=1))
     assert (result.stop_reason, result.evaluations, len(updated)) == ("interrupted", 9, 1)

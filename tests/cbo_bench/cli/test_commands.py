@@ -99,7 +99,7 @@ def test_an_optimized_hopper_moves_forward():
         ("solve tunel", "Did you mean 'tunnel'"),
         ("solve tunnel --optimizer mpi", "Did you mean 'mppi'"),
         ("solve tunnel --strategy windw", "Did you mean 'window'"),
-        ("solve tunnel --strategy auto --setting rescore=true", "rescore needs a flat run"),
+        ("solve tunnel --strategy auto --setting rescore=true", "rescore is about one run"),
         ("solve tunnel --strategy auto --setting restarts=true", 'strategy="whole"'),
         ("solve tunnel --setting strategy=auto", "own flag"),
         ("compare demo --strategy windw", "Did you mean 'window'"),

@@ -67,5 +67,8 @@ def test_optimizers_that_end_at_the_same_cost_are_a_tie(cbo, toy, no_figures, ca
     with open("out/table.csv") as file:
         assert [(row["is_best"], row["is_tied"]) for row in csv.DictReader(file)] == [("False", "True")] * 2
     tables = re.findall(r"(?s)<table.*?</table>", Path("out/report.html").read_text())
-    for text in (capsys.readouterr().out, Path("out/table.tex").read_text(), tables[0]):
+    printed, _, verdict = capsys.readouterr().out.partition("cem and mppi tie, so there is no winner.")
+    assert "Lower costs are better" in verdict
+    assert "there is no winner" in Path("out/report.html").read_text()
+    for text in (printed, Path("out/table.tex").read_text(), tables[0]):
         assert re.findall(r"\b(tie|best|worse)\b", text) == ["tie", "tie"]

@@ -146,7 +146,7 @@ def check(backend, seeds, names=None):
 
 
 def test_every_backend_is_tried():
-    assert set(TRIALS) == set(BACKENDS) - {"auto", "jax"}
+    assert set(TRIALS) == {name for name, kind in BACKENDS.items() if not kind.converged} - {"jax"}
 
 
 @pytest.mark.parametrize("backend", TRIALS)

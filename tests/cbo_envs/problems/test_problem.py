@@ -98,7 +98,7 @@ def test_a_problem_survives_pickling():
     [
         ({"task": "tunel"}, "Did you mean 'tunnel'"),
         ({"task": "tunnel", "backend": "mujoco"}, "no 'mujoco' backend.*jax"),
-        ({"task": "tunnel", "backend": "gpu"}, "auto, jax, simd, simd32, mujoco, mjx"),
+        ({"task": "tunnel", "backend": "gpu"}, "auto, jax, simd, simd32, .*mujoco, mjx"),
         ({"task": "tunnel", "numknots": 3}, "Did you mean 'num_knots'"),
         ({"task": "tunnel", "num_knots": 0}, "num_knots must be a whole number"),
         ({"task": "tunnel", "seed": -1}, "seed must be"),

@@ -1,0 +1,147 @@
+"""Constraints, by penalties that set themselves.
+
+Each constraint's excess is added to the cost. The caller's strategy searches first. Then come rounds of refinement.
+Before each, a constraint's weight rises if the latest plan misses it, and otherwise falls. The cheapest plan that met
+them all is the result.
+
+Unless the robot topples, most rounds are one long run that starts from `x0` again, with noise so narrow that it keeps
+the constraints which `x0` keeps. A limit that saturates shows no way back to a search that has once left it.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cbo_envs import MujocoTask
+from cbo_envs.core import twins
+from cbo_plan.search import long_runs
+from cbo_plan.search.constraint_scales import PROBES, Scale, probes, scales, without_costs
+from cbo_plan.search.spread import Spread
+from cbo_plan.search.state import Search, Stop
+from cbo_plan.strategies import auto, tails
+from cbo_plan.strategies.window import first_spread
+
+# First weights, over those of `scales`: in the strategy and in the long run, and for a constraint that x0 keeps.
+STRATEGY_WEIGHT, LONG_RUN_WEIGHT, KEPT_WEIGHT = 10.0, 0.5, 30.0
+STRATEGY_SHARE, SHARE_BESIDE_A_LONG_RUN = 0.55, 0.15
+SPREADS = (0.1, 0.03, 0.01)  # of sigma0
+ROUNDS, RISE, FALL = 22, 1.5, 0.75
+LAST_RISES = (3, 3, 3, 5, 10, 30, 100)
+PLANS_FOR_A_CHECK = 3
+
+
+class Checked(NamedTuple):
+    plan: np.ndarray
+    cost: float  # with no penalty
+    violations: dict[str, float]
+
+
+class Constrained:
+    def __init__(self, search: Search) -> None:
+        self._search, self._problem, self._budget = search, search.problem, search.max_evals
+        self._checked: list[Checked] = []
+        self._scales = dict.fromkeys(self._problem.task.constraint_names, Scale(1.0, 1.0))
+        self._weights: dict[str, float] = {}
+        search.feasible_cost = math.inf
+
+    def run(self, strategy: Callable[[], None]) -> None:
+        search, self._budget = self._search, self._search.max_evals
+        search.max_evals -= (1 + PLANS_FOR_A_CHECK) * self._problem.rollouts_per_plan  # for `conclude`
+        search.stage, quick_backend = "weighing the constraints", search.backend
+        kept = [name for name, value in self._check().violations.items() if value <= 0]
+        if can_probe := search.plans_left > 4 * PROBES * (2 + len(self._scales)):
+            self._scales = scales(self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe)
+        self._begin(search.x0, STRATEGY_WEIGHT, kept)
+        has_a_long_run = can_probe and long_runs.is_affordable(search) and not self._topples()
+        with self._spending(SHARE_BESIDE_A_LONG_RUN if has_a_long_run else STRATEGY_SHARE):
+            strategy()
+        first, long_run, spreads = self._check(), None, dict[int, Spread]()
+        if has_a_long_run:
+            search.backend = quick_backend
+            long_run = self._run_long(kept, first.plan)
+        search.backend = search.fine_backend
+        for done, rise in enumerate(LAST_RISES):
+            self._reweigh(rise, 1.0, long_run.latest if long_run else search.best_x)
+            with self._spending(1 / (len(LAST_RISES) - done)):
+                if long_run:
+                    long_run.spend(search.plans_left)
+                else:
+                    tails.refine(search, first_spread(search), search.plans_left, spreads)
+
+    def conclude(self) -> Checked:
+        """The cheapest feasible plan, or else the one that misses least. It becomes the search's best."""
+        self._search.max_evals = max(self._budget, self._search.evaluations)
+        with contextlib.suppress(Stop):
+            self._check()
+        best = min(self._checked, key=lambda one: (self._miss(one), one.cost))
+        self._search.declare_best(best.plan, best.cost, None)
+        return best
+
+    def _run_long(self, kept: list[str], rival: np.ndarray) -> long_runs.LongRun | None:
+        """None if, half way, the `rival` is better. That is then the search's best."""
+        search = self._search
+        self._begin(search.x0, LONG_RUN_WEIGHT, kept)
+        run = long_runs.LongRun(search, search.x0, self._spread_that_keeps(kept))
+        for done in range(ROUNDS):
+            run.spend(search.plans_left / (ROUNDS + len(LAST_RISES) - done))
+            self._reweigh(RISE, FALL, run.latest)
+            if done == 2 * ROUNDS // 3 and search.best_cost > search.judge(rival) and not np.array_equal(rival, search.x0):
+                return None
+        return run
+
+    def _spread_that_keeps(self, kept: list[str]) -> float:
+        search, rng = self._search, np.random.default_rng(self._search.new_seed())
+        weights = without_costs(self._problem) | {twins.excess(name): float(name in kept) for name in self._scales}
+        for spread in SPREADS[:-1]:
+            if np.mean(search.probe(weights, probes(self._problem, search.x0, spread, rng)) == 0) > 0.5:
+                return spread
+        return SPREADS[-1]
+
+    def _topples(self) -> bool:
+        """Judged by the cost alone, as a penalty's onset would look like it."""
+        search = self._search
+        search.set_penalties({}, search.x0)
+        topples = self._is_underactuated() and search.num_knots > 1 and auto.topples(search)
+        search.set_penalties(self._weights, search.x0)
+        return topples
+
+    def _is_underactuated(self) -> bool:
+        task = self._problem.task
+        return isinstance(task, MujocoTask) and task.model.nv > task.nu + task.model.neq
+
+    def _begin(self, plan: np.ndarray, weight: float, kept: list[str]) -> None:
+        self._weights = {name: scale.weight * (KEPT_WEIGHT if name in kept else weight) for name, scale in self._scales.items()}
+        self._search.set_penalties(self._weights, plan)
+
+    def _reweigh(self, rise: float, fall: float, plan: np.ndarray) -> None:
+        missed = self._check(plan).violations
+        self._weights = {name: weight * (rise if missed[name] > 0 else fall) for name, weight in self._weights.items()}
+        self._search.set_penalties(self._weights, plan)
+
+    def _miss(self, checked: Checked) -> float:
+        return sum(max(value, 0) / self._scales[name].change for name, value in checked.violations.items())
+
+    def _check(self, plan: np.ndarray | None = None) -> Checked:
+        search, plan = self._search, self._search.best_x if plan is None else plan
+        if not self._checked or not np.array_equal(plan, self._checked[-1].plan):
+            search.pay_for(PLANS_FOR_A_CHECK)
+            self._checked.append(Checked(plan, float(self._problem.cost(plan[None])[0]), self._problem.violations(plan)))
+            search.feasible_cost = min((one.cost for one in self._checked if not self._miss(one)), default=math.inf)
+        return self._checked[-1]
+
+    @contextlib.contextmanager
+    def _spending(self, share: float) -> Iterator[None]:
+        search, whole = self._search, self._search.max_evals
+        search.max_evals = search.evaluations + int(share * (whole - search.evaluations))
+        try:
+            yield
+        except Stop as stop:
+            if str(stop) != "max_evals":
+                raise
+        finally:
+            search.max_evals, search.sole_optimizer = whole, None
+        if search.candidate is not None:
+            search.judge(search.candidate)
