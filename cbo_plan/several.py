@@ -1,7 +1,7 @@
 """`plan_many`: several motions that differ in what the robot does.
 
-Short searches begin from plans that swerve widely in different ways. Of those that end alike, the best stays. The
-survivors are refined in rounds, in which some more turn out to be alike, or to lead nowhere.
+Short searches begin from plans that swerve in different ways, some a little and some widely. Of those that end alike,
+the best stays. The survivors are refined twice, and some more then turn out to be alike, or to lead nowhere.
 """
 
 import contextlib
@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,26 @@ import cbo_envs
 from cbo_common import checks
 from cbo_common.progress import Stage, stage
 from cbo_plan.planning import Result, plan
-from cbo_plan.search import distinct
+from cbo_plan.search import constraint_scales, distinct, long_runs
 from cbo_plan.search.state import Search
-from cbo_plan.strategies.tails import refine
+from cbo_plan.strategies import auto, tails
 from cbo_plan.strategies.window import first_spread
 
 DEFAULT_MAX_EVALS, MOST_COUNT = 60_000, 100
-SHARES = (0.4, 0.3, 0.2, 0.1)  # of the budget: for the first searches, and for each round
-STARTS_FOR_EACH, LEAST_FOR_A_START = 6, 400
-SWERVES, SWERVE = 3, 1.0  # half sine waves over the horizon, and their size in units of sigma0
-SETTLED = 0.05  # the most that the last round may still gain, as a share of the cost
+FIRST_SHARE, SECOND_SHARE = 0.35, 0.25  # of what is left of the budget
+PLANS_FOR_A_START, MOST_STARTS = 1000, 200
+PLANS_IF_IT_TOPPLES = 5000
+WAVES, LEAST_SWERVE, MOST_SWERVE = (
+    3,
+    0.05,
+    1.0,
+)  # half sine waves over the horizon; their size in units of sigma0
+NEARBY, NEARER = (
+    0.2,
+    0.03,
+)  # the first spreads of a start's search, over its swerve, and of a later one, over sigma0
+PENALTY = 5.0  # on constraints until the last refinement, over the weights of `constraint_scales`
+SETTLED = 0.03  # the most that a search may gain in its last fifth, as a share of the cost
 LEAST_GAIN = 0.5  # over x0, as a share of the best motion's
 
 
@@ -35,11 +45,16 @@ LEAST_GAIN = 0.5  # over x0, as a share of the best motion's
 class _Motion:
     result: Result
     features: np.ndarray
-    gain: float  # of the last round
+    success: bool | None
+    is_infeasible: bool  # though its search was to meet the constraints
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        return not self.result.feasible, self.result.cost
+    def has_settled(self) -> bool:
+        history, cost = self.result.history, self.result.cost
+        earlier = history["best_cost"][
+            np.searchsorted(history["evaluations"], 0.8 * self.result.evaluations) - 1
+        ]
+        return bool(self.result.violations) or earlier - cost <= SETTLED * abs(cost) + 1e-9
 
 
 def plan_many(
@@ -64,118 +79,140 @@ def plan_many(
     if not isinstance(problem, cbo_envs.Problem):
         raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
     count = checks.whole("count", count, maximum=MOST_COUNT)
-    budget = checks.whole("max_evals", max_evals, minimum=1000 * problem.rollouts_per_plan)
+    budget = checks.whole("max_evals", max_evals, minimum=1000 * count * problem.rollouts_per_plan)
     if features is not None and not callable(features):
         raise ValueError(f"features must be a function of a Rollout, got {checks.shown(features)}.")
     rng = np.random.default_rng([checks.whole("seed", seed, 0), 6])
     with stage(f"Planning up to {count} motions", budget, progress) as shown:
-        herd = _Herd(problem, features, rng, shown, settings)
-        starts = int(
-            np.clip(
-                SHARES[0] * budget / problem.rollouts_per_plan // LEAST_FOR_A_START,
-                1,
-                STARTS_FOR_EACH * max(count, 3),
-            )
-        )
-        motions, each = [], SHARES[0] * budget / starts
+        herd, motions = _Herd(problem, features, rng, shown, settings), list[_Motion]()
         with contextlib.suppress(KeyboardInterrupt):
-            for x0 in _swerving(problem, starts, rng):
-                motions.append(herd.search(x0, each, None))
-            for done, most in enumerate((2 * count + 1, count + 1, count), start=1):
-                motions = herd.distinct(motions, most, is_settled=done > 1)
-                left = budget - herd.spent - herd.for_comparing(most)
-                each = left * SHARES[done] / sum(SHARES[done:]) / len(motions)
-                motions = [herd.search(motion.result.x, each, motion) for motion in motions]
+            motions.extend(herd.explore(FIRST_SHARE * budget, count))
+            motions = herd.refined(herd.distinct(motions, 2 * count + 1), SECOND_SHARE, is_last=False)
+            motions = herd.refined(herd.distinct(herd.without_the_poor(motions), count), 1.0, is_last=True)
         if not motions:
             raise KeyboardInterrupt
-        best, *others = herd.distinct(motions, count, is_settled=True)
-        kept = [
-            best,
-            *(motion for motion in others if motion.gain <= SETTLED * abs(motion.result.cost) + 1e-9),
-        ]
+        best, *others = herd.distinct(herd.without_the_poor(motions), count)
         shown.done = budget
     if not best.result.feasible:
         warnings.warn(f"No feasible plan was found. The nearest has {best.result.violations}.", stacklevel=2)
+    kept = [best, *(motion for motion in others if motion.has_settled and motion.result.feasible)]
     return [dataclasses.replace(motion.result, evaluations=herd.spent) for motion in kept]
 
 
-def _swerving(problem: cbo_envs.Problem, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`x0`, and pairs that leave it in opposite ways."""
-    knots, nu = problem.shape
-    waves = np.sin(np.pi * np.outer((np.arange(knots) + 0.5) / knots, np.arange(1, SWERVES + 1))) / np.arange(
-        1, SWERVES + 1
-    )
-    swerves = SWERVE * problem.sigma0 * (waves @ rng.normal(size=(count // 2, SWERVES, nu)))
-    pairs = np.stack([swerves, -swerves], axis=1).reshape(-1, knots, nu)
-    return np.clip(
-        problem.x0 + np.vstack([np.zeros((1, knots, nu)), pairs])[:count],
-        *problem.bounds or (-np.inf, np.inf),
-    )
+def _nearby(search: Search, scale: float) -> None:
+    if long_runs.is_affordable(search):
+        long_runs.LongRun(search, search.x0, scale).spend(search.plans_left)
+    else:
+        _on_tails(search)
 
 
-def _nearby(search: Search) -> None:
-    refine(search, first_spread(search), search.plans_left)
+def _on_tails(search: Search) -> None:
+    tails.refine(search, first_spread(search), search.plans_left)
 
 
 class _Herd:
-    """Searches and compares motions, and counts the rollouts of both."""
+    """Searches and compares motions, and counts the rollouts of both. `shown.total` is the budget."""
 
     def __init__(
         self, problem: cbo_envs.Problem, features: Any, rng: np.random.Generator, shown: Stage, settings: Any
     ) -> None:
-        self._problem, self._rng, self._shown, self._settings = problem, rng, shown, settings
-        self._features = functools.partial(distinct.features_of, problem, features=features)
-        self._look = problem.rollouts_per_plan * (3 if problem.task.constraint_names else 1)  # at one plan
-        self._first_cost, self.spent = float(problem.cost(problem.x0[None])[0]), problem.rollouts_per_plan
+        self._given, self._features, self._rng, self._shown, self._settings = (
+            problem,
+            features,
+            rng,
+            shown,
+            settings,
+        )
+        self._look = problem.rollouts_per_plan * (5 if problem.task.constraint_names else 1)  # at one plan
+        self.spent, self._problem, self._topples = problem.rollouts_per_plan, problem, False
+        if problem.has_open_constraints:
+            scales = constraint_scales.scales(problem, problem.x0, rng, self._weighted_costs)
+            self._problem = problem.with_penalties(
+                {name: PENALTY * scale.weight for name, scale in scales.items()}
+            )
+        self._first_cost = float(self._problem.cost(problem.x0[None])[0])
 
-    def for_comparing(self, motions: int) -> int:
-        return motions * (1 + motions) * (2 + len(distinct.BETWEEN)) * self._look
+    def _weighted_costs(self, weights: dict[str, float], plans: np.ndarray) -> np.ndarray:
+        self.spent += len(plans) * self._given.rollouts_per_plan
+        return np.asarray(self._given.with_penalties({}).with_weights(weights).cost(plans), float)
 
-    def search(self, x0: np.ndarray, rollouts: float, earlier: _Motion | None) -> _Motion:
+    def explore(self, rollouts: float, count: int) -> Iterator[_Motion]:
+        """A robot that topples cannot swerve and recover. Its searches all begin at `x0`, with seeds of their own."""
+        problem, plans = self._problem, rollouts / self._problem.rollouts_per_plan
+        self._search(
+            problem,
+            problem.x0,
+            300 * self._look,
+            lambda search: setattr(self, "_topples", auto.may_fall(search)),
+        )
+        if self._topples:
+            starts = max(count, int(plans // PLANS_IF_IT_TOPPLES))
+            yield from (self._search(problem, problem.x0, rollouts / starts, "auto") for _ in range(starts))
+            return
+        pairs, (knots, nu) = (
+            int(np.clip(plans // PLANS_FOR_A_START, 2 * count, MOST_STARTS)) // 2,
+            problem.shape,
+        )
+        orders = np.arange(1, WAVES + 1)
+        waves = np.sin(np.pi * np.outer((np.arange(knots) + 0.5) / knots, orders))
+        for size in np.geomspace(LEAST_SWERVE, MOST_SWERVE, pairs):
+            swerve = size * problem.sigma0 * (waves @ self._rng.normal(size=(WAVES, nu)))
+            for side in (-1, 1):
+                x0 = np.clip(problem.x0 + side * swerve, *problem.bounds or (-np.inf, np.inf))
+                yield self._search(
+                    problem,
+                    x0,
+                    rollouts / pairs / 2,
+                    functools.partial(_nearby, scale=max(NEARBY * size, NEARER)),
+                )
+
+    def refined(self, motions: list[_Motion], share: float, *, is_last: bool) -> list[_Motion]:
+        for_comparing = len(motions) ** 2 * (2 + len(distinct.BETWEEN)) * self._given.rollouts_per_plan
+        each = share * ((self._shown.total or 0) - self.spent - for_comparing) / len(motions)
+        strategy = _on_tails if self._topples else functools.partial(_nearby, scale=NEARER)
+        return [
+            self._search(self._given if is_last else self._problem, one.result.x, each, strategy)
+            for one in motions
+        ]
+
+    def _search(self, problem: cbo_envs.Problem, x0: np.ndarray, rollouts: float, strategy: Any) -> _Motion:
         arguments = {
             "seed": int(self._rng.integers(2**31)),
-            "max_evals": max(int(rollouts) - self._look, 8 * self._look),
+            "max_evals": max(int(rollouts), 10 * self._look) - self._look,
         }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No feasible plan")
-            result = plan(self._problem, strategy=_nearby, x0=x0, **arguments | self._settings)
+            result = plan(problem, x0=x0, **arguments | {"strategy": strategy} | self._settings)
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        self.spent += result.evaluations + self._look
-        self._shown.done = self.spent
+        self._shown.done = self.spent = self.spent + result.evaluations + self._look
+        rollout = problem.rollout(result.x)
+        features, is_judged = distinct.features_of(problem, rollout, self._features), problem is self._given
         return _Motion(
-            result, self._features(result.x), earlier.result.cost - result.cost if earlier else math.inf
+            result, features, rollout.success if is_judged else None, is_judged and not result.feasible
         )
 
-    def distinct(self, motions: list[_Motion], most: int, *, is_settled: bool) -> list[_Motion]:
-        """The best, and those that are like no better one. Once they are settled, poor ones go too."""
+    def distinct(self, motions: list[_Motion], most: int) -> list[_Motion]:
+        """The best, and those that are like no better one."""
         kept: list[_Motion] = []
-        for motion in sorted(motions, key=lambda motion: motion.rank):
-            if len(kept) == most or (kept and is_settled and self._is_poor(motion, kept[0])):
-                continue
-            if not any(distinct.look_alike(motion.features, other.features) for other in kept) and all(
-                self._are_apart(motion, other) for other in kept
-            ):
+        for motion in sorted(motions, key=lambda one: (one.is_infeasible, one.result.cost)):
+            is_new = len(kept) < most and not any(
+                distinct.look_alike(motion.features, one.features) for one in kept
+            )
+            if is_new and all(self._are_apart(motion, other) for other in kept):
                 kept.append(motion)
         return kept
 
     def _are_apart(self, a: _Motion, b: _Motion) -> bool:
-        self.spent += (2 + len(distinct.BETWEEN)) * self._look
+        self.spent += (2 + len(distinct.BETWEEN)) * self._given.rollouts_per_plan
         return distinct.have_a_ridge_between(self._problem, a.result.x, b.result.x)
 
-    def _is_poor(self, motion: _Motion, best: _Motion) -> bool:
-        if not motion.result.feasible or not math.isfinite(motion.result.cost):
-            return True
-        if (
-            self._problem.task.success_cost is not None
-            or self._problem.task.ended_well(self._problem.start) is not None
-        ):
-            self.spent += 2 * self._look
-            if (successes := [self._problem.rollout(one.result.x).success for one in (best, motion)])[0]:
-                return not successes[1]
-        gain = self._first_cost - best.result.cost
-        return (
-            0 < gain < math.inf
-            and self._first_cost - motion.result.cost < LEAST_GAIN * gain
-            and not self._problem.task.constraint_names
-        )
+    def without_the_poor(self, motions: list[_Motion]) -> list[_Motion]:
+        """Those that fail where others succeed, or that gain far less over `x0` than the best does."""
+        if any(motion.success for motion in motions):
+            return [motion for motion in motions if motion.success]
+        best = min(motion.result.cost for motion in motions)
+        dearest = best + (1 - LEAST_GAIN) * (self._first_cost - best)
+        return [
+            motion for motion in motions if motion.result.cost <= dearest or not best < dearest < math.inf
+        ]

@@ -103,7 +103,9 @@ def main(
         print(f"{name} ...", file=sys.stderr)
         problem = cbo_envs.make_problem(make())
         feasible, cost = _summary(problem, problem, seeds)
-        by_hand = {weight: _summary(problem, hand_weighted(problem, weight), rival_seeds) for weight in WEIGHTS}
+        by_hand = {
+            weight: _summary(problem, hand_weighted(problem, weight), rival_seeds) for weight in WEIGHTS
+        }
         weight = min(by_hand, key=lambda one: by_hand[one][1])
         rival = [f"{weight:,}", f"{by_hand[weight][0]} of {rival_seeds}", f"{by_hand[weight][1]:.3g}"]
         rows.append([name, f"{feasible} of {seeds}", f"{cost:.3g}", *rival])

@@ -36,7 +36,11 @@ Cost = Callable[[np.ndarray], np.ndarray]
 
 def _polarized(cost: Cost, dimension: int, budget: int, seed: int) -> list[np.ndarray]:
     start = np.full(dimension, 0.5)
-    return [cbo_opt.minimize(cost, start, 0.3, "cbo-polarized", bounds=(0, 1), max_evals=budget, seed=seed).optima[0]]
+    return [
+        cbo_opt.minimize(
+            cost, start, 0.3, "cbo-polarized", bounds=(0, 1), max_evals=budget, seed=seed
+        ).optima[0]
+    ]
 
 
 def _restarted_cma(cost: Cost, dimension: int, budget: int, seed: int) -> list[np.ndarray]:
@@ -45,7 +49,12 @@ def _restarted_cma(cost: Cost, dimension: int, budget: int, seed: int) -> list[n
 
     rng, found = np.random.default_rng(seed), []
     while budget > 0:
-        options = {"bounds": [0, 1], "tolfun": ACCURACY / 10, "verbose": -9, "seed": int(rng.integers(1, 2**31))}
+        options = {
+            "bounds": [0, 1],
+            "tolfun": ACCURACY / 10,
+            "verbose": -9,
+            "seed": int(rng.integers(1, 2**31)),
+        }
         run = cma.CMAEvolutionStrategy(rng.uniform(size=dimension), 0.1, options)
         while not run.stop() and (budget := budget - run.popsize) >= 0:
             points = run.ask()
@@ -110,9 +119,14 @@ def main(
     rows = []
     for number, (name, dimension) in FUNCTIONS.items():
         print(f"{name}, {dimension} dimensions ...", file=sys.stderr)
-        shares = [[shares_found(method, number, budget, seed) for seed in range(seeds)] for method in METHODS.values()]
+        shares = [
+            [shares_found(method, number, budget, seed) for seed in range(seeds)]
+            for method in METHODS.values()
+        ]
         rows.append([name, dimension, *(f"{np.mean(own, axis=0).max():.0%}" for own in shares)])
-    print_table(f"Optima found in {budget:,} evaluations, on {machine()}", ["Function", "Dimensions", *METHODS], rows)
+    print_table(
+        f"Optima found in {budget:,} evaluations, on {machine()}", ["Function", "Dimensions", *METHODS], rows
+    )
 
 
 if __name__ == "__main__":

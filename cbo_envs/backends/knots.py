@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cbo_sim
-from cbo_envs.backends.blocks import on_threads, on_one_thread, pad_rows
+from cbo_envs.backends.blocks import on_one_thread, on_threads, pad_rows
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.backends.selection import BACKENDS, get_simulator
 from cbo_envs.backends.simd import SimdSimulator

@@ -58,7 +58,10 @@ class ModelWatch:
         }
         options = [name for name in fields if name.startswith("opt.") and np.isscalar(fields[name])]
         self._model, self._spans = model, _spans(arrays.values())
-        self._opt, self._options = model.opt, operator.attrgetter(*(name.removeprefix("opt.") for name in options))
+        self._opt, self._options = (
+            model.opt,
+            operator.attrgetter(*(name.removeprefix("opt.") for name in options)),
+        )
         self._values = {name: np.array(fields[name]) for name in (*arrays, *options)}
         self._held = self._look()
 

@@ -45,7 +45,15 @@ class PolarizedCBO(CBO):
 
     @property
     def _finds_its_own_niches(self) -> bool:
-        given = [self.radius, self.rho, self.ess, self.sigma, self.truncation, self.noise_floor, self.momentum]
+        given = [
+            self.radius,
+            self.rho,
+            self.ess,
+            self.sigma,
+            self.truncation,
+            self.noise_floor,
+            self.momentum,
+        ]
         if self.shared_noise or self.mirrored or (self.kernel, self.noise) != ("ball", "anisotropic"):
             return False
         return self.memory and all(one is None for one in [*given, self.memory_lam, self.memory_sigma])
@@ -66,7 +74,9 @@ class PolarizedCBO(CBO):
 
     def _separations(self, state: State, x: jax.Array) -> jax.Array:
         """Squared distances between all points, in radii."""
-        scaled = (x - x.mean(axis=0)) / (state.space.sigma0 * self._now(RADIUS if self.radius is None else self.radius, state))
+        scaled = (x - x.mean(axis=0)) / (
+            state.space.sigma0 * self._now(RADIUS if self.radius is None else self.radius, state)
+        )
         norms = jnp.sum(scaled**2, axis=1)
         return jnp.maximum(norms[:, None] + norms - 2 * scaled @ scaled.T, 0) / x.shape[1]
 

@@ -11,8 +11,6 @@ A new point replaces the nearest remembered one if it is better. So no basin is 
 a particle that has reached a better one begins again elsewhere.
 """
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,12 +20,11 @@ from cbo_opt.algorithms.cbo import Memory
 from cbo_opt.algorithms.noise import standard_normal
 
 LEAST_NEIGHBOURS, NEIGHBOURS_PER_DIMENSION = 6, 2
-GATHERING, WANDERING = 0.15, 0.3  # the chances of the second move and the third
+GATHERING, WANDERING = 0.08, 0.4  # the chances of the second move and the third
 EXPLORING = 0.6  # the share of a run in which particles begin again
 # Root mean square distances in units of sigma0: at which one has reached another, and within which there is one optimum
 REACHED, SAME_BASIN = 0.005, 0.02
-CROSSING = 0.5
-exec(os.environ.get("X", ""))
+CROSSING = 0.7  # the chance that a fresh start is made from other points
 
 
 def _squared_distances(a: jax.Array, b: jax.Array, unit: jax.Array) -> jax.Array:
@@ -38,10 +35,15 @@ def _squared_distances(a: jax.Array, b: jax.Array, unit: jax.Array) -> jax.Array
 def remembered(state: State, x: jax.Array, costs: jax.Array) -> Memory:
     (points, known), own = state.inner, jnp.arange(len(x))
     is_taken = jnp.isfinite(known)
-    nearest = jnp.argmin(jnp.where(is_taken, _squared_distances(x, points, state.space.sigma0), jnp.inf), axis=1)
+    nearest = jnp.argmin(
+        jnp.where(is_taken, _squared_distances(x, points, state.space.sigma0), jnp.inf), axis=1
+    )
     offers = jnp.where(jnp.where(is_taken, nearest, own) == own[:, None], costs, jnp.inf)
     is_better = offers.min(axis=1) < known
-    return Memory(jnp.where(is_better[:, None], x[offers.argmin(axis=1)], points), jnp.minimum(offers.min(axis=1), known))
+    return Memory(
+        jnp.where(is_better[:, None], x[offers.argmin(axis=1)], points),
+        jnp.minimum(offers.min(axis=1), known),
+    )
 
 
 def _neighbourhood(count: int, dimension: int) -> int:
@@ -50,7 +52,10 @@ def _neighbourhood(count: int, dimension: int) -> int:
 
 def with_room_made(state: State, memory: Memory) -> Memory:
     """Particles that another makes needless forget their points."""
-    ranks, squares = jnp.argsort(jnp.argsort(memory.costs)), _squared_distances(memory.x, memory.x, state.space.sigma0)
+    ranks, squares = (
+        jnp.argsort(jnp.argsort(memory.costs)),
+        _squared_distances(memory.x, memory.x, state.space.sigma0),
+    )
     is_better = ranks < ranks[:, None]
     has_reached = (is_better & (squares < REACHED**2)).any(axis=1)
     forgets = has_reached & (state.iteration < EXPLORING * state.run_length)
@@ -71,7 +76,9 @@ def moves(state: State, memory: Memory, drift: jax.Array) -> jax.Array:
     consensus = jnp.einsum("ij,ijk->ik", weights, points[neighbours])
     first, second = jax.random.randint(keys[2], (2, count), 0, jnp.array([[size], [size - 1]]))
     a, b = (points[neighbours[jnp.arange(count), index]] for index in (first, (first + 1 + second) % size))
-    together = points + jnp.minimum(3 * drift, 1) * length * (consensus - points) + (0.3 + 0.5 * width) * (a - b)
+    together = (
+        points + jnp.minimum(3 * drift, 1) * length * (consensus - points) + (0.3 + 0.5 * width) * (a - b)
+    )
 
     better = jnp.argmin(jnp.where(ranks < ranks[:, None], squares, jnp.inf), axis=1)
     gathering = points + 0.5 * jnp.sqrt(length) * (points[better] - points)
@@ -83,7 +90,11 @@ def moves(state: State, memory: Memory, drift: jax.Array) -> jax.Array:
     donors = jnp.argsort(costs)[jax.random.randint(keys[3], points.shape, 0, max(1, count // 4))]
     crossed = jnp.take_along_axis(points, donors, axis=0) + 2 * SAME_BASIN * length * noise
     fresh = jnp.where((kind < CROSSING) & is_taken.any(), crossed, state.space.x0 + noise)
-    moved = jnp.where((kind < GATHERING) & (ranks > 0)[:, None], gathering, jnp.where(kind > 1 - WANDERING, wandering, together))
+    moved = jnp.where(
+        (kind < GATHERING) & (ranks > 0)[:, None],
+        gathering,
+        jnp.where(kind > 1 - WANDERING, wandering, together),
+    )
     return jnp.where(is_taken[:, None], moved, fresh)
 
 
@@ -92,5 +103,8 @@ def leaders(scaled: np.ndarray, costs: np.ndarray) -> np.ndarray:
     order = np.argsort(costs, kind="stable")
     order = order[np.isfinite(costs[order])]
     points = scaled[order]
-    gaps = [np.mean((points[:index] - point) ** 2, axis=1).min(initial=np.inf) for index, point in enumerate(points)]
+    gaps = [
+        np.mean((points[:index] - point) ** 2, axis=1).min(initial=np.inf)
+        for index, point in enumerate(points)
+    ]
     return order[np.sqrt(gaps) > SAME_BASIN]

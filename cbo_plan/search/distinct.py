@@ -11,7 +11,7 @@ from cbo_common import checks
 
 NEAR = 0.12  # of the motions' own extent
 BETWEEN = np.array([0.25, 0.5, 0.75])
-RIDGE = 0.1  # of the dearer cost
+RIDGE = 0.05  # of the dearer cost
 
 
 def where_things_are(problem: cbo_envs.Problem, rollout: cbo_envs.Rollout) -> np.ndarray:
@@ -27,9 +27,8 @@ def where_things_are(problem: cbo_envs.Problem, rollout: cbo_envs.Rollout) -> np
 
 
 def features_of(
-    problem: cbo_envs.Problem, plan: np.ndarray, features: Callable[[cbo_envs.Rollout], Any] | None
+    problem: cbo_envs.Problem, rollout: cbo_envs.Rollout, features: Callable[[cbo_envs.Rollout], Any] | None
 ) -> np.ndarray:
-    rollout = problem.rollout(plan)
     if features is None:
         return where_things_are(problem, rollout)
     values = checks.real_array("features", features(rollout)).astype(float)
@@ -49,11 +48,5 @@ def look_alike(a: np.ndarray, b: np.ndarray) -> bool:
 
 def have_a_ridge_between(problem: cbo_envs.Problem, a: np.ndarray, b: np.ndarray) -> bool:
     """Whether some mix of two plans is clearly worse than both. If none is, one valley holds them."""
-    plans = np.stack([a, b, *(a + share * (b - a) for share in BETWEEN)])
-    costs = np.asarray(problem.cost(plans), float)
-    if costs[2:].max() > costs[:2].max() + RIDGE * np.abs(costs[:2]).max():
-        return True
-    # A mix may well miss a goal by a little, so only constraints on the way count, and only clear misses.
-    missed = [problem.violations(plan) for plan in plans] if problem.task.step_constraint_names else []
-    values = np.array([[one[name] for name in problem.task.step_constraint_names] for one in missed])
-    return bool(values.size and (values[2:].max(axis=0) > 2 * np.maximum(values[:2].max(axis=0), 0)).any())
+    costs = np.asarray(problem.cost(np.stack([a, b, *(a + share * (b - a) for share in BETWEEN)])), float)
+    return bool(costs[2:].max() > costs[:2].max() + RIDGE * np.abs(costs[:2]).max())

@@ -11,7 +11,9 @@ LEAST_ROWS = 4
 
 
 def is_affordable(search: Search) -> bool:
-    return search.plans_left >= LEAST_PLANS_PER_VARIABLE * min(LEAST_ROWS, search.num_knots) * search.x0.shape[1]
+    return (
+        search.plans_left >= LEAST_PLANS_PER_VARIABLE * min(LEAST_ROWS, search.num_knots) * search.x0.shape[1]
+    )
 
 
 class LongRun:
@@ -20,10 +22,18 @@ class LongRun:
     def __init__(self, search: Search, start: np.ndarray, scale: float) -> None:
         plans, (knots, nu) = max(int(search.plans_left), 1), start.shape
         self._search, self._start, self._width = search, start, scale * search.sigma0
-        self._mix = mixing(knots, search.problem.task.knot_interval, max(LEAST_ROWS, plans // (PLANS_PER_VARIABLE * nu)))
-        settings = {key: value for key, value in search.brief.settings.items() if key not in ("rescore", "stages", "initial_population")}
+        self._mix = mixing(
+            knots, search.problem.task.knot_interval, max(LEAST_ROWS, plans // (PLANS_PER_VARIABLE * nu))
+        )
+        settings = {
+            key: value
+            for key, value in search.brief.settings.items()
+            if key not in ("rescore", "stages", "initial_population")
+        }
         settings = {"population": 32} | settings | {"max_evals": plans, "seed": search.new_seed()}
-        self._optimizer = cbo_opt.make(search.brief.optimizer, np.zeros((self._mix.shape[1], nu)), 1.0, **settings)
+        self._optimizer = cbo_opt.make(
+            search.brief.optimizer, np.zeros((self._mix.shape[1], nu)), 1.0, **settings
+        )
         self.latest = start  # the best of the last batch
 
     def spend(self, plans: float) -> None:

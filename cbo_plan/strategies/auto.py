@@ -6,7 +6,7 @@ gets the long one first, and any other the short one. A larger budget pays for b
 
 import numpy as np
 
-from cbo_envs import Prefix
+from cbo_envs import MujocoTask, Prefix
 from cbo_plan.search.spread import Spread
 from cbo_plan.search.state import Search
 from cbo_plan.strategies import tails, whole, window
@@ -31,7 +31,7 @@ def auto(search: Search) -> None:
         tails.refine(search, window.first_spread(search), search.plans_left)
         return
     lengths = [window.knots_in(search, seconds) for seconds in (window.SHORT_SECONDS, window.SECONDS)]
-    if lengths[0] != lengths[1] and topples(search):
+    if lengths[0] != lengths[1] and _topples(search):
         lengths.reverse()
     plans, share, quick_backend = float(FIRST_ROUND), SEARCH_SHARE, search.backend
     while search.plans_left > 2 * plans:
@@ -75,7 +75,14 @@ def _has_only_a_terminal_cost(search: Search) -> bool:
     return bool(np.isfinite(costs[0]) and (costs == costs[0]).all())
 
 
-def topples(search: Search) -> bool:
+def may_fall(search: Search) -> bool:
+    """Whether it is a robot with joints that nothing drives, and topples."""
+    task = search.problem.task
+    is_underactuated = isinstance(task, MujocoTask) and task.model.nv > task.nu + task.model.neq
+    return is_underactuated and search.num_knots > 1 and _topples(search)
+
+
+def _topples(search: Search) -> bool:
     """Whether small changes to `x0` matter much more in a second stretch of time than in the first."""
     if search.plans_left < 10 * PROBES:
         return True

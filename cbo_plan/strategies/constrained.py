@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbo_envs import MujocoTask
 from cbo_envs.core import twins
 from cbo_plan.search import long_runs
 from cbo_plan.search.constraint_scales import PROBES, Scale, probes, scales, without_costs
@@ -53,7 +52,9 @@ class Constrained:
         search.stage, quick_backend = "weighing the constraints", search.backend
         kept = [name for name, value in self._check().violations.items() if value <= 0]
         if can_probe := search.plans_left > 4 * PROBES * (2 + len(self._scales)):
-            self._scales = scales(self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe)
+            self._scales = scales(
+                self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe
+            )
         self._begin(search.x0, STRATEGY_WEIGHT, kept)
         has_a_long_run = can_probe and long_runs.is_affordable(search) and not self._topples()
         with self._spending(SHARE_BESIDE_A_LONG_RUN if has_a_long_run else STRATEGY_SHARE):
@@ -88,13 +89,19 @@ class Constrained:
         for done in range(ROUNDS):
             run.spend(search.plans_left / (ROUNDS + len(LAST_RISES) - done))
             self._reweigh(RISE, FALL, run.latest)
-            if done == 2 * ROUNDS // 3 and search.best_cost > search.judge(rival) and not np.array_equal(rival, search.x0):
+            if (
+                done == 2 * ROUNDS // 3
+                and search.best_cost > search.judge(rival)
+                and not np.array_equal(rival, search.x0)
+            ):
                 return None
         return run
 
     def _spread_that_keeps(self, kept: list[str]) -> float:
         search, rng = self._search, np.random.default_rng(self._search.new_seed())
-        weights = without_costs(self._problem) | {twins.excess(name): float(name in kept) for name in self._scales}
+        weights = without_costs(self._problem) | {
+            twins.excess(name): float(name in kept) for name in self._scales
+        }
         for spread in SPREADS[:-1]:
             if np.mean(search.probe(weights, probes(self._problem, search.x0, spread, rng)) == 0) > 0.5:
                 return spread
@@ -104,21 +111,22 @@ class Constrained:
         """Judged by the cost alone, as a penalty's onset would look like it."""
         search = self._search
         search.set_penalties({}, search.x0)
-        topples = self._is_underactuated() and search.num_knots > 1 and auto.topples(search)
+        topples = auto.may_fall(search)
         search.set_penalties(self._weights, search.x0)
         return topples
 
-    def _is_underactuated(self) -> bool:
-        task = self._problem.task
-        return isinstance(task, MujocoTask) and task.model.nv > task.nu + task.model.neq
-
     def _begin(self, plan: np.ndarray, weight: float, kept: list[str]) -> None:
-        self._weights = {name: scale.weight * (KEPT_WEIGHT if name in kept else weight) for name, scale in self._scales.items()}
+        self._weights = {
+            name: scale.weight * (KEPT_WEIGHT if name in kept else weight)
+            for name, scale in self._scales.items()
+        }
         self._search.set_penalties(self._weights, plan)
 
     def _reweigh(self, rise: float, fall: float, plan: np.ndarray) -> None:
         missed = self._check(plan).violations
-        self._weights = {name: weight * (rise if missed[name] > 0 else fall) for name, weight in self._weights.items()}
+        self._weights = {
+            name: weight * (rise if missed[name] > 0 else fall) for name, weight in self._weights.items()
+        }
         self._search.set_penalties(self._weights, plan)
 
     def _miss(self, checked: Checked) -> float:
@@ -128,8 +136,12 @@ class Constrained:
         search, plan = self._search, self._search.best_x if plan is None else plan
         if not self._checked or not np.array_equal(plan, self._checked[-1].plan):
             search.pay_for(PLANS_FOR_A_CHECK)
-            self._checked.append(Checked(plan, float(self._problem.cost(plan[None])[0]), self._problem.violations(plan)))
-            search.feasible_cost = min((one.cost for one in self._checked if not self._miss(one)), default=math.inf)
+            self._checked.append(
+                Checked(plan, float(self._problem.cost(plan[None])[0]), self._problem.violations(plan))
+            )
+            search.feasible_cost = min(
+                (one.cost for one in self._checked if not self._miss(one)), default=math.inf
+            )
         return self._checked[-1]
 
     @contextlib.contextmanager
