@@ -14,6 +14,7 @@ from cbo_envs.export.sampling import export_trajectory, sample_trajectory
 from cbo_envs.export.trajectory import Trajectory
 from cbo_envs.models.urdf.loading import load_urdf
 from cbo_envs.models.urdf.speeds import urdf_speed_limits
+from cbo_envs.models.waypoints import Waypoint, plan_through
 from cbo_envs.policies.policy import ObservationPolicy, load_policy
 from cbo_envs.policies.problem import PolicyProblem
 from cbo_envs.problems.prefix import Prefix
@@ -34,6 +35,7 @@ __all__ = [
     "Rollout",
     "Task",
     "Trajectory",
+    "Waypoint",
     "available",
     "costs",
     "export_trajectory",
@@ -43,6 +45,7 @@ __all__ = [
     "make_problem",
     "make_task",
     "open_viewer",
+    "plan_through",
     "register",
     "render_plan",
     "sample_trajectory",

@@ -3,7 +3,8 @@
 A rotation is a quaternion `(w, x, y, z)` of any length, or a 3 × 3 matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ __all__ = [
     "distance",
     "foot_lifts",
     "foot_reaches",
+    "in_stages",
     "outside",
     "quaternion",
     "rotate",
@@ -43,6 +45,27 @@ def outside(x: ArrayLike, low: ArrayLike = -jnp.inf, high: ArrayLike = jnp.inf) 
     """How far each element lies outside `[low, high]`; 0 inside."""
     x = jnp.asarray(x)
     return jnp.maximum(jnp.maximum(jnp.asarray(low) - x, x - jnp.asarray(high)), 0)
+
+
+def in_stages(*stages: Any) -> dict[str, jax.Array]:
+    """The terms of the first stage that is not over. Those of the others are 0.
+
+    Each stage but the last is `(terms, is_over)`, such as `({"reach": gap}, state.time > 1)`; the last is its terms.
+    Nothing is remembered: a stage whose condition stops holding begins again. So let earlier stages cost more.
+    """
+    if (
+        not stages
+        or not isinstance(stages[-1], Mapping)
+        or any(isinstance(one, Mapping) for one in stages[:-1])
+    ):
+        raise ValueError("in_stages takes pairs (terms, is_over), and then the last stage's dict of terms.")
+    total: dict[str, Any] = {}
+    has_begun = jnp.bool(True)
+    for terms, is_over in (*stages[:-1], (stages[-1], False)):
+        for name, value in terms.items():
+            total[name] = total.get(name, 0.0) + jnp.where(has_begun & jnp.logical_not(is_over), value, 0.0)
+        has_begun = jnp.logical_and(has_begun, is_over)
+    return total
 
 
 def foot_lifts(time: ArrayLike, period: float, lift_offs: Sequence[float], swing: float = 0.5) -> jax.Array:

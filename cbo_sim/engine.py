@@ -81,7 +81,7 @@ class Engine:
         self._tables = make_tables(copy.copy(model))
         if self._tables.needs_float64:
             self.target = target_for("float64")
-        self.lanes = self.target.lanes
+        self.lanes, self.has_bonds = self.target.lanes, len(self._tables.values["bonds"]) > 0
         self._nothing = Score(self.readings({}), lambda fields: None, 0)
         self._idle: list[Workspace] = []
         blank = self._tables.frames.data

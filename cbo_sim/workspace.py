@@ -78,6 +78,7 @@ class Workspace:
     def _working_memory(self, tables: Tables) -> dict[str, np.ndarray]:
         sizes, constants = tables.sizes, tables.constants
         rates, blocks = 2 * sizes["qvel"] + sizes["act"], sizes["blocks"]
+        joints = sizes["qvel"] if sizes["bonds"] else 0
         arrays = {
             "state": self.new(Cell, constants["nstate"]),
             "act_dot": self.new(Cell, sizes["act"]),
@@ -89,6 +90,11 @@ class Workspace:
             "columns": self.new(Column, blocks * sizes["links"]),
             "branches": self.new(Branch, blocks * sizes["segments"]),
             "tiles": self.new(Tile, blocks * (blocks + 1) // 2),
+            "matrix": self.new(Cell, joints * (joints + 3) // 2),
+            "mixed_columns": self.new(Column, joints),
+            "patterns": np.zeros(joints, np.int64),
+            "ranks_here": np.zeros(joints, np.int64),
+            "live_bonds": np.zeros(sizes["bonds"], np.int64),
             "times": np.zeros(self.target.lanes),
             "odometers": np.zeros(sizes["geoms"]),
             "scratch": np.zeros(SCRATCH_SIZE),

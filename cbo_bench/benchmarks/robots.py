@@ -67,7 +67,7 @@ def _task(model: mujoco.MjModel, name: str) -> cbo_envs.MujocoTask:
     )
 
 
-def _converged(model: mujoco.MjModel) -> mujoco.MjModel:
+def converged(model: mujoco.MjModel) -> mujoco.MjModel:
     options = model.opt
     options.solver, options.noslip_iterations = mujoco.mjtSolver.mjSOL_NEWTON, 0
     options.iterations, options.ls_iterations, options.tolerance = 100, 50, min(options.tolerance, 1e-8)
@@ -98,7 +98,7 @@ def measure(name: str, model: mujoco.MjModel, repeats: int) -> Result:
     shipped, note = cbo_envs.make_problem(task), ""
     if shipped.backend != "simd":
         reason = (shipped.backend_reason or "").partition("because it has ")[2] or shipped.backend_reason
-        task = _task(_converged(model), name)
+        task = _task(converged(model), name)
         if cbo_envs.make_problem(task).backend != "simd":
             return Result(name, shipped.backend, str(reason))
         note = f"Measured with converged settings. It ships with {reason}"

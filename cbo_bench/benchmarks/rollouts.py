@@ -32,9 +32,10 @@ def scoring(problem: cbo_envs.Problem, count: int) -> Work:
     return Work(lambda: problem.cost(plans), count)
 
 
-def bare_batch(problem: cbo_envs.Problem, count: int) -> Work:
+def bare_batch(problem: cbo_envs.Problem, plans: int | np.ndarray) -> Work:
     """Only the physics, from the problem's start: no cost and no checks, on as many cores as we use."""
-    task, plans = problem.task, random_plans(problem, count)
+    plans = random_plans(problem, plans) if isinstance(plans, int) else plans
+    task, count = problem.task, len(plans)
     assert isinstance(task, cbo_envs.MujocoTask)
     batch = Batch(task.untuned_model(), count, num_threads())
 

@@ -1,6 +1,7 @@
 """Tells the scenes in which lanes would lose to C MuJoCo: piles, with many contacts between moving bodies.
 
-The lanes' work grows with the cube of those contacts, and they have only so many slots. A few short rollouts on C
+Past 62 degrees of freedom the lanes have no bonds. Their work then grows with the cube of those contacts, and they
+have only so many slots. A few short rollouts on C
 count them. No clock is read, so a task gets the same backend on every machine.
 """
 
@@ -16,8 +17,10 @@ PROBES, MOST_STEPS = 3, 300
 MOST_BLOCKS = 24  # of three rows, on average. A contact with condim 4 or 6 has two
 
 
-def crowding(task: MujocoTask) -> str | None:
+def crowding(task: MujocoTask, engine: cbo_sim.Engine) -> str | None:
     """What is too crowded in most of the probes, or None."""
+    if engine.has_bonds:
+        return None
     model, rng = task.model, np.random.default_rng(0)
     collides = (model.geom_contype | model.geom_conaffinity) != 0
     moves = model.body_treeid[model.geom_bodyid] >= 0

@@ -16,6 +16,7 @@ from cbo_envs.backends.mjx.dynamics import MjxSimulator
 from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.backends.traced import TracedSimulator
+from cbo_envs.backends.warp import WarpSimulator
 from cbo_envs.core.task import Task
 
 
@@ -39,6 +40,7 @@ BACKENDS = {
     ),
     "mujoco": Backend(MujocoSimulator, "float64", traceable=False),
     "mjx": Backend(MjxSimulator, None, traceable=True),
+    "warp": Backend(WarpSimulator, "float32", traceable=True),
 }
 
 
@@ -73,7 +75,7 @@ def quick_backends(task: Any, backend: str) -> tuple[list[str], str | None]:
         return [], None if backend == "simd" else f"{task.name} does not list them among its backends."
     if backend == "simd" or why_not_simd(task) is None:
         return ["simd32", "simd"], None
-    reason = _refusal(task, "simd-converged") or crowding(task)
+    reason = _against_lanes(task, "simd-converged")
     return ([], reason) if reason else (["simd32-converged", "simd-converged"], None)
 
 
@@ -86,7 +88,14 @@ def why_not_simd(task: Task) -> str | None:
 def _why_not_simd(task: Any, revision: int) -> str | None:
     if "simd" not in task.backends:
         return f"{task.name} does not list it among its backends."
-    return _refusal(task, "simd") or crowding(task)
+    return _against_lanes(task, "simd")
+
+
+def _against_lanes(task: Any, backend: str) -> str | None:
+    if reason := _refusal(task, backend):
+        return reason
+    simulator: Any = get_simulator(task, backend)
+    return crowding(task, simulator.engine) if isinstance(simulator, SimdSimulator) else None
 
 
 def _refusal(task: Task, backend: str) -> str | None:

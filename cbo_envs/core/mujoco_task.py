@@ -75,7 +75,7 @@ class MujocoTask(Task):
         observation: `(state) ->` the vector that environments and policies see.
     """
 
-    backends: tuple[str, ...] = ("simd", "simd32", "mujoco", "mjx")
+    backends: tuple[str, ...] = ("simd", "simd32", "mujoco", "mjx", "warp")
     common_options = (*Task.common_options, "terminate", "termination_cost", "start_noise")
     state_has_extras = True
     goal = np.zeros(0)  # a subclass's fixed goal, appended to observations
@@ -176,6 +176,9 @@ class MujocoTask(Task):
         read: set[str] = set()
         jax.eval_shape(lambda control: function(self._probe(read), control), self.x0[0])
         return tuple(sorted(read))
+
+    def all_fields(self) -> set[str]:
+        return {*self.running_fields, *self.terminal_fields}
 
     def _finish(self) -> None:
         self._take_up_model_edits()  # those of a subclass's constructor

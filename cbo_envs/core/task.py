@@ -314,6 +314,10 @@ class Task(metaclass=_TaskType):
         """Whether whole rollouts with these summed terms succeed; None if the task does not say."""
         return None if self.success_cost is None else sum(terms.values()) < self.success_cost
 
+    def first_plan(self, start: State) -> np.ndarray:
+        """A problem's `x0`, for tasks in which it depends on the start."""
+        return self.x0
+
     def ended_well(self, states: State) -> Any:
         """A physical test of final states, one or a batch, in NumPy or `jax.numpy`. None if the task has none."""
         return None

@@ -8,7 +8,14 @@ import numpy as np
 
 from cbo_common import checks
 
-_COUNTS = {"body": "nbody", "site": "nsite", "geom": "ngeom", "joint": "njnt", "sensor": "nsensor"}
+_COUNTS = {
+    "body": "nbody",
+    "site": "nsite",
+    "geom": "ngeom",
+    "joint": "njnt",
+    "sensor": "nsensor",
+    "actuator": "nactuator",
+}
 
 
 def ids_by_name(model: mujoco.MjModel, kind: str) -> dict[str, int]:

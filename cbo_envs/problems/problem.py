@@ -89,7 +89,12 @@ class Problem:
 
     def __init__(self, task: Task, backend: str, start: State) -> None:
         self.task, self.backend, self.start = task, backend, start
-        self.shape, self.x0, self.sigma0, self.bounds = task.shape, task.x0, task.sigma0, task.bounds
+        self.shape, self.x0, self.sigma0, self.bounds = (
+            task.shape,
+            task.first_plan(start),
+            task.sigma0,
+            task.bounds,
+        )
         self.rescored = 0
         self._weights = extras.split_weights(task, start)[1]
         get_simulator(task, backend).check_state(start)  # what the backend cannot run is refused now
@@ -154,7 +159,7 @@ class Problem:
         problem.task = task = _shared_variant(self.task, self.task.refresh(), **grid)
         problem.shape, problem.x0, problem.sigma0, problem.bounds = (
             task.shape,
-            task.x0,
+            task.first_plan(self.start),
             task.sigma0,
             task.bounds,
         )

@@ -15,4 +15,6 @@ MODULES = (
     "arm_lift",
     "go1_trot",
     "unitree_g1_walk",
+    "panda_pick",
+    "leap_cube",
 )

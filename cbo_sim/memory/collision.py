@@ -1,6 +1,17 @@
 """Geoms, and the pairs of them that may touch."""
 
-from cbo_sim.lanes.records import Lanes, Mat3, Real, Record, Vec3, index_of, per_lane, per_model, shared
+from cbo_sim.lanes.records import (
+    Lanes,
+    Mat3,
+    Real,
+    Record,
+    Vec3,
+    bound_of,
+    index_of,
+    per_lane,
+    per_model,
+    shared,
+)
 from cbo_sim.memory.constraints import SOFTNESS_SIZE
 
 # Who finds a pair's contacts. ROUND is spheres and capsules against each other. The last two are MuJoCo's functions.
@@ -12,10 +23,15 @@ from cbo_sim.memory.constraints import SOFTNESS_SIZE
     PLANE_CYLINDER,
     PLANE_BOX,
     SPHERE_BOX,
+    BOX_BOX,
     PLANE_IN_C,
     IN_C,
-) = range(9)
+) = range(10)
 MAX_POINTS = 8  # contacts of one pair
+
+
+class Vertex(Record):
+    pos: Vec3 = shared(3)
 
 
 class Geom(Record):
@@ -33,6 +49,11 @@ class Geom(Record):
     half_length: Real = shared()
     radius: Real = shared()
     has_axis: int
+    # A convex shape around it, in its own frame: the hull of some vertices, widened by a ball and by a level disk
+    first_vertex: int = bound_of("vertices")
+    end_vertex: int = bound_of("vertices")
+    ball_radius: Real = shared()
+    disk_radius: Real = shared()
 
     center: Vec3 = per_lane(3)
     axis: Vec3 = per_lane(3)
@@ -60,6 +81,7 @@ class Pair(Record):
     # If it is grounded, the first of `points` contacts that are its own, in the table for its condim.
     contact: int = index_of("contacts", optional=True)
     spin_contact: int = index_of("spin_contacts", optional=True)
+    bond: int = index_of("bonds", optional=True)
     margin: float
     gap: float
     softness: Lanes = shared(SOFTNESS_SIZE)
@@ -68,6 +90,12 @@ class Pair(Record):
     friction: Lanes = per_model(5)  # 0 beyond condim
     inverse_weight: Real = per_model()
     cone_shape: Real = per_model()
+
+    # The normal of the last plane between the geoms, out of each and in its frame, and how far both reach along it
+    parting: Vec3 = per_lane(3)
+    parting_of_second: Vec3 = per_lane(3)
+    extents: Real = per_lane()
+    touched: Real = per_lane()  # 1 if MuJoCo's function found a contact when last asked
 
 
 class Point(Record):

@@ -2,7 +2,7 @@
 
 There are three ways into the solver's linear system. A `Row` acts on one joint, and adds to its diagonal. A
 *grounded* contact, between a link and something fixed, adds to that link's inertia. All others are *coupled*: they
-bring Jacobians, in `Block`s of three rows.
+bring Jacobians, in `Block`s of three rows. In a model with `Bond`s, these hold the contacts between moving links.
 """
 
 from cbo_sim.lanes.records import (
@@ -11,6 +11,7 @@ from cbo_sim.lanes.records import (
     Quat,
     Real,
     Record,
+    Spatial,
     Symmetric,
     Table,
     Vec3,
@@ -27,6 +28,7 @@ SOFTNESS_SIZE = 8  # see `model.softness`
 
 # Contacts between moving links that one plan can have at once: with condim 1 or 3, and with 4 or 6.
 SLOTS, SPIN_SLOTS = 32, 8
+BOND_SLOTS = 96  # in a model with bonds, the same for each two links
 
 
 class Row(Record):
@@ -62,11 +64,12 @@ class Contact(Record):
     law: int
     link: int = index_of("links")  # if grounded
     block: int = index_of("blocks", optional=True)  # if coupled
+    bond: int = index_of("bonds", optional=True)
 
     next: int
     stamp: int
     frame: Lanes = per_lane(3, 3)
-    arm: Vec3 = per_lane(3)  # from the origin of the link's tree
+    arm: Vec3 = per_lane(3)  # from the origin of the link's tree, or of the bond
     D: Real = per_lane()  # 0 in lanes that do not have the contact
     aref: Lanes = per_lane(3)
     # The solver's linear model of the force: −weights · x.
@@ -94,7 +97,7 @@ class SpinContact(Contact):
 
 
 class Contacts(Record):
-    """All contacts of one size: those for equalities and tendons, then the slots, then the grounded ones.
+    """All contacts of one size: those for equalities and tendons, then the slots, the grounded ones and the bonds'.
 
     A slot holds a different contact in each lane: each lane fills them in order.
     """
@@ -109,6 +112,34 @@ class Contacts(Record):
 
 class SpinContacts(Contacts):
     items: Table[SpinContact]  # type: ignore[assignment]
+
+
+class Bond(Record):
+    """Two moving links, and slots of their own for their contacts of one size."""
+
+    link: int = index_of("links")  # the one that the forces act on
+    spins: int
+    first_slot: int
+    slots: int
+    first_lever: int = bound_of("levers")
+    end_lever: int = bound_of("levers")
+
+    stamp: int
+    slots_used: int
+    is_stale: int  # a contact's weights changed since they were summed
+    origin: Vec3 = per_lane(3)  # of its spatial vectors, in the world
+    stiffness: Symmetric = per_lane(21)
+    wrench: Spatial = per_lane(6)
+    acc: Spatial = per_lane(6)  # of `link`, less the other's
+
+
+class Lever(Record):
+    """A joint between the links of a bond. They are in the order of their ranks."""
+
+    link: int = index_of("links")
+    rank: int = index_of("qvel")
+    sign: Real = shared()
+    axis: Spatial = per_lane(6)
 
 
 class Block(Record):

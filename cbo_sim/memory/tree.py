@@ -22,8 +22,9 @@ from cbo_sim.lanes.records import (
 )
 
 # A free joint is five FREE_AXIS links and a FREE one that carries the body. For the solver all six are along
-# world axes, the rotations too.
-HINGE, SLIDE, FREE, FREE_AXIS, FIXED = range(5)
+# world axes, the rotations too. A ball joint is two FREE_AXIS links and a BALL one, along its body's axes. Their `q`
+# is its rotation vector.
+HINGE, SLIDE, FREE, FREE_AXIS, BALL, FIXED = range(6)
 NO_DYNAMICS, INTEGRATOR, FILTER = range(3)
 
 
@@ -42,6 +43,7 @@ class Link(Record):
     tree: int = index_of("trees")
     segment: int = index_of("segments", optional=True)
     qposadr: int = bound_of("qpos")
+    rank: int = bound_of("qvel")  # its row in the matrix over the joints
     is_origin: int  # its tree's origin is here
     has_body: int
     is_standalone: int  # a free body with no joints below it
@@ -104,25 +106,44 @@ class Segment(Record):
 
 
 class Body(Record):
-    """A body of the model, for gravity compensation and the sensors of subtrees."""
+    """A body of the model, for gravity compensation, drag and the sensors of subtrees."""
 
     link: int = index_of("links")
     gravcomp: float
     com: Vec3 = shared(3)
+    axes: Mat3 = shared(3, 3)  # of its inertia
+    # In those axes, a fluid's wrench is −(viscous + inertial · |velocity|) · velocity.
+    viscous_drag: Spatial = per_model(6)
+    inertial_drag: Spatial = per_model(6)
     mass: Real = per_model()
     inertia_root: Lanes = per_model(6)
 
 
 class Term(Record):
-    """One joint of a fixed tendon."""
+    """One joint of a tendon."""
 
     link: int = index_of("links")
-    coefficient: Real = shared()
+    weight: Real = shared()  # in a span: 1 if the joint moves the second site, and −1 for the first
+    coefficient: Real = per_lane()  # the moment arm. In a fixed tendon it is the weight
+
+
+class Span(Record):
+    """A straight piece of a spatial tendon, with its terms."""
+
+    link1: int = index_of("links")
+    link2: int = index_of("links")
+    first: int = bound_of("terms")
+    end: int = bound_of("terms")
+    sites: Lanes = shared(2, 3)
+    share: Real = shared()
 
 
 class Tendon(Record):
     first: int = bound_of("terms")
     end: int = bound_of("terms")
+    first_span: int = bound_of("spans")
+    end_span: int = bound_of("spans")
+    is_angle: int  # of a ball joint
     implicit_block: int = index_of("blocks", optional=True)  # where implicitfast puts its damping
     stiffness: Real = shared()
     damping: Real = shared()

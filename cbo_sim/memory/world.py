@@ -1,20 +1,22 @@
 """The kernel's two arguments: a model with its state in each lane, and the rollouts to make."""
 
 from cbo_sim.lanes.records import Real, Record, Table, Vec3, per_lane, shared
-from cbo_sim.memory.collision import Geom, Pair, Point, Watch
+from cbo_sim.memory.collision import Geom, Pair, Point, Vertex, Watch
 from cbo_sim.memory.constraints import (
     Block,
+    Bond,
     Branch,
     Column,
     Contacts,
     Equality,
+    Lever,
     Row,
     SpinContacts,
     TendonLimit,
     Tile,
 )
 from cbo_sim.memory.probes import Recorder
-from cbo_sim.memory.tree import Actuator, Body, Cell, Link, Segment, Tendon, Term, Tree
+from cbo_sim.memory.tree import Actuator, Body, Cell, Link, Segment, Span, Tendon, Term, Tree
 
 EULER, IMPLICIT_FAST, RK4 = range(3)
 # What became of a rollout
@@ -31,12 +33,15 @@ class World(Record):
     integrator: int
     has_implicit_damping: int
     has_gravcomp: int
+    has_fluid: int
+    wind: Vec3 = shared(3)
     has_weld: int
     whole_steps: int  # the solver's first steps, which it takes without a line search. At least 1
     first_dof: int  # the links before it are fixed
     nlink: int
     nsegment: int
     nbody: int
+    nterm: int
     ntendon: int
     nactuator: int
     nrow: int
@@ -45,6 +50,7 @@ class World(Record):
     first_moving_geom: int
     ngeom: int
     npair: int
+    nbond: int
     nstate: int
     nq: int
     nv: int
@@ -55,9 +61,11 @@ class World(Record):
     segments: Table[Segment]
     bodies: Table[Body]
     terms: Table[Term]
+    spans: Table[Span]
     tendons: Table[Tendon]
     actuators: Table[Actuator]
     geoms: Table[Geom]
+    vertices: Table[Vertex]
     watches: Table[Watch]
     pairs: Table[Pair]
     rows: Table[Row]
@@ -66,6 +74,8 @@ class World(Record):
     plain: Table[Contacts]
     spinning: Table[SpinContacts]
     blocks: Table[Block]
+    bonds: Table[Bond]
+    levers: Table[Lever]
 
     # The state, and pointers to its parts
     state: Table[Cell]
@@ -102,6 +112,12 @@ class World(Record):
     columns: Table[Column]
     branches: Table[Branch]
     tiles: Table[Tile]
+    live_bonds: Table[int]
+    nlive_bond: int
+    matrix: Table[Cell]  # over the joints, if there are bonds
+    patterns: Table[int]  # for each of its rows
+    ranks_here: Table[int]
+    mixed_columns: Table[Column]
     stamp: int  # counts evaluations of the dynamics
     is_fresh: int  # the lanes hold new rollouts
     keeps_contacts: int  # a sensor will read them

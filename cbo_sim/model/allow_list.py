@@ -37,7 +37,7 @@ KNOWN_FIELDS = """
     actuator_armature actuator_forcelimited actuator_forcerange actuator_ctrllimited actuator_ctrlrange actuator_gear
     opt.timestep opt.gravity opt.impratio opt.integrator opt.cone opt.fricmix opt.solmix opt.disableflags
     opt.enableflags opt.solver opt.iterations opt.ls_iterations opt.tolerance opt.ls_tolerance opt.noslip_iterations
-    opt.ccd_iterations opt.ccd_tolerance opt.wind
+    opt.ccd_iterations opt.ccd_tolerance opt.wind opt.density opt.viscosity
 """
 
 # For a field: the enum of its values, and the ones that the kernel has.
@@ -46,9 +46,10 @@ KNOWN_VALUES = {
     "opt.cone": (mujoco.mjtCone, "PYRAMIDAL ELLIPTIC"),
     "opt.fricmix": (mujoco.mjtFricMix, "MAX GEOMETRIC MIN"),
     "opt.solmix": (mujoco.mjtSolMix, "AVERAGE SERIES"),
-    "jnt_type": (mujoco.mjtJoint, "FREE SLIDE HINGE"),
+    "jnt_type": (mujoco.mjtJoint, "FREE BALL SLIDE HINGE"),
     "eq_type": (mujoco.mjtEq, "CONNECT WELD JOINT TENDON"),
-    "tendon_type": (mujoco.mjtTendon, "FIXED"),
+    "tendon_type": (mujoco.mjtTendon, "FIXED SPATIAL"),
+    "wrap_type": (mujoco.mjtWrap, "JOINT PULLEY SITE"),
     "actuator_trntype": (mujoco.mjtTrn, "JOINT JOINTINPARENT TENDON"),
     "actuator_dyntype": (mujoco.mjtDyn, "NONE INTEGRATOR FILTER FILTEREXACT"),
     "actuator_gaintype": (mujoco.mjtGain, "FIXED AFFINE"),
@@ -82,6 +83,13 @@ def is_disabled(model: mujoco.MjModel, *flags: str) -> bool:
     return any(
         model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{flag}")) for flag in flags
     )
+
+
+def on_ball_joints(model: mujoco.MjModel) -> np.ndarray:
+    """For each actuator, whether it drives one."""
+    balls = np.flatnonzero(model.jnt_type == int(mujoco.mjtJoint.mjJNT_BALL))
+    on_joint = model.actuator_trntype <= int(mujoco.mjtTrn.mjTRN_JOINTINPARENT)
+    return on_joint & np.isin(model.actuator_trnid[:, 0], balls)
 
 
 def check_features(model: mujoco.MjModel) -> None:
@@ -129,7 +137,18 @@ def _combinations(model: mujoco.MjModel) -> Iterator[str]:
     yield from first(
         "actuator", on_tendon & (model.actuator_armature != 0), "armature on a tendon's actuator"
     )
+    extras = [model.actuator_trntype, model.actuator_armature, model.actuator_damping]
+    is_fancy = np.any([*extras, model.actuator_gainprm[:, 1], model.actuator_biasprm[:, 1]], axis=0)
+    yield from first("actuator", on_ball_joints(model) & is_fancy, "more than a plain motor on a ball joint")
+    spatial = np.flatnonzero(model.tendon_type == int(mujoco.mjtTendon.mjTENDON_SPATIAL))
+    joins_spatial = np.isin([model.eq_obj1id, model.eq_obj2id], spatial).any(axis=0)
+    is_of_tendons = model.eq_type == int(mujoco.mjtEq.mjEQ_TENDON)
+    yield from first("eq", is_of_tendons & joins_spatial, "an equality of a spatial tendon")
     yield from first("actuator", model.actuator_actnum > 1, "an actuator with several activations")
+    if model.opt.density or model.opt.viscosity:
+        yield from first("geom", model.geom_fluid.any(axis=1), "the ellipsoid model of a fluid")
+        if model.opt.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
+            yield "implicitfast in a fluid, with a density or a viscosity"
     for joint in np.flatnonzero(is_free).tolist():
         dofs = slice(model.jnt_dofadr[joint], model.jnt_dofadr[joint] + 6)
         if np.ptp(

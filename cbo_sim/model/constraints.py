@@ -6,8 +6,10 @@ import numpy as np
 from cbo_sim.lanes.records import blank
 from cbo_sim.memory.constraints import CONNECT, SCALAR, WELD, Equality, Row, TendonLimit
 from cbo_sim.model.allow_list import is_disabled
-from cbo_sim.model.frames import Frames, quat_product
+from cbo_sim.model.frames import BALL_JOINT, Frames, quat_product
 from cbo_sim.model.softness import exponent, inverse, softness
+from cbo_sim.model.tendons import limited_balls
+from cbo_sim.model.tree import UNLIMITED
 
 _INWARDS = np.array([1, -1])  # a margin narrows a range
 
@@ -28,7 +30,7 @@ def row_table(frames: Frames) -> np.ndarray:
     frictions["inverse_weight"] = inverse(model.dof_invweight0[dofs])
     _soften(model, frictions, model.dof_solref[dofs], model.dof_solimp[dofs])
 
-    joints = _enabled(model, "LIMIT", model.jnt_limited)
+    joints = _enabled(model, "LIMIT", model.jnt_limited & (model.jnt_type != BALL_JOINT))
     stops = blank(Row, len(joints))
     stops["link"] = frames.link_of_joint[joints]
     stops["range"] = model.jnt_range[joints] + model.jnt_margin[joints, None] * _INWARDS
@@ -44,7 +46,15 @@ def tendon_limit_table(model: mujoco.MjModel) -> np.ndarray:
     stops["range"] = model.tendon_range[tendons] + model.tendon_margin[tendons, None] * _INWARDS
     stops["inverse_weight"] = inverse(model.tendon_invweight0[tendons]) / 4  # a pyramid's edges share it
     _soften(model, stops, model.tendon_solref_lim[tendons], model.tendon_solimp_lim[tendons])
-    return stops
+
+    balls = limited_balls(model)[: 0 if is_disabled(model, "CONSTRAINT", "LIMIT") else None]
+    cones = blank(TendonLimit, len(balls))
+    cones["tendon"] = model.ntendon + np.arange(len(balls))
+    cones["range"][:, 0] = -UNLIMITED
+    cones["range"][:, 1] = model.jnt_range[balls].max(axis=1) - model.jnt_margin[balls]
+    cones["inverse_weight"] = inverse(model.dof_invweight0[model.jnt_dofadr[balls]]) / 4
+    _soften(model, cones, model.jnt_solref[balls], model.jnt_solimp[balls])
+    return np.concatenate([stops, cones])
 
 
 def equality_table(frames: Frames) -> np.ndarray:

@@ -3,7 +3,7 @@
 import mujoco
 import numpy as np
 
-FREE_JOINT = int(mujoco.mjtJoint.mjJNT_FREE)
+FREE_JOINT, BALL_JOINT = int(mujoco.mjtJoint.mjJNT_FREE), int(mujoco.mjtJoint.mjJNT_BALL)
 
 
 def quat_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -45,6 +45,10 @@ class Frames:
             return
         for joint in joints:
             link, z = self.link_of_joint[joint], data.xaxis[joint]
+            if model.jnt_type[joint] == BALL_JOINT:
+                self.rot[link + 2], self.pos[link + 2] = data.xmat[body].reshape(3, 3), data.xanchor[joint]
+                self.quat[link + 2] = data.xquat[body]
+                continue
             x = np.cross(np.eye(3)[np.argmin(abs(z))], z)
             x /= np.linalg.norm(x)
             self.rot[link], self.pos[link] = np.column_stack([x, np.cross(z, x), z]), data.xanchor[joint]

@@ -1,4 +1,4 @@
-"""The table of geoms, each with a capsule around it."""
+"""The table of geoms, each with a capsule and a hull around it."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 from cbo_sim.lanes.records import blank
-from cbo_sim.memory.collision import Geom
+from cbo_sim.memory.collision import Geom, Vertex
 from cbo_sim.model.frames import Frames
 
 _TYPES = mujoco.mjtGeom
@@ -25,6 +25,40 @@ def geom_table(frames: Frames, ids: np.ndarray) -> np.ndarray:
         geom["local_axis"] = geom["local_rot"][:, axis]
     geoms["has_axis"] = (geoms["half_length"] > 0) | (model.geom_type[ids] == int(_TYPES.mjGEOM_PLANE))
     return geoms
+
+
+def vertex_table(model: mujoco.MjModel, geoms: np.ndarray) -> np.ndarray:
+    """It also tells each geom its vertices, and by what they are widened."""
+    hulls = []
+    for geom in geoms:
+        hull, geom["ball_radius"], geom["disk_radius"] = _hull(model, geom["id"])
+        hulls.append(hull)
+    geoms["end_vertex"] = np.cumsum([len(hull) for hull in hulls])
+    geoms["first_vertex"][1:] = geoms["end_vertex"][:-1]
+    vertices = blank(Vertex, sum(map(len, hulls)))
+    vertices["pos"] = np.vstack([np.zeros((0, 3)), *hulls])
+    return vertices
+
+
+def _hull(model: mujoco.MjModel, geom: int) -> tuple[np.ndarray, float, float]:
+    """Vertices, and the radii of a ball and a disk. Planes and height fields have none."""
+    kind, size = _TYPES(model.geom_type[geom]), model.geom_size[geom]
+    if kind in (_TYPES.mjGEOM_PLANE, _TYPES.mjGEOM_HFIELD):
+        return np.zeros((0, 3)), 0, 0
+    if kind == _TYPES.mjGEOM_BOX:
+        return _CORNERS * size, 0, 0
+    if kind == _TYPES.mjGEOM_MESH:
+        mesh = model.geom_dataid[geom]
+        points = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]]
+        if (start := model.mesh_graphadr[mesh]) < 0:
+            return points, 0, 0
+        count = model.mesh_graph[
+            start
+        ]  # two counts, and then two lists: where edges begin, and the hull's vertices
+        return points[model.mesh_graph[start + 2 + count :][:count]], 0, 0
+    _, axis, half_length, radius = _bounding_capsule(model, geom)
+    ends = np.outer([-half_length, half_length], np.eye(3)[axis])
+    return (ends, 0, radius) if kind == _TYPES.mjGEOM_CYLINDER else (ends, radius, 0)
 
 
 def _bounding_capsule(model: mujoco.MjModel, geom: int) -> tuple[np.ndarray, int, float, float]:

@@ -22,6 +22,7 @@ _COLLIDERS_IN_LANES = {
     ("SPHERE", "CAPSULE"): collision.ROUND,
     ("CAPSULE", "CAPSULE"): collision.ROUND,
     ("SPHERE", "BOX"): collision.SPHERE_BOX,
+    ("BOX", "BOX"): collision.BOX_BOX,
     ("PLANE", "SPHERE"): collision.PLANE_SPHERE,
     ("PLANE", "CAPSULE"): collision.PLANE_CAPSULE,
     ("PLANE", "ELLIPSOID"): collision.PLANE_ELLIPSOID,

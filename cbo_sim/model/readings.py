@@ -201,6 +201,8 @@ def _sensor(tables: Tables, sensor: int) -> Values:
         raise UnsupportedError([f"{what} with a delay or an interval"])
     if kind in ("FORCE", "TORQUE") and (tables.values["equalities"]["kind"] != SCALAR).any():
         raise UnsupportedError([f"{what}, in a model with a connect or a weld"])
+    if kind in ("FORCE", "TORQUE") and (len(tables.values["spans"]) or tables.constants["has_fluid"]):
+        raise UnsupportedError([f"{what}, in a model with a spatial tendon or a fluid"])
     values = _frame_sensor(tables, sensor, kind) or _scalar_sensor(tables, kind, model.sensor_objid[sensor])
     if values is None:
         raise UnsupportedError([what])
@@ -254,6 +256,8 @@ def _scalar_sensor(tables: Tables, kind: str, index: int) -> Values | None:
         case "ACTUATORFRC":
             return {"kind": kinds.ACTUATOR_FORCE, "index": index}
         case "ACTUATORPOS" | "ACTUATORVEL":
+            if (tendon := tables.values["actuators"]["tendon"][index]) >= model.ntendon:  # on a ball joint
+                return _scalar_sensor(tables, kind.replace("ACTUATOR", "TENDON"), tendon)
             target = "TENDON" if tables.values["actuators"]["tendon"][index] >= 0 else "JOINT"
             values = _scalar_sensor(tables, kind.replace("ACTUATOR", target), model.actuator_trnid[index, 0])
             return values and values | {"scale": model.actuator_gear[index, 0]}

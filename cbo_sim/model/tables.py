@@ -8,7 +8,7 @@ import numpy as np
 
 from cbo_sim.lanes import records
 from cbo_sim.memory import world
-from cbo_sim.memory.collision import Geom, Pair, Watch
+from cbo_sim.memory.collision import Geom, Pair, Vertex, Watch
 from cbo_sim.memory.constraints import (
     BILATERAL,
     ELLIPTIC,
@@ -17,17 +17,22 @@ from cbo_sim.memory.constraints import (
     SPIN_SLOTS,
     WELD,
     Block,
+    Bond,
     Contact,
     Equality,
+    Lever,
     Row,
     SpinContact,
     TendonLimit,
 )
-from cbo_sim.memory.tree import Actuator, Body, Link, Segment, Tendon, Term, Tree
+from cbo_sim.memory.tree import Actuator, Body, Link, Segment, Span, Tendon, Term, Tree
 from cbo_sim.model import allow_list, constraints, transmissions, tree
 from cbo_sim.model.allow_list import UnsupportedError, is_disabled
+from cbo_sim.model.bonds import bond_tables
 from cbo_sim.model.frames import Frames
+from cbo_sim.model.geoms import vertex_table
 from cbo_sim.model.pairs import collision_tables
+from cbo_sim.model.tendons import tendon_tables
 
 MAX_CONTACTS = 30_000  # possible ones with fixed geoms, each of which has its own memory
 MAX_BLOCKS = 200  # for equalities and tendons, together with the slots
@@ -50,6 +55,10 @@ RECORDS: dict[str, type] = {
     "contacts": Contact,
     "spin_contacts": SpinContact,
     "blocks": Block,
+    "bonds": Bond,
+    "levers": Lever,
+    "spans": Span,
+    "vertices": Vertex,
 }
 _INTEGRATORS = {
     mujoco.mjtIntegrator.mjINT_EULER: world.EULER,
@@ -93,14 +102,15 @@ def make_tables(model: mujoco.MjModel) -> Tables:
         "links": links,
         "segments": tree.segment_table(links, frames.first_dof),
         "bodies": tree.body_table(frames),
-        "terms": transmissions.term_table(frames),
-        "tendons": transmissions.tendon_table(model),
         "actuators": transmissions.actuator_table(frames),
         "rows": constraints.row_table(frames),
         "equalities": constraints.equality_table(frames),
         "tendon_limits": constraints.tendon_limit_table(model),
     }
     values["geoms"], values["watches"], values["pairs"] = collision_tables(frames)
+    values["vertices"] = vertex_table(model, values["geoms"])
+    values["tendons"], values["terms"], values["spans"] = tendon_tables(frames, links)
+    values["bonds"], values["levers"] = bond_tables(links, frames.first_dof, values["geoms"], values["pairs"])
     slots = _number_contacts(frames, values)
     if any(len(values[name]) for name in ("rows", "equalities", "tendon_limits", "pairs")):
         allow_list.check_solver(model)
@@ -132,7 +142,7 @@ def _number_contacts(frames: Frames, values: dict[str, np.ndarray]) -> dict[str,
         if not spins:
             values["tendon_limits"]["contact"] = len(laws) + np.arange(len(values["tendon_limits"]))
             laws += [PYRAMIDAL] * len(values["tendon_limits"])
-        slot_count = min(most_slots, pairs["points"][own_pairs & ~is_grounded].sum())
+        slot_count = min(most_slots, pairs["points"][own_pairs & ~is_grounded & (pairs["bond"] < 0)].sum())
         slots[f"{column}s"] = range(len(laws), len(laws) + slot_count)
         coupled = len(laws) + slot_count
 
@@ -142,9 +152,13 @@ def _number_contacts(frames: Frames, values: dict[str, np.ndarray]) -> dict[str,
                 [f"{points.sum():,} possible contacts, where the limit is {MAX_CONTACTS:,}"]
             )
         pairs[column] = np.where(points > 0, coupled + np.cumsum(points) - points, -1)
-        contacts = values[f"{column}s"] = records.blank(record, coupled + points.sum())
+        bonds, bonded = values["bonds"], coupled + points.sum()
+        room = np.where(bonds["spins"] == spins, bonds["slots"], 0)
+        bonds["first_slot"] += (room > 0) * (bonded + np.cumsum(room) - room)
+        contacts = values[f"{column}s"] = records.blank(record, bonded + room.sum())
         contacts["law"], contacts["block"] = laws + [law] * (len(contacts) - len(laws)), -1
-        contacts["link"][coupled:] = np.repeat(links.max(axis=1, initial=0), points)
+        contacts["link"][coupled:bonded] = np.repeat(links.max(axis=1, initial=0), points)
+        contacts["bond"][:bonded], contacts["bond"][bonded:] = -1, np.repeat(np.arange(len(bonds)), room)
         contacts["block"][:coupled] = len(is_paired) + (1 + spins) * np.arange(coupled)
         is_paired += ([1, 0] if spins else [0]) * coupled
 
@@ -176,6 +190,8 @@ def _constants(frames: Frames, values: dict[str, np.ndarray]) -> dict[str, Any]:
         "integrator": integrator,
         "has_implicit_damping": is_damped,
         "has_gravcomp": values["bodies"]["gravcomp"].any(),
+        "has_fluid": values["bodies"]["viscous_drag"].any() or values["bodies"]["inertial_drag"].any(),
+        "wind": tuple(model.opt.wind),
         "has_weld": (values["equalities"]["kind"] == WELD).any(),
         "skin": 2 * values["geoms"]["radius"].mean() if len(values["pairs"]) else 0.0,
         "first_dof": frames.first_dof,
@@ -187,5 +203,16 @@ def _constants(frames: Frames, values: dict[str, np.ndarray]) -> dict[str, Any]:
         "nequality": len(values["equalities"]),
     } | {
         f"n{name}": len(values[f"{name}s"])
-        for name in ("link", "segment", "tendon", "actuator", "row", "tendon_limit", "geom", "pair")
+        for name in (
+            "link",
+            "segment",
+            "term",
+            "tendon",
+            "actuator",
+            "row",
+            "tendon_limit",
+            "geom",
+            "pair",
+            "bond",
+        )
     }

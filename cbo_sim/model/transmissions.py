@@ -1,35 +1,16 @@
-"""The tables of tendons and actuators."""
+"""The table of actuators, and which tendons are damped implicitly."""
 
 import mujoco
 import numpy as np
 
 from cbo_sim.lanes.records import blank
-from cbo_sim.memory.tree import FILTER, INTEGRATOR, NO_DYNAMICS, Actuator, Tendon, Term
-from cbo_sim.model.allow_list import UnsupportedError, is_disabled
+from cbo_sim.memory.tree import FILTER, INTEGRATOR, NO_DYNAMICS, Actuator
+from cbo_sim.model.allow_list import UnsupportedError, is_disabled, on_ball_joints
 from cbo_sim.model.fields import element_name
 from cbo_sim.model.frames import Frames
 from cbo_sim.model.softness import inverse
-from cbo_sim.model.tree import limits, reflected
-
-
-def term_table(frames: Frames) -> np.ndarray:
-    """The tendons' terms, and then one for each joint alone, which joint equalities use."""
-    model = frames.model
-    terms = blank(Term, model.nwrap + model.njnt)
-    terms["link"] = frames.link_of_joint[np.append(model.wrap_objid, np.arange(model.njnt))]
-    terms["coefficient"] = np.append(model.wrap_prm, np.ones(model.njnt))
-    return terms
-
-
-def tendon_table(model: mujoco.MjModel) -> np.ndarray:
-    tendons = blank(Tendon, model.ntendon)
-    tendons["first"], tendons["end"] = model.tendon_adr, model.tendon_adr + model.tendon_num
-    tendons["spring_range"], tendons["implicit_block"] = model.tendon_lengthspring, -1
-    if not is_disabled(model, "SPRING"):
-        tendons["stiffness"] = model.tendon_stiffness
-    if not is_disabled(model, "DAMPER"):
-        tendons["damping"] = model.tendon_damping + reflected(model, model.actuator_damping, on_tendons=True)
-    return tendons
+from cbo_sim.model.tendons import limited_balls
+from cbo_sim.model.tree import limits
 
 
 def actuator_table(frames: Frames) -> np.ndarray:
@@ -38,6 +19,9 @@ def actuator_table(frames: Frames) -> np.ndarray:
     actuators["tendon"], actuators["link"] = np.where(on_tendon, targets, -1), -1
     actuators["link"][~on_tendon] = frames.link_of_joint[targets[~on_tendon]]
     actuators["gear"] = model.actuator_gear[:, 0]
+    on_ball = on_ball_joints(model)
+    actuators["tendon"][on_ball] = model.ntendon + len(limited_balls(model)) + np.arange(on_ball.sum())
+    actuators["link"][on_ball], actuators["gear"][on_ball] = -1, 1
 
     actuators["gain"], actuators["bias"] = model.actuator_gainprm[:, :3], model.actuator_biasprm[:, :3]
     actuators["gain"][model.actuator_gaintype == int(mujoco.mjtGain.mjGAIN_FIXED), 1:] = 0
@@ -73,9 +57,9 @@ def implicit_tendons(
     for index, tendon in enumerate(tendons):
         members = terms["link"][tendon["first"] : tendon["end"]]
         servos = actuators[(actuators["tendon"] == index) & feels_velocity(actuators)]
-        if not (tendon["damping"] or len(servos)) or not _is_one_branch(links, members):
+        if not (tendon["damping"] or len(servos)) or not len(members) or not _is_one_branch(links, members):
             continue
-        name = element_name(model, "tendon", index)
+        name = element_name(model, "tendon", index) if index < model.ntendon else ""
         if tendon["damping"] < 0 or (servos["bias"][:, 2] > 0).any() or servos["gain"][:, 2].any():
             raise UnsupportedError([f"implicitfast with a tendon whose damping can be negative{name}"])
         found.append(index)

@@ -4,9 +4,9 @@ import mujoco
 import numpy as np
 
 from cbo_sim.lanes.records import blank
-from cbo_sim.memory.tree import FIXED, FREE, FREE_AXIS, HINGE, SLIDE, Body, Link, Segment
+from cbo_sim.memory.tree import BALL, FIXED, FREE, FREE_AXIS, HINGE, SLIDE, Body, Link, Segment
 from cbo_sim.model.allow_list import is_disabled
-from cbo_sim.model.frames import FREE_JOINT, Frames
+from cbo_sim.model.frames import BALL_JOINT, FREE_JOINT, Frames
 
 UNLIMITED = 1e30
 
@@ -37,7 +37,25 @@ def body_table(frames: Frames) -> np.ndarray:
     bodies["inertia_root"] = _packed_root(inertia)
     if not (is_disabled(model, "SPRING") and is_disabled(model, "DAMPER")):  # both together switch it off
         bodies["gravcomp"] = model.body_gravcomp
+        bodies["viscous_drag"], bodies["inertial_drag"] = _drags(model)
+    bodies["axes"] = frames.local_rot(frames.link_of_body, frames.data.ximat)
     return bodies
+
+
+def _drags(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
+    """Each body meets a fluid as the box of the same inertia would, or as a ball of that box's mean size."""
+    inertia, mass = model.body_inertia, model.body_mass[:, None]
+    sides = np.sqrt(
+        6 * np.maximum(inertia.sum(axis=1, keepdims=True) - 2 * inertia, 0) / np.maximum(mass, 1e-15)
+    )
+    one, other, diameter = (
+        np.roll(sides, 1, axis=1),
+        np.roll(sides, 2, axis=1),
+        sides.mean(axis=1, keepdims=True),
+    )
+    viscous = np.pi * np.hstack([diameter**3, 3 * diameter]).repeat(3, axis=1)
+    inertial = np.hstack([sides * (one**4 + other**4) / 64, one * other / 2])
+    return model.opt.viscosity * viscous, model.opt.density * inertial
 
 
 def reflected(model: mujoco.MjModel, values: np.ndarray, *, on_tendons: bool) -> np.ndarray:
@@ -52,11 +70,14 @@ def link_table(frames: Frames) -> np.ndarray:
     links["kind"], links["segment"] = FIXED, -1
     moving, joints = links[frames.first_dof :], model.dof_jntid
     is_last_of_joint = np.append(joints[1:] != joints[:-1], True)
-    types = [model.jnt_type[joints] == int(mujoco.mjtJoint.mjJNT_HINGE), model.jnt_type[joints] != FREE_JOINT]
-    moving["kind"] = np.select([*types, is_last_of_joint], [HINGE, SLIDE, FREE], FREE_AXIS)
+    types, is_ball = model.jnt_type[joints], model.jnt_type[joints] == BALL_JOINT
+    cases = [types == int(mujoco.mjtJoint.mjJNT_HINGE), ~is_last_of_joint, types == FREE_JOINT, is_ball]
+    moving["kind"] = np.select(cases, [HINGE, FREE_AXIS, FREE, BALL], SLIDE)
     moving["parent"] = np.where(model.dof_parentid < 0, 0, frames.first_dof + model.dof_parentid)
     base = frames.link_of_body[model.body_parentid[model.dof_bodyid]]
-    moving["mounted_on"] = mounts = np.where(model.dof_parentid < 0, base, moving["parent"])
+    moving["mounted_on"] = mounts = np.where(model.dof_parentid < 0, base, moving["parent"])[
+        np.where(is_ball, model.jnt_dofadr[joints], np.arange(model.nv))
+    ]
     moving["tree"] = 1 + model.dof_treeid
     moving["local_rot"] = frames.local_rot(mounts, frames.rot[frames.first_dof :])
     moving["local_pos"] = frames.local_pos(mounts, frames.pos[frames.first_dof :])
@@ -65,6 +86,7 @@ def link_table(frames: Frames) -> np.ndarray:
 
     moving["qposadr"] = addresses = model.jnt_qposadr[joints]
     moving["qpos0"], moving["spring_position"] = model.qpos0[addresses], model.qpos_spring[addresses]
+    moving["spring_position"][is_ball] = 0
     moving["armature"] = (
         model.dof_armature + reflected(model, model.actuator_armature, on_tendons=False)[joints]
     )
@@ -79,10 +101,23 @@ def link_table(frames: Frames) -> np.ndarray:
 
     links["has_body"][frames.link_of_body] = 1
     _merge_inertias(frames, links)
-    candidates = np.flatnonzero((moving["kind"] == HINGE) | (moving["has_body"] == 1))
+    candidates = np.flatnonzero(np.isin(moving["kind"], [HINGE, BALL]) | (moving["has_body"] == 1))
     moving["is_origin"][candidates[np.unique(moving["tree"][candidates], return_index=True)[1]]] = 1
     links["is_standalone"] = (links["kind"] == FREE) & ~np.isin(np.arange(len(links)), moving["parent"])
     return links
+
+
+def joints_between(links: np.ndarray, first: int, second: int) -> list[tuple[int, int]]:
+    """The links that move only one of two, each with 1 if that is the second and else −1."""
+    found = []
+    while first != second:
+        if first > second:
+            found.append((first, -1))
+            first = links["parent"][first]
+        else:
+            found.append((second, 1))
+            second = links["parent"][second]
+    return [(link, sign) for link, sign in found if links["kind"][link] != FIXED]
 
 
 def _merge_inertias(frames: Frames, links: np.ndarray) -> None:

@@ -175,6 +175,17 @@ def quat_integrate(quat: Quat, rotation: Vec3) -> Quat:
     return quat_product(unit_quat(quat), cat(cosine, rotation * (sine / angle)))
 
 
+@traced
+def rotation_vector(quat: Quat) -> Vec3:
+    """Of a unit quaternion, the short way round. Each step cubes the error of the half angle."""
+    sine, cosine = norm(quat[1:]), abs(quat[0])
+    half = sine / (sine + cosine) * (math.pi / 2)
+    for _ in range(3 if IS_DOUBLE else 2):
+        own_sine, own_cosine = sine_cosine(half)
+        half = half + (sine * own_cosine - cosine * own_sine)
+    return quat[1:] * (where(less(quat[0], 0.0), -2.0, 2.0) * half / sine)
+
+
 # Spatial vectors
 
 

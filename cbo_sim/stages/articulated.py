@@ -30,8 +30,8 @@ def factor(w: World) -> None:
             w.segments[segment.parent].is_stale = 1
         last = w.links[segment.last]
         if last.kind == FREE:
-            inertia = _add_contact_stiffness(w, last, _children_inertia(w, segment))
-            wrench = _add_contact_wrenches(w, last, _children_wrench(w, segment))
+            inertia = add_contact_stiffness(w, last, children_inertia(w, segment))
+            wrench = add_contact_wrenches(w, last, children_wrench(w, segment))
             _factor_free_joint(last, inertia + upper(spatial_inertia(last.inertia, last.mass)), wrench)
         else:  # two loops, since inertia and wrench together would not fit into the registers
             _pass_inertia(w, segment)
@@ -40,11 +40,11 @@ def factor(w: World) -> None:
 
 @stage
 def _pass_inertia(w: World, segment: Segment) -> None:
-    inertia = _children_inertia(w, segment)
+    inertia = children_inertia(w, segment)
     for index in range(segment.last, segment.first - 1, -1):
         link = w.links[index]
-        inertia = _add_contact_stiffness(w, link, inertia)
-        diagonal, link.reduced_force = _with_rows(w, link)
+        inertia = add_contact_stiffness(w, link, inertia)
+        diagonal, link.reduced_force = with_rows(w, link)
         inertia += upper(spatial_inertia(link.inertia, link.mass))
         momentum = full(inertia) @ link.axis
         link.inverse_pivot = 1.0 / (diagonal + dot(link.axis, momentum))
@@ -56,17 +56,17 @@ def _pass_inertia(w: World, segment: Segment) -> None:
 
 @inline
 def _pass_wrench(w: World, segment: Segment) -> None:
-    wrench = _children_wrench(w, segment)
+    wrench = children_wrench(w, segment)
     for index in range(segment.last, segment.first - 1, -1):
         link = w.links[index]
-        wrench = _add_contact_wrenches(w, link, wrench)
+        wrench = add_contact_wrenches(w, link, wrench)
         link.reduced_force += dot(link.axis, wrench)
         wrench -= link.gain * link.reduced_force
     segment.wrench = wrench
 
 
 @inline
-def _children_inertia(w: World, segment: Segment) -> Symmetric:
+def children_inertia(w: World, segment: Segment) -> Symmetric:
     inertia, child = zeros_like(segment.inertia), segment.child
     while child >= 0:
         inertia, child = inertia + w.segments[child].inertia, w.segments[child].sibling
@@ -74,7 +74,7 @@ def _children_inertia(w: World, segment: Segment) -> Symmetric:
 
 
 @inline
-def _children_wrench(w: World, segment: Segment) -> Spatial:
+def children_wrench(w: World, segment: Segment) -> Spatial:
     wrench, child = zeros_like(segment.wrench), segment.child
     while child >= 0:
         wrench, child = wrench + w.segments[child].wrench, w.segments[child].sibling
@@ -82,7 +82,7 @@ def _children_wrench(w: World, segment: Segment) -> Spatial:
 
 
 @inline
-def _add_contact_stiffness(w: World, link: Link, inertia: Symmetric) -> Symmetric:
+def add_contact_stiffness(w: World, link: Link, inertia: Symmetric) -> Symmetric:
     inertia = _add_listed_stiffness(w.plain[0], link.first_contact, inertia)
     return _add_listed_stiffness(w.spinning[0], link.first_spin, inertia)
 
@@ -96,7 +96,7 @@ def _add_listed_stiffness(group: Contacts, index: int, inertia: Symmetric) -> Sy
 
 
 @inline
-def _add_contact_wrenches(w: World, link: Link, wrench: Spatial) -> Spatial:
+def add_contact_wrenches(w: World, link: Link, wrench: Spatial) -> Spatial:
     wrench = _add_listed_wrenches(w.plain[0], link.first_contact, wrench)
     return _add_listed_wrenches(w.spinning[0], link.first_spin, wrench)
 
@@ -111,7 +111,7 @@ def _add_listed_wrenches(group: Contacts, index: int, wrench: Spatial) -> Spatia
 
 
 @inline
-def _with_rows(w: World, link: Link) -> tuple[Real, Real]:
+def with_rows(w: World, link: Link) -> tuple[Real, Real]:
     diagonal, force, index = link.diagonal, link.force, link.first_row
     while index >= 0:
         row = w.rows[index]

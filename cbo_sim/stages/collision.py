@@ -6,8 +6,10 @@ from cbo_sim.memory import collision as kinds
 from cbo_sim.memory.collision import Pair
 from cbo_sim.memory.world import World
 from cbo_sim.stages import colliders
+from cbo_sim.stages.boxes import box_box
 from cbo_sim.stages.broadphase import list_awake_pairs, mark_near_lanes, place_geoms
 from cbo_sim.stages.contacts import add_contact
+from cbo_sim.stages.joint_space import list_bonds
 from cbo_sim.stages.mujoco_colliders import in_mujoco, plane_in_mujoco
 
 
@@ -28,6 +30,7 @@ def collision(w: World) -> None:
                 add_contact(w, w.spinning[0], pair, pair.spin_contact, point, touching)
             else:
                 add_contact(w, w.plain[0], pair, pair.contact, point, touching)
+    list_bonds(w)
 
 
 @inline
@@ -47,6 +50,8 @@ def _narrow_phase(w: World, pair: Pair, near: Mask) -> int:
         return colliders.plane_box(w, geom1, geom2)
     if collider == kinds.SPHERE_BOX:
         return colliders.sphere_box(w, pair, geom1, geom2, near)
+    if collider == kinds.BOX_BOX:
+        return box_box(w, pair, geom1, geom2, near)
     if collider == kinds.PLANE_IN_C:
         return plane_in_mujoco(w, pair, geom1, geom2, near)
     return in_mujoco(w, pair, geom1, geom2, near)

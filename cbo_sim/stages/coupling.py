@@ -23,7 +23,7 @@ def _mixes(weights: Symmetric, aref: Lanes) -> tuple[Mat3, Mat3, Mat3, Lanes]:
 
 
 @traced
-def _triangular(matrix: Mat3) -> Mat3:
+def triangular(matrix: Mat3) -> Mat3:
     return np.triu(matrix)
 
 
@@ -68,7 +68,7 @@ def couple(w: World) -> None:
     _solve_tiles(w)
     for row in range(w.ncoupled):
         block = _block(w, row)
-        block.force = block.mixed_force @ _triangular(block.mix)
+        block.force = block.mixed_force @ triangular(block.mix)
         if row > 0 and _block(w, row - 1).is_paired:
             block.force += block[-1].mixed_force @ block[-1].mix_next
 
@@ -122,7 +122,7 @@ def _response(w: World, row: int, column: int) -> Mat3:
 @inline
 def _mixed_response(w: World, row: int, column: int) -> Mat3:
     block = _block(w, row)
-    product = _triangular(block.mix) @ _response(w, row, column)
+    product = triangular(block.mix) @ _response(w, row, column)
     return product + block.mix_next @ _response(w, row + 1, column) if block.is_paired else product
 
 
@@ -131,12 +131,12 @@ def _mix_tiles(w: World) -> None:
     """Set up the system. Its right-hand side is in `mixed_force`."""
     for row in range(w.ncoupled):
         block = _block(w, row)
-        block.mixed_force = block.target - _triangular(block.mix) @ block.free
+        block.mixed_force = block.target - triangular(block.mix) @ block.free
         if block.is_paired:
             block.mixed_force -= block.mix_next @ block[1].free
         for column in range(row + 1):
             other = _block(w, column)
-            matrix = _mixed_response(w, row, column) @ transpose(_triangular(other.mix))
+            matrix = _mixed_response(w, row, column) @ transpose(triangular(other.mix))
             if other.is_paired:
                 matrix += _mixed_response(w, row, column + 1) @ transpose(other.mix_next)
             _tile(w, row, column).matrix = matrix + identity() if column == row else matrix

@@ -2,7 +2,7 @@
 
 from cbo_sim.lanes.language import cat, maximum, sqrt, stage, traced
 from cbo_sim.lanes.records import Lanes, Real, Vec3
-from cbo_sim.memory.tree import FREE, Cell, Link
+from cbo_sim.memory.tree import BALL, FREE, Cell, Link
 from cbo_sim.memory.world import IMPLICIT_FAST, World
 from cbo_sim.stages.actuation import next_activation
 from cbo_sim.stages.algebra import cross, full, identity, invert, quat_integrate, skew
@@ -24,6 +24,9 @@ def euler(w: World) -> None:
         link = w.links[w.first_dof + dof]
         if link.kind < FREE:
             w.qvel[dof].value += w.timestep * link.qacc
+        elif link.kind == BALL:
+            angular = cat(link[-2].qacc, link[-1].qacc, link.qacc)
+            write3(w.qvel[dof - 2], read3(w.qvel[dof - 2]) + angular * w.timestep)
         elif link.kind == FREE:
             if link.is_standalone and w.integrator == IMPLICIT_FAST:
                 _damp_free_body(w, link)
@@ -42,6 +45,8 @@ def integrate_positions(w: World, start: Cell, velocity: Cell, seconds: float) -
         address = link.qposadr
         if link.kind < FREE:
             w.qpos[address].value = start[address].value + seconds * velocity[dof].value
+        elif link.kind == BALL:
+            write4(w.qpos[address], quat_integrate(read4(start[address]), read3(velocity[dof - 2]) * seconds))
         elif link.kind == FREE:
             write3(w.qpos[address], read3(start[address]) + read3(velocity[dof - 5]) * seconds)
             turn = read3(velocity[dof - 2]) * seconds

@@ -8,10 +8,11 @@ from cbo_sim.stages.actuation import actuation
 from cbo_sim.stages.collision import collision
 from cbo_sim.stages.equalities import equalities, tendon_limits
 from cbo_sim.stages.joint_rows import joint_rows
-from cbo_sim.stages.kinematics import kinematics, orientations, tendon_kinematics
-from cbo_sim.stages.passive import bias_and_joint_forces, gravity_compensation, tendon_forces
+from cbo_sim.stages.kinematics import kinematics, orientations
+from cbo_sim.stages.passive import bias_and_joint_forces, fluid_forces, gravity_compensation, tendon_forces
 from cbo_sim.stages.solver import solve
 from cbo_sim.stages.state import check_cells, write3
+from cbo_sim.stages.tendons import tendon_kinematics
 
 
 @stage
@@ -24,6 +25,8 @@ def forward(w: World) -> None:
     if w.has_weld:
         orientations(w)
 
+    if w.has_fluid:
+        fluid_forces(w)
     bias_and_joint_forces(w)
     tendon_forces(w)
     if w.has_gravcomp:

@@ -2,7 +2,7 @@
 
 from cbo_sim.lanes.language import cat, inline, stage, zeros_like
 from cbo_sim.lanes.records import Mat3, Spatial, Vec3
-from cbo_sim.memory.tree import FREE, FREE_AXIS, HINGE, Link
+from cbo_sim.memory.tree import BALL, FREE, FREE_AXIS, HINGE, Link
 from cbo_sim.memory.world import World
 from cbo_sim.stages.algebra import (
     add_product,
@@ -13,6 +13,7 @@ from cbo_sim.stages.algebra import (
     quat_product,
     quat_to_mat,
     rigid_inertia,
+    rotation_vector,
     sine_cosine,
     transpose,
     turn_about_z,
@@ -68,6 +69,8 @@ def kinematics(w: World) -> None:
             link[-2].v, link[-1].v, link.v = angular[0], angular[1], angular[2]
             vel = cat(angular, linear)
             bias_acc = cat(0.0, 0.0, 0.0, cross(linear, angular) - w.gravity)
+        elif link.kind == BALL:
+            rot, pos, vel, bias_acc = _across_ball(w, link, read3(speed[-2]))
         else:
             rot, pos, vel, bias_acc = _across_joint(w, link)
         link.rot, link.pos, link.vel, link.bias_acc = rot, pos, vel, bias_acc
@@ -96,6 +99,24 @@ def _across_joint(w: World, link: Link) -> tuple[Mat3, Vec3, Spatial, Spatial]:
 
 
 @stage
+def _across_ball(w: World, link: Link, speeds: Vec3) -> tuple[Mat3, Vec3, Spatial, Spatial]:
+    mount, quat = w.links[link.mounted_on], unit_quat(read4(w.qpos[link.qposadr]))
+    rot, pos = (
+        mount.rot @ link.local_rot @ quat_to_mat(quat),
+        add_product(mount.pos, mount.rot, link.local_pos),
+    )
+    if link.is_origin:
+        w.trees[link.tree].origin = pos
+        pos = zeros_like(pos)
+    axes, turn, spin = transpose(rot), rotation_vector(quat), rot @ speeds
+    link[-2].q, link[-2].v, link[-2].axis = turn[0], speeds[0], cat(axes[0], cross(pos, axes[0]))
+    link[-1].q, link[-1].v, link[-1].axis = turn[1], speeds[1], cat(axes[1], cross(pos, axes[1]))
+    link.q, link.v, link.axis = turn[2], speeds[2], cat(axes[2], cross(pos, axes[2]))
+    motion = cat(spin, cross(pos, spin))
+    return rot, pos, mount.vel + motion, mount.bias_acc + cross_motion(mount.vel, motion)
+
+
+@stage
 def orientations(w: World) -> None:
     """Quaternions, with MuJoCo's signs, which matrices do not keep. Only welds and costs need them."""
     for index in range(w.first_dof, w.nlink):
@@ -107,15 +128,5 @@ def orientations(w: World) -> None:
             if link.kind == HINGE:
                 sine, cosine = sine_cosine((link.q - link.qpos0) * 0.5)
                 link.quat = quat_product(link.quat, cat(cosine, 0.0, 0.0, sine))
-
-
-@stage
-def tendon_kinematics(w: World) -> None:
-    """mj_tendon, for fixed tendons."""
-    for index in range(w.ntendon):
-        tendon = w.tendons[index]
-        tendon.length, tendon.velocity = 0.0, 0.0
-        for term_index in range(tendon.first, tendon.end):
-            term = w.terms[term_index]
-            tendon.length += term.coefficient * w.links[term.link].q
-            tendon.velocity += term.coefficient * w.links[term.link].v
+            elif link.kind == BALL:
+                link.quat = quat_product(link.quat, unit_quat(read4(w.qpos[link.qposadr])))

@@ -19,11 +19,13 @@ from cbo_sim.lanes.language import (
     only_lane,
     stage,
     traced,
+    where,
 )
 from cbo_sim.lanes.records import Mask, Mat3, Real, Vec3
 from cbo_sim.memory.collision import Geom, Pair
 from cbo_sim.memory.world import OUT_OF_SLOTS, World
-from cbo_sim.stages.algebra import add_product, dot
+from cbo_sim.stages.algebra import add_product, dot, transpose
+from cbo_sim.stages.separation import may_touch
 from cbo_sim.stages.state import fail
 
 _POINT_SIZE = 10  # numbers in an mjPreContact, and in a Point
@@ -53,7 +55,15 @@ def in_mujoco(w: World, pair: Pair, geom1: Geom, geom2: Geom, near: Mask) -> int
     rot2, pos2 = geom_pose(w, geom2)
     between = add_product(pos2, rot2, geom2.box_center) - add_product(pos1, rot1, geom1.box_center)
     near &= ~_boxes_are_apart(rot1, geom1.box_size, rot2, geom2.box_size, between, pair.margin + _SLACK)
-    return call_mujoco(w, pair, near, 0) if any_lane(near) else 0
+    if any_lane(near) and geom1.first_vertex < geom1.end_vertex:
+        near = may_touch(
+            w, pair, transpose(rot1) @ rot2, (pos2 - pos1) @ rot1, abs(pair.margin) + _SLACK, near
+        )
+    if not any_lane(near):
+        return 0
+    count = call_mujoco(w, pair, near, 0)
+    pair.touched = where(w.points[0].distance < pair.margin, 1.0 * (count > 0), 0.0)
+    return count
 
 
 @stage

@@ -1,9 +1,8 @@
 """mj_passive, and the inward half of mj_rne: all smooth forces but the actuators'."""
 
-from cbo_sim.lanes.language import clip, stage, zeros_like
-from cbo_sim.memory.tree import FREE
+from cbo_sim.lanes.language import cat, clip, stage, zeros_like
 from cbo_sim.memory.world import World
-from cbo_sim.stages.algebra import add_product, dot, wrench_of
+from cbo_sim.stages.algebra import add_product, dot, point_motion, wrench_of
 
 
 @stage
@@ -21,8 +20,7 @@ def bias_and_joint_forces(w: World) -> None:
             if link.has_body:
                 wrench += link.acc
             force = -dot(link.axis, wrench) - link.damping * link.v
-            if link.kind < FREE:
-                force += link.stiffness * (link.spring_position - link.q)
+            force += link.stiffness * (link.spring_position - link.q)
             link.force, link.drive, link.diagonal = force, 0.0, link.armature
         segment.wrench = wrench
 
@@ -36,6 +34,20 @@ def tendon_forces(w: World) -> None:
         for term_index in range(tendon.first, tendon.end):
             term = w.terms[term_index]
             w.links[term.link].force += term.coefficient * force
+
+
+@stage
+def fluid_forces(w: World) -> None:
+    """Take them from each link's inertial force, before that is passed inwards."""
+    for index in range(w.nbody):
+        body = w.bodies[index]
+        if body.link < w.first_dof:
+            continue
+        link = w.links[body.link]
+        com, axes = add_product(link.pos, link.rot, body.com), link.rot @ body.axes
+        velocity = cat(link.vel[:3] @ axes, (point_motion(link.vel, com) - w.wind) @ axes)
+        drag = (body.viscous_drag + body.inertial_drag * abs(velocity)) * velocity
+        link.acc += wrench_of(axes @ drag[3:], com) + cat(axes @ drag[:3], 0.0, 0.0, 0.0)
 
 
 @stage

@@ -17,10 +17,11 @@ from cbo_sim.memory.world import DIVERGED, RK4, SOUND, Job, World
 from cbo_sim.stages.euler import euler
 from cbo_sim.stages.feedback import feed_back
 from cbo_sim.stages.forward import forward
-from cbo_sim.stages.kinematics import kinematics, place_fixed_links, tendon_kinematics
+from cbo_sim.stages.kinematics import kinematics, place_fixed_links
 from cbo_sim.stages.runge_kutta import runge_kutta
 from cbo_sim.stages.sensors import record
 from cbo_sim.stages.state import alive, check_cells, fail
+from cbo_sim.stages.tendons import place_terms, tendon_kinematics
 
 
 @stage
@@ -60,6 +61,7 @@ def _load(w: World, job: Job) -> None:
         size = job.num_knots * w.nactuator
         _gather(job, job.knots[0], size, job.plans, size, 0)
     place_fixed_links(w)
+    place_terms(w)
     w.stamp += 2  # no constraint starts from what other rollouts left in it
     w.is_fresh = 1
     job.step = job.first_step

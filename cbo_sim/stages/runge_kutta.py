@@ -2,7 +2,7 @@
 
 from cbo_sim.lanes.language import cat, stage, traced
 from cbo_sim.lanes.records import Vec3
-from cbo_sim.memory.tree import FREE, Cell
+from cbo_sim.memory.tree import BALL, FREE, Cell
 from cbo_sim.memory.world import World
 from cbo_sim.stages.algebra import cross
 from cbo_sim.stages.euler import advance_activations, integrate_positions
@@ -52,7 +52,7 @@ def _read_rates(w: World, rate: Cell, seconds: float) -> None:
         link = w.links[w.first_dof + dof]
         link.saved = rate[dof].value * seconds
         rate[dof].value, rate[w.nv + dof].value = w.qvel[dof].value, w.qacc[dof].value
-        if link.kind == FREE:
+        if link.kind in (FREE, BALL):
             turn = cat(link[-2].saved, link[-1].saved, link.saved)
             write3(rate[dof - 2], _rate_of_turn(turn, read3(w.qvel[dof - 2])))
     for index in range(w.na):

@@ -17,6 +17,7 @@ from cbo_sim.stages.cones import cone_weights, project
 from cbo_sim.stages.coupling import couple, list_blocks
 from cbo_sim.stages.jacobians import jacobian_times_qacc, joined
 from cbo_sim.stages.joint_rows import linearize_row
+from cbo_sim.stages.joint_space import solve_in_joint_space
 from cbo_sim.stages.linesearch import line_search
 from cbo_sim.stages.state import alive, fail
 
@@ -34,12 +35,15 @@ def solve(w: World) -> None:
     tolerance = TOLERANCE
     for iteration in range(MAX_ITERATIONS):
         w.iterations += 1
-        factor(w)
         w.ncoupled = 0
         list_blocks(w, plain)
         list_blocks(w, spinning)
-        couple(w)
-        substitute(w)
+        if w.nbond:
+            solve_in_joint_space(w)
+        else:
+            factor(w)
+            couple(w)
+            substitute(w)
         if iteration >= PATIENCE:
             tolerance = min(2 * tolerance, LOOSEST_TOLERANCE)
         steps_left = w.whole_steps - iteration
@@ -74,7 +78,9 @@ def _relinearize_row(w: World, row: Row, lanes: Mask, weight: Real, offset: Real
 @inline
 def _relinearize_contact(w: World, contact: Contact, lanes: Mask, weights: Symmetric) -> None:
     contact.weights = where(lanes, weights, contact.weights)
-    if contact.block < 0:
+    if contact.bond >= 0:
+        w.bonds[contact.bond].is_stale |= any_lane(lanes)
+    elif contact.block < 0:
         w.segments[w.links[contact.link].segment].is_stale |= any_lane(lanes)
 
 
@@ -107,7 +113,9 @@ def _check_contacts(w: World, group: Contacts, tolerance: float, whole_steps_lef
     sound = alive(w)
     for position in range(group.count):
         contact = group.items[group.live[position]]
-        if contact.block < 0:
+        if contact.bond >= 0:
+            x = project(contact.frame, contact.arm, w.bonds[contact.bond].acc) - contact.aref
+        elif contact.block < 0:
             x = project(contact.frame, contact.arm, w.links[contact.link].acc) - contact.aref
         else:
             first = second = jacobian_times_qacc(w, contact.block)

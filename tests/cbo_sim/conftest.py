@@ -81,11 +81,37 @@ class RandomModel:
             + "/>"
         )
 
+    def ball(self):
+        self.balls.append(name := f"ball{len(self.balls)}")
+        return (
+            f'<joint name="{name}" type="ball" armature="{self.uniform(0.01, 0.1)}" pos="{self.uniform(-0.05, 0.05, 3)}"'
+            + self.maybe(0.6, f' range="0 0.08" margin="{self.pick(0, 0.02)}"{self.soft("limit")}')
+            + self.maybe(0.5, f' damping="{self.uniform(0, 2)}"')
+            + self.maybe(0.5, f' stiffness="{self.uniform(0, 30)}"')
+            + self.maybe(0.3, f' frictionloss="{self.uniform(0.01, 1)}"')
+            + "/>"
+        )
+
+    def cable(self):
+        path = '<site site="{}"/><site site="{}"/>'.format(*self.two(self.sites))
+        path += self.maybe(
+            0.4, '<pulley divisor="2"/><site site="{}"/><site site="{}"/>'.format(*self.two(self.sites))
+        )
+        return (
+            '<spatial name="cable"'
+            + self.maybe(0.5, ' range="0.1 0.4" solreflimit="0.2 1"')
+            + self.maybe(0.5, ' stiffness="20" springlength="0.1"')
+            + self.maybe(0.5, f' damping="{self.uniform(0, 2)}"')
+            + f">{path}</spatial>"
+        )
+
     def body(self, depth, place, joints=None):
         self.bodies.append(name := f"b{len(self.bodies)}")
         self.sites.append(site := f"s{len(self.sites)}")
         if joints is None:
             joints = "".join(self.joint() for _ in range(self.pick(0, 1, 1, 1, 2)))
+            if self.extras and self.chance(0.3 * (joints.count("hinge") < 2)):
+                joints += self.ball()
         zone = f'type="{self.pick("sphere", "box", "capsule")}" size="{self.uniform(0.05, 0.2, 3)}"'
         content = joints + f'<site name="{site}" {self.pose(0.05)} {zone}/>'
         content += "".join(self.geom() for _ in range(self.pick(1, 1, 2)))
@@ -196,7 +222,7 @@ class RandomModel:
             cutoff = self.maybe(0.2, 'cutoff="0.1"')
             found += [f'<{kind} {attribute}="{self.pick(*names)}" {cutoff}/>' for kind in kinds]
         found += [f'<touch site="{site}"/>' for site in self.first_tree_sites]
-        if not self.has_body_equality:
+        if not self.hides_forces:
             found += [f'<{kind} site="{self.pick(*self.first_tree_sites)}"/>' for kind in ("force", "torque")]
         return "".join(found) + "<clock/>"
 
@@ -218,14 +244,26 @@ class RandomModel:
         fixed_geoms = list(self.geoms)
         while len(self.joints) < 2:
             self.bodies, self.joints, self.sites, self.geoms = [], [], [], list(fixed_geoms)
+            self.balls = []
             first = self.tree(0)
         self.first_tree_sites = list(self.sites)
         world += first + "".join(self.tree(index) for index in range(1, self.pick(1, 2, 3)))
         tendons = "".join(self.tendon() for _ in range(self.pick(0, 1, 2) * self.extras))
         actuators = "".join(self.actuator() for _ in range(self.pick(1, 2, 4)))
         equalities = "".join(self.equality() for _ in range(self.pick(0, 0, 1, 2) * self.extras))
-        self.has_body_equality = "connect" in equalities or "weld" in equalities
-        return f"""<mujoco><compiler angle="radian"/>{self.options()}
+        self.hides_forces = "connect" in equalities or "weld" in equalities
+        if self.extras and self.chance(0.3):
+            tendons += self.cable()
+            actuators += '<position name="winch" tendon="cable" kp="5" kv="1"/>'
+            self.actuators.append("winch")
+            self.hides_forces = True
+        for ball in self.balls[:1]:
+            actuators += f'<{self.pick("motor", "velocity")} name="twist" joint="{ball}" gear="1 -2 0.5"/>'
+            self.actuators.append("twist")
+        options = self.options()
+        if self.extras and "implicitfast" not in options and self.chance(0.3):
+            options, self.hides_forces = options + '<option density="50" viscosity="0.3" wind="1 0 2"/>', True
+        return f"""<mujoco><compiler angle="radian"/>{options}
             <asset><mesh name="lump" vertex="{self.uniform(-0.12, 0.12, 36)}"/></asset>
             <worldbody>{world}</worldbody><tendon>{tendons}</tendon><actuator>{actuators}</actuator>
             <equality>{equalities}</equality><contact>{self.explicit_contacts() if self.extras else ""}</contact>

@@ -20,14 +20,17 @@ def arm(option="", flag="", joint="", geom="", extra="", rest=""):
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ({"joint": 'type="ball"'}, r"jnt_type ball \(joint 'elbow'\)"),
+        (
+            {"joint": 'type="ball"', "rest": '<actuator><position joint="elbow"/></actuator>'},
+            "on a ball joint",
+        ),
         ({"joint": 'stiffness="1 2"'}, r"jnt_stiffnesspoly \(joint 'elbow'\)"),
         ({"joint": 'damping="1 2"'}, r"dof_dampingpoly \(joint 'elbow'\)"),
         ({"joint": 'stiffness="1" springyield="1"'}, "jnt_springyield"),
         ({"joint": 'range="0 1" margin="1"'}, "margins overlap"),
         ({"geom": 'adhesion="1"'}, r"geom_adhesion \(geom 'hand'\)"),
         ({"geom": 'surfacevel="1 0 0 0 0 0"'}, "geom_surfacevel"),
-        ({"option": 'density="1"'}, "opt.density = 1"),
+        ({"option": 'density="1" integrator="implicitfast"'}, "implicitfast in a fluid"),
         ({"option": 'integrator="implicit"'}, "opt.integrator implicit"),
         ({"option": 'integrator="discrete"'}, "opt.integrator discrete"),
         ({"option": 'actuatorgroupdisable="1"'}, "opt.disableactuator"),
@@ -40,7 +43,13 @@ def arm(option="", flag="", joint="", geom="", extra="", rest=""):
         ),
         ({"rest": '<actuator><pid name="m" joint="elbow" kp="1"/></actuator>'}, r"pid \(actuator 'm'\)"),
         ({"rest": '<actuator><motor site="tip"/></actuator>'}, "actuator_trntype site"),
-        ({"rest": '<tendon><spatial><site site="base"/><site site="tip"/></spatial></tendon>'}, "spatial"),
+        (
+            {
+                "extra": '<geom name="post" size=".01"/>',
+                "rest": '<tendon><spatial><site site="base"/><geom geom="post"/><site site="tip"/></spatial></tendon>',
+            },
+            "wrap_type sphere",
+        ),
         (
             {"rest": '<tendon><fixed armature="1"><joint joint="elbow" coef="1"/></fixed></tendon>'},
             "tendon_armature",

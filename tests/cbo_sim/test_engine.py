@@ -155,7 +155,7 @@ def test_long_rollouts_sum_their_steps_across_the_kernels_pauses():
 
 
 def test_a_lane_with_too_many_contacts_fails_alone():
-    spheres = "".join(f'<geom size=".1" pos="{0.01 * k} 0 0"/>' for k in range(7))
+    spheres = "".join(f'<geom size=".1" pos="{0.01 * k} 0 0"/>' for k in range(10))
     model = mujoco.MjModel.from_xml_string(f"""<mujoco><worldbody><body><freejoint/>{spheres}</body>
         <body pos="0 0 .15"><freejoint/>{spheres}</body></worldbody></mujoco>""")
     qpos = np.tile(model.qpos0, (3, 1))

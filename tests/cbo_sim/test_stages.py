@@ -69,8 +69,8 @@ def test_kinematics_gives_the_joints_axes_and_the_bodies_velocities(evaluated):
         last = model.body_dofadr[body] + model.body_dofnum[body] - 1
         vel = evaluated.lane("links", "vel")[evaluated.dofs][last]
         close(np.append(vel[:3], vel[3:] + np.cross(vel[:3], shift[last])), data.cvel[body])
-    close(evaluated.lane("tendons", "length"), data.ten_length)
-    close(evaluated.lane("tendons", "velocity"), data.ten_velocity)
+    close(evaluated.lane("tendons", "length")[: model.ntendon], data.ten_length)
+    close(evaluated.lane("tendons", "velocity")[: model.ntendon], data.ten_velocity)
 
 
 def test_smooth_forces(evaluated):
@@ -114,7 +114,9 @@ def test_joint_rows_have_mujocos_stiffnesses_and_references(evaluated):
     rows = evaluated.arrays["rows"][
         evaluated.arrays["live_rows"][: evaluated.workspace.world["nlive_row"][0]]
     ]
-    theirs = np.isin(data.efc_type, [int(kinds.mjCNSTR_FRICTION_DOF), int(kinds.mjCNSTR_LIMIT_JOINT)])
+    scalar_joints = np.flatnonzero(evaluated.model.jnt_type > 1)
+    theirs = (data.efc_type == int(kinds.mjCNSTR_LIMIT_JOINT)) & np.isin(data.efc_id, scalar_joints)
+    theirs |= data.efc_type == int(kinds.mjCNSTR_FRICTION_DOF)
     close(rows["D"][:, 0], data.efc_D[theirs])
     signs = np.where(rows["high"][:, 0] == 0, -1, 1)  # MuJoCo flips the Jacobian at an upper limit
     close(rows["aref"][:, 0] * signs, data.efc_aref[theirs])

@@ -40,7 +40,7 @@ def test_a_clip_in_the_floor_is_lifted_and_a_long_one_resumes_in_the_middle(walk
     sunk = dataclasses.replace(walk, qpos=walk.qpos - 0.2 * np.eye(15)[2])
     whole = cbo_track.track(sunk, effort=0.1, checkpoints="kept")
     assert whole.verdict.tracked
-    assert whole.verdict.floor_shift == pytest.approx(0.2, abs=0.01)
+    assert whole.verdict.floor_shift == pytest.approx(0.2, abs=0.02)  # the soft feet of the clip sink by 1 cm
 
     firsts, real = [], stretches.track_stretch
     monkeypatch.setattr(stretches, "track_stretch", lambda *given: firsts.append(given[1]) or real(*given))

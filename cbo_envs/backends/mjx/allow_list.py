@@ -91,8 +91,8 @@ def check(task: MujocoTask) -> None:
         )
     reasons = [
         *cbo_sim.unknown_values(model, KNOWN_VALUES, KNOWN_FLAGS),
-        *_combinations(model),
-        *_sensors(task, KNOWN_SENSORS + INEXACT_SENSORS),
+        *combinations(model),
+        *unknown_sensors(task, KNOWN_SENSORS + INEXACT_SENSORS),
     ]
     reasons += cbo_sim.unknown_fields(model, KNOWN_FIELDS)
     if reasons:
@@ -100,7 +100,7 @@ def check(task: MujocoTask) -> None:
     if task.approximate_mjx:
         return
     reasons = [*_inexact_contacts(model), *_inexact_dynamics(model), *_inexact_solver(model)]
-    reasons += [*_slippery_contacts(model), *_sensors(task, KNOWN_SENSORS), *_inexact_wrenches(task)]
+    reasons += [*_slippery_contacts(model), *unknown_sensors(task, KNOWN_SENSORS), *_inexact_wrenches(task)]
     if reasons:
         raise NotImplementedError(
             f"it has {cbo_sim.UnsupportedError(reasons)}, which MJX computes its own way. To accept that, make the "
@@ -112,7 +112,7 @@ def _is_off(model: mujoco.MjModel, flag: str) -> bool:
     return bool(model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{flag}")))
 
 
-def _combinations(model: mujoco.MjModel) -> Iterator[str]:
+def combinations(model: mujoco.MjModel) -> Iterator[str]:
     """Known features, put together in ways that MJX gets wrong."""
     integrator = mujoco.mjtIntegrator(model.opt.integrator).name
     if integrator == "mjINT_EULER" and _is_off(model, "DAMPER") and not _is_off(model, "EULERDAMP"):
@@ -139,7 +139,7 @@ def _first(model: mujoco.MjModel, field: str, is_meant: np.ndarray) -> str:
     return cbo_sim.element_name(model, field, int(np.argmax(is_meant)))
 
 
-def _sensors(task: MujocoTask, known: str) -> Iterator[str]:
+def unknown_sensors(task: MujocoTask, known: str) -> Iterator[str]:
     model = task.model
     for sensor in _sensors_read(task):
         kind = mujoco.mjtSensor(model.sensor_type[sensor]).name.removeprefix("mjSENS_")
@@ -151,7 +151,9 @@ def _inexact_wrenches(task: MujocoTask) -> Iterator[str]:
     """MJX's force and torque sensors do not feel the pull of a spatial tendon."""
     model = task.model
     if int(mujoco.mjtTendon.mjTENDON_SPATIAL) in model.tendon_type:
-        for reason in _sensors(task, re.sub(r"\b(FORCE|TORQUE)\b", "", KNOWN_SENSORS + INEXACT_SENSORS)):
+        for reason in unknown_sensors(
+            task, re.sub(r"\b(FORCE|TORQUE)\b", "", KNOWN_SENSORS + INEXACT_SENSORS)
+        ):
             yield f"{reason} beside a spatial tendon"
 
 

@@ -6,6 +6,7 @@ or counts as diverged inside a user's `jit`.
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,20 +29,14 @@ from cbo_envs.core.task import State, Terms
 from cbo_envs.support.runtime import import_mjx
 
 
-class MjxSimulator(TracedSimulator):
+class RescoringSimulator(TracedSimulator):
+    """For physics with room for only so many contacts. What fails there is made again on C MuJoCo."""
+
     task: MujocoTask
 
-    def __init__(self, task: MujocoTask) -> None:
-        try:
-            allow_list.check(task)
-            dynamics = MjxDynamics(task.model)
-        except NotImplementedError as error:
-            raise ValueError(
-                f"MJX cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
-                "MuJoCo model."
-            ) from error
+    def __init__(self, task: MujocoTask, dynamics: Dynamics, *, may_overflow: bool) -> None:
         super().__init__(task, dynamics)
-        self._is_capped = dynamics.contact_cap is not None
+        self._is_capped = may_overflow
 
     @functools.cached_property
     def _on_c(self) -> MujocoSimulator:
@@ -74,6 +69,36 @@ class MjxSimulator(TracedSimulator):
         for row in self._rows_for_c(np.isnan(sum(terms.values()))):
             terms = _with_row(terms, row, self._on_c.terminal(take(states, row)))
         return terms
+
+
+class MjxSimulator(RescoringSimulator):
+    def __init__(self, task: MujocoTask) -> None:
+        try:
+            allow_list.check(task)
+            dynamics = MjxDynamics(task.model)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"MJX cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
+                "MuJoCo model."
+            ) from error
+        super().__init__(task, dynamics, may_overflow=dynamics.contact_cap is not None)
+
+
+def view_of(model: mujoco.MjModel, carry: State, computed: Callable[[str], Any]) -> MujocoState:
+    """What costs read: the task's own fields from `carry`, and MuJoCo's from `computed`."""
+
+    def source(field: str) -> Any:
+        if field == "control_change":
+            return carry[field]
+        if field == "reference":
+            rows = carry[field]
+            before, after, share = extras.between_rows(
+                len(rows), carry["reference_times"], carry["time"], jnp
+            )
+            return (1 - share) * rows[before] + share * rows[after]
+        return computed(field)
+
+    return MujocoState(model, lambda field: mujoco_fields.read(model, field, source))
 
 
 def _with_row(batch: Any, row: np.ndarray, values: Any) -> Any:
@@ -133,14 +158,6 @@ class MjxDynamics(Dynamics):
 
     def _view(self, carry: State, model: Any, data: Any) -> MujocoState:
         def source(field: str) -> Any:
-            if field == "control_change":
-                return carry[field]
-            if field == "reference":
-                rows = carry[field]
-                before, after, share = extras.between_rows(
-                    len(rows), carry["reference_times"], data.time, jnp
-                )
-                return (1 - share) * rows[before] + share * rows[after]
             if mujoco_fields.is_contact_force(field):
                 value = self._contact_force(model, data, *mujoco_fields.parse(field)[1])
             else:
@@ -149,7 +166,7 @@ class MjxDynamics(Dynamics):
                 return jnp.where(self._has_too_many_contacts(data), jnp.nan, value)
             return value
 
-        return MujocoState(self._model, lambda field: mujoco_fields.read(self._model, field, source))
+        return view_of(self._model, carry, source)
 
     def _contact_force(self, model: Any, data: Any, first: int, end: int, *others: int) -> jax.Array:
         contact, total = data._impl.contact, jnp.zeros(3)

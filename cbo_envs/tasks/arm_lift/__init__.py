@@ -23,7 +23,7 @@ PINCHED = 0.05  # the distance between the pads with the ball held firmly
 class ArmLift(MujocoTask):
     """Plans are joint targets. The ball's coordinates follow the arm's six. The goal is a mocap body."""
 
-    backends = ("simd", "simd32", "mujoco")  # MJX computes these contacts in its own way
+    backends = ("simd", "simd32", "mujoco", "warp")  # MJX computes these contacts in its own way
 
     def __init__(
         self,

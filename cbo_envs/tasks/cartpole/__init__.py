@@ -22,7 +22,7 @@ from cbo_envs.tasks.listing import Listing
 class DoubleCartPole(MujocoTask):
     """Plans are motor commands. Only the final state costs, and any command outside its bounds."""
 
-    backends = ("jax", "simd", "simd32", "mujoco", "mjx")
+    backends = ("jax", "simd", "simd32", "mujoco", "mjx", "warp")
     goal = np.array([0, np.pi, 0])
 
     def __init__(

@@ -24,7 +24,7 @@ class PushT(MujocoTask):
     The goal is a mocap body, so it can be moved and turned.
     """
 
-    backends = ("simd", "simd32", "mujoco")  # MJX computes these contacts in its own way
+    backends = ("simd", "simd32", "mujoco", "warp")  # MJX computes these contacts in its own way
 
     def __init__(
         self,

@@ -163,11 +163,12 @@ def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     def final_speeds(policy):
         return [play(problem, policy.act, mass=mass, step=0.5)[0].qvel[0] for mass in (0.98, 1, 1.02)]
 
-    tuned = cbo_plan.stabilize(problem, plan)
+    worlds = cbo_envs.Randomization(samples=12, mass=0.02, start_noise=0.01)
+    tuned = cbo_plan.stabilize(problem, plan, worlds=worlds)
     assert "tuned landing" in tuned.method
     np.testing.assert_allclose(final_speeds(tuned), 2.7, atol=0.03)
     monkeypatch.setattr(landing, "ROUNDS", 0)
-    assert final_speeds(cbo_plan.stabilize(problem, plan))[-1] < 2.66
+    assert final_speeds(cbo_plan.stabilize(problem, plan, worlds=worlds))[-1] < 2.66
 
 
 @pytest.mark.slow
