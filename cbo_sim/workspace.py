@@ -93,7 +93,7 @@ class Workspace:
             "matrix": self.new(Cell, joints * (joints + 3) // 2),
             "mixed_columns": self.new(Column, joints),
             "patterns": np.zeros(joints, np.int64),
-            "ranks_here": np.zeros(joints, np.int64),
+            "masses": self.new(Cell, joints * (joints + 3) // 2),
             "live_bonds": np.zeros(sizes["bonds"], np.int64),
             "times": np.zeros(self.target.lanes),
             "odometers": np.zeros(sizes["geoms"]),

@@ -34,6 +34,15 @@ class Vertex(Record):
     pos: Vec3 = shared(3)
 
 
+class Patch(Record):
+    """Some neighbouring vertices of a hull, and a ball around them."""
+
+    first: int = index_of("vertices")
+    end: int = bound_of("vertices")
+    center: Vec3 = shared(3)
+    radius: Real = shared()
+
+
 class Geom(Record):
     id: int  # in the model
     link: int = index_of("links")
@@ -49,9 +58,9 @@ class Geom(Record):
     half_length: Real = shared()
     radius: Real = shared()
     has_axis: int
-    # A convex shape around it, in its own frame: the hull of some vertices, widened by a ball and by a level disk
-    first_vertex: int = bound_of("vertices")
-    end_vertex: int = bound_of("vertices")
+    # A convex shape around it, in its own frame: the hull of some patches, widened by a ball and by a level disk
+    first_patch: int = bound_of("patches")
+    end_patch: int = bound_of("patches")
     ball_radius: Real = shared()
     disk_radius: Real = shared()
 

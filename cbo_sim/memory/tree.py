@@ -44,6 +44,7 @@ class Link(Record):
     segment: int = index_of("segments", optional=True)
     qposadr: int = bound_of("qpos")
     rank: int = bound_of("qvel")  # its row in the matrix over the joints
+    ranks_above: int  # a bit for each ancestor, if there are bonds
     is_origin: int  # its tree's origin is here
     has_body: int
     is_standalone: int  # a free body with no joints below it

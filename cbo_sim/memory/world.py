@@ -1,7 +1,7 @@
 """The kernel's two arguments: a model with its state in each lane, and the rollouts to make."""
 
 from cbo_sim.lanes.records import Real, Record, Table, Vec3, per_lane, shared
-from cbo_sim.memory.collision import Geom, Pair, Point, Vertex, Watch
+from cbo_sim.memory.collision import Geom, Pair, Patch, Point, Vertex, Watch
 from cbo_sim.memory.constraints import (
     Block,
     Bond,
@@ -65,6 +65,7 @@ class World(Record):
     tendons: Table[Tendon]
     actuators: Table[Actuator]
     geoms: Table[Geom]
+    patches: Table[Patch]
     vertices: Table[Vertex]
     watches: Table[Watch]
     pairs: Table[Pair]
@@ -116,7 +117,7 @@ class World(Record):
     nlive_bond: int
     matrix: Table[Cell]  # over the joints, if there are bonds
     patterns: Table[int]  # for each of its rows
-    ranks_here: Table[int]
+    masses: Table[Cell]  # the mass matrix, in the same layout
     mixed_columns: Table[Column]
     stamp: int  # counts evaluations of the dynamics
     is_fresh: int  # the lanes hold new rollouts

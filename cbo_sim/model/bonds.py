@@ -3,12 +3,12 @@
 import numpy as np
 
 from cbo_sim.lanes.records import blank
-from cbo_sim.memory.collision import IN_C
-from cbo_sim.memory.constraints import BOND_SLOTS, SLOTS, Bond, Lever
+from cbo_sim.memory.collision import BOX_BOX
+from cbo_sim.memory.constraints import BOND_SLOTS, Bond, Lever
 from cbo_sim.model.tree import joints_between
 
 MOST_DOFS = 62  # a row's entries are the bits of an integer
-MOST_SLOTS = 20_000
+MOST_SLOTS, MANY_BOX_PAIRS = 20_000, 9
 
 
 def bond_tables(
@@ -24,11 +24,16 @@ def bond_tables(
     keys, owners = np.unique(np.column_stack([ends, pairs["spins"]])[is_coupled], axis=0, return_inverse=True)
     slots = np.minimum(np.bincount(owners, pairs["points"][is_coupled], len(keys)), BOND_SLOTS)
     joins_trees = (links["tree"][keys[:, 0]] != links["tree"][keys[:, 1]]).any()
-    is_crowded = joins_trees or (slots > SLOTS).any() or _has_hulls(geoms, pairs[is_coupled])
+    # In one tree it takes many boxes, such as a gripper's pads, to make more contacts than the slots suit.
+    boxes = np.bincount(owners, pairs["collider"][is_coupled] == BOX_BOX, len(keys))
+    is_crowded = joins_trees or (boxes >= MANY_BOX_PAIRS).any()
     if not is_crowded or len(moving) > MOST_DOFS or slots.sum() > MOST_SLOTS:
         return blank(Bond, 0), blank(Lever, 0)
 
     pairs["bond"][is_coupled] = owners
+    for link in moving:
+        if parent := link["parent"]:
+            link["ranks_above"] = links["ranks_above"][parent] | 1 << int(links["rank"][parent])
     bonds = blank(Bond, len(keys))
     bonds["link"], bonds["spins"], bonds["slots"] = keys[:, 1], keys[:, 2], slots
     paths = [
@@ -41,9 +46,3 @@ def bond_tables(
     levers["link"], levers["sign"] = np.concatenate(paths).T
     levers["rank"] = links["rank"][levers["link"]]
     return bonds, levers
-
-
-def _has_hulls(geoms: np.ndarray, pairs: np.ndarray) -> bool:
-    """Whether two meshes can touch. A robot that is made of them touches itself in many places."""
-    is_mesh = geoms["end_vertex"] - geoms["first_vertex"] > 8
-    return bool(((pairs["collider"] == IN_C) & is_mesh[pairs["geom1"]] & is_mesh[pairs["geom2"]]).any())

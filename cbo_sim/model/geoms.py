@@ -1,13 +1,16 @@
 """The table of geoms, each with a capsule and a hull around it."""
 
+import functools
 import itertools
 
 import mujoco
 import numpy as np
 
 from cbo_sim.lanes.records import blank
-from cbo_sim.memory.collision import Geom, Vertex
+from cbo_sim.memory.collision import Geom, Patch, Vertex
 from cbo_sim.model.frames import Frames
+
+PATCH_SIZE = 24
 
 _TYPES = mujoco.mjtGeom
 _CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
@@ -27,17 +30,33 @@ def geom_table(frames: Frames, ids: np.ndarray) -> np.ndarray:
     return geoms
 
 
-def vertex_table(model: mujoco.MjModel, geoms: np.ndarray) -> np.ndarray:
-    """It also tells each geom its vertices, and by what they are widened."""
-    hulls = []
+def hull_tables(model: mujoco.MjModel, geoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The patches and the vertices. It also tells each geom its patches, and by what they are widened."""
+    groups: list[np.ndarray] = []
     for geom in geoms:
         hull, geom["ball_radius"], geom["disk_radius"] = _hull(model, geom["id"])
-        hulls.append(hull)
-    geoms["end_vertex"] = np.cumsum([len(hull) for hull in hulls])
-    geoms["first_vertex"][1:] = geoms["end_vertex"][:-1]
-    vertices = blank(Vertex, sum(map(len, hulls)))
-    vertices["pos"] = np.vstack([np.zeros((0, 3)), *hulls])
-    return vertices
+        geom["first_patch"] = len(groups)
+        groups += _split(np.asarray(hull, float).tobytes()) if len(hull) else []
+        geom["end_patch"] = len(groups)
+    patches, vertices = blank(Patch, len(groups)), blank(Vertex, sum(map(len, groups)))
+    if groups:
+        vertices["pos"], counts = np.vstack(groups), [len(group) for group in groups]
+        patches["end"] = np.cumsum(counts)
+        patches["first"] = first = patches["end"] - counts
+        patches["center"] = np.add.reduceat(vertices["pos"], first) / np.array(counts)[:, None]
+        reaches = np.linalg.norm(vertices["pos"] - patches["center"].repeat(counts, axis=0), axis=1)
+        patches["radius"] = 1.001 * np.maximum.reduceat(reaches, first) + 1e-6  # room for rounding
+    return patches, vertices
+
+
+@functools.lru_cache(maxsize=256)  # every variant of a model has the same
+def _split(coordinates: bytes) -> list[np.ndarray]:
+    points = np.frombuffer(coordinates).reshape(-1, 3)
+    groups = [points]
+    while len(groups[0]) > PATCH_SIZE:
+        in_order = (group[np.argsort(group[:, np.ptp(group, axis=0).argmax()])] for group in groups)
+        groups = [half for group in in_order for half in np.array_split(group, 2)]
+    return groups
 
 
 def _hull(model: mujoco.MjModel, geom: int) -> tuple[np.ndarray, float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbo_sim.lanes import records
 from cbo_sim.memory import world
-from cbo_sim.memory.collision import Geom, Pair, Vertex, Watch
+from cbo_sim.memory.collision import Geom, Pair, Patch, Vertex, Watch
 from cbo_sim.memory.constraints import (
     BILATERAL,
     ELLIPTIC,
@@ -30,13 +30,14 @@ from cbo_sim.model import allow_list, constraints, transmissions, tree
 from cbo_sim.model.allow_list import UnsupportedError, is_disabled
 from cbo_sim.model.bonds import bond_tables
 from cbo_sim.model.frames import Frames
-from cbo_sim.model.geoms import vertex_table
+from cbo_sim.model.geoms import hull_tables
 from cbo_sim.model.pairs import collision_tables
 from cbo_sim.model.tendons import tendon_tables
 
 MAX_CONTACTS = 30_000  # possible ones with fixed geoms, each of which has its own memory
 MAX_BLOCKS = 200  # for equalities and tendons, together with the slots
 STIFFEST_IN_FLOAT32 = 1200  # D × inverse weight, which errors grow with. By default it is about 10
+STIFFEST_ELLIPTIC = 15_000  # past it, the solver often fails to converge
 
 RECORDS: dict[str, type] = {
     "trees": Tree,
@@ -58,6 +59,7 @@ RECORDS: dict[str, type] = {
     "bonds": Bond,
     "levers": Lever,
     "spans": Span,
+    "patches": Patch,
     "vertices": Vertex,
 }
 _INTEGRATORS = {
@@ -81,15 +83,15 @@ class Tables:
 
     @property
     def needs_float64(self) -> bool:
-        """Whether the edges of a friction pyramid are so stiff that float32 loses the solution."""
+        """Whether friction is so stiff that float32 loses the solution."""
         options, pairs = self.frames.model.opt, self.values["pairs"]
-        if options.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
-            return False
         pyramids = pairs["friction"][:, 0] > 0
         (least, span), mu = pairs["softness"][pyramids, :2].T, pairs["friction"][pyramids, 0]
         impedance = least + np.maximum(span, 0)
-        stiffness = impedance / (1 - impedance) * options.impratio / (2 * mu**2)
-        return bool((stiffness > STIFFEST_IN_FLOAT32).any())
+        stiffness = impedance / (1 - impedance) * options.impratio
+        if options.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
+            return bool((stiffness > STIFFEST_ELLIPTIC).any())
+        return bool((stiffness / (2 * mu**2) > STIFFEST_IN_FLOAT32).any())
 
 
 def make_tables(model: mujoco.MjModel) -> Tables:
@@ -108,7 +110,7 @@ def make_tables(model: mujoco.MjModel) -> Tables:
         "tendon_limits": constraints.tendon_limit_table(model),
     }
     values["geoms"], values["watches"], values["pairs"] = collision_tables(frames)
-    values["vertices"] = vertex_table(model, values["geoms"])
+    values["patches"], values["vertices"] = hull_tables(model, values["geoms"])
     values["tendons"], values["terms"], values["spans"] = tendon_tables(frames, links)
     values["bonds"], values["levers"] = bond_tables(links, frames.first_dof, values["geoms"], values["pairs"])
     slots = _number_contacts(frames, values)

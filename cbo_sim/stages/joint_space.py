@@ -3,6 +3,9 @@
 All contacts between two links act on their relative acceleration. So they add up to one 6 × 6 stiffness, a *bond*,
 however many they are. `M + Jᵀ W J` is then formed over the joints, and eliminated from the leaves to the roots, with
 loose objects last. A bit for each entry says whether it is in use.
+
+Inner loops find their places from those bits alone. Where loads may not overtake stores, as on some virtual machines,
+a place that is read from memory would hold up every step.
 """
 
 from cbo_sim.lanes.language import cat, inline, lowest_bit, stage, zeros_like
@@ -17,9 +20,9 @@ from cbo_sim.stages.jacobians import branches_of, columns_of
 
 
 @inline
-def _row(w: World, rank: int) -> Cell:
+def _row(matrix: Cell, rank: int) -> Cell:
     """Of the lower triangle. The right-hand side stands before it, at −1."""
-    return w.matrix[rank * (rank + 3) // 2 + 1]
+    return matrix[rank * (rank + 3) // 2 + 1]
 
 
 @stage
@@ -54,6 +57,7 @@ def _list_contacts(group: Contacts, bond: Bond) -> None:
 def solve_in_joint_space(w: World) -> None:
     """Set qacc, and the accelerations of links and bonds. The blocks must be listed."""
     _add_links(w)
+    matrix = w.matrix[0]
     for position in range(w.nlive_bond):
         bond = w.bonds[w.live_bonds[position]]
         if bond.is_stale:
@@ -67,41 +71,61 @@ def solve_in_joint_space(w: World) -> None:
     _eliminate(w)
     for index in range(w.first_dof, w.nlink):
         link = w.links[index]
-        link.qacc = _row(w, link.rank)[-1].value
-        link.acc = w.links[link.parent].acc + link.axis * link.qacc
+        qacc = _row(matrix, link.rank)[-1].value
+        link.qacc, link.acc = qacc, w.links[link.parent].acc + link.axis * qacc
     for position in range(w.nlive_bond):
         bond = w.bonds[w.live_bonds[position]]
         acc = zeros_like(bond.acc)
         for index in range(bond.first_lever, bond.end_lever):
-            acc += w.levers[index].axis * _row(w, w.levers[index].rank)[-1].value
+            acc += w.levers[index].axis * _row(matrix, w.levers[index].rank)[-1].value
         bond.acc = acc
 
 
 @stage
-def _add_links(w: World) -> None:
-    """The composite-rigid-body algorithm, with the joint rows and the grounded contacts."""
-    for index in range(w.nv * (w.nv + 3) // 2):
-        w.matrix[index].value = 0.0
+def mass_matrix(w: World) -> None:
+    """The composite-rigid-body algorithm, once for all iterations. Entries that it never sets stay 0."""
+    links, masses = w.links[0], w.masses[0]
     for index in range(w.nsegment - 1, -1, -1):
         segment = w.segments[index]
-        inertia, wrench = articulated.children_inertia(w, segment), articulated.children_wrench(w, segment)
+        inertia = articulated.children_inertia(w, segment)
         for member in range(segment.last, segment.first - 1, -1):
-            link = w.links[member]
-            if link.has_body:
-                inertia = articulated.add_contact_stiffness(w, link, inertia)
-                inertia += upper(spatial_inertia(link.inertia, link.mass))
-                wrench = articulated.add_contact_wrenches(w, link, wrench)
-            diagonal, force = articulated.with_rows(w, link)
-            row, momentum = _row(w, link.rank), full(inertia) @ link.axis
-            row[-1].value = force + dot(link.axis, wrench)
-            row[link.rank].value = diagonal + dot(link.axis, momentum)
-            above, bits = link.parent, 0
+            link = links[member]
+            inertia += upper(spatial_inertia(link.inertia, link.mass))
+            row, momentum, above = _row(masses, link.rank), full(inertia) @ link.axis, member
             while above:
-                other = w.links[above]
-                row[other.rank].value = dot(other.axis, momentum)
-                above, bits = other.parent, bits | 1 << other.rank
-            w.patterns[link.rank] = bits
-        segment.inertia, segment.wrench = inertia, wrench
+                row[links[above].rank].value = dot(links[above].axis, momentum)
+                above = links[above].parent
+        segment.inertia = inertia
+
+
+@stage
+def _add_links(w: World) -> None:
+    """Begin the system with the mass matrix, the joint rows and the grounded contacts."""
+    links, matrix, masses, patterns = w.links[0], w.matrix[0], w.masses[0], w.patterns
+    for index in range(w.nv * (w.nv + 3) // 2):
+        matrix[index].value = masses[index].value
+    for index in range(w.first_dof, w.nlink):
+        link = links[index]
+        (diagonal, force), rank = articulated.with_rows(w, link), link.rank
+        row = _row(matrix, rank)
+        row[-1].value, patterns[rank] = force, link.ranks_above
+        row[rank].value += diagonal
+        if link.first_contact >= 0 or link.first_spin >= 0:
+            _add_grounded(w, index)
+
+
+@stage
+def _add_grounded(w: World, index: int) -> None:
+    links, matrix, link = w.links[0], w.matrix[0], w.links[index]
+    stiffness = articulated.add_contact_stiffness(w, link, zeros_like(w.segments[0].inertia))
+    wrench = articulated.add_contact_wrenches(w, link, zeros_like(link.axis))
+    while index:
+        row, push, above = _row(matrix, links[index].rank), full(stiffness) @ links[index].axis, index
+        row[-1].value += dot(links[index].axis, wrench)
+        while above:
+            row[links[above].rank].value += dot(links[above].axis, push)
+            above = links[above].parent
+        index = links[index].parent
 
 
 @stage
@@ -116,15 +140,16 @@ def _sum_contacts(group: Contacts, bond: Bond) -> None:
 
 @stage
 def _add_bond(w: World, bond: Bond) -> None:
-    levers, bits = w.levers[bond.first_lever], 0
+    levers, matrix, patterns, bits = w.levers[bond.first_lever], w.matrix[0], w.patterns, 0
     for index in range(bond.end_lever - bond.first_lever):
-        lever = levers[index]
-        row, push = _row(w, lever.rank), full(bond.stiffness) @ lever.axis
-        row[-1].value += dot(lever.axis, bond.wrench)
+        rank, axis = levers[index].rank, levers[index].axis
+        row, push = _row(matrix, rank), full(bond.stiffness) @ axis
+        row[-1].value += dot(axis, bond.wrench)
+        patterns[rank] |= bits
+        bits = left = bits | 1 << rank
         for before in range(index + 1):
-            row[levers[before].rank].value += dot(levers[before].axis, push)
-        w.patterns[lever.rank] |= bits
-        bits |= 1 << lever.rank
+            row[lowest_bit(left)].value += dot(levers[before].axis, push)
+            left &= left - 1
 
 
 @stage
@@ -142,7 +167,7 @@ def _add_block(w: World, index: int) -> None:
     rows = bits
     while rows:
         rank = lowest_bit(rows)
-        row, mixed, others = _row(w, rank), w.mixed_columns[rank].jacobian, bits & ((2 << rank) - 1)
+        row, mixed, others = _row(w.matrix[0], rank), w.mixed_columns[rank].jacobian, bits & ((2 << rank) - 1)
         row[-1].value += dot(mixed, block.target)
         w.patterns[rank] |= others & ~(1 << rank)
         while others:
@@ -154,23 +179,26 @@ def _add_block(w: World, index: int) -> None:
 @stage
 def _eliminate(w: World) -> None:
     """It leaves the solution in place of the right-hand side."""
-    ranks = w.ranks_here
+    matrix, patterns = w.matrix[0], w.patterns
     for pivot in range(w.nv - 1, -1, -1):
-        row, bits, count = _row(w, pivot), w.patterns[pivot], 0
-        inverse = 1.0 / row[pivot].value
+        row, bits, passed = _row(matrix, pivot), patterns[pivot], 0
+        inverse, force = 1.0 / row[pivot].value, row[-1].value
         row[pivot].value = inverse
         while bits:
-            rank = ranks[count] = lowest_bit(bits)
-            other, share = _row(w, rank), row[rank].value * inverse
-            count, bits = count + 1, bits & (bits - 1)
-            other[-1].value -= share * row[-1].value
-            for position in range(count):
-                other[ranks[position]].value -= share * row[ranks[position]].value
-            w.patterns[rank] |= w.patterns[pivot] & ((1 << rank) - 1)
+            rank = lowest_bit(bits)
+            other, share, left = _row(matrix, rank), row[rank].value * inverse, passed
+            other[-1].value -= share * force
+            other[rank].value -= share * row[rank].value
+            while left:
+                column = lowest_bit(left)
+                other[column].value -= share * row[column].value
+                left &= left - 1
+            patterns[rank] |= passed
+            passed, bits = passed | 1 << rank, bits & (bits - 1)
     for pivot in range(w.nv):
-        row, bits = _row(w, pivot), w.patterns[pivot]
+        row, bits = _row(matrix, pivot), patterns[pivot]
         rest = row[-1].value
         while bits:
-            rest -= row[lowest_bit(bits)].value * _row(w, lowest_bit(bits))[-1].value
+            rest -= row[lowest_bit(bits)].value * _row(matrix, lowest_bit(bits))[-1].value
             bits &= bits - 1
         row[-1].value = rest * row[pivot].value

@@ -55,7 +55,7 @@ def in_mujoco(w: World, pair: Pair, geom1: Geom, geom2: Geom, near: Mask) -> int
     rot2, pos2 = geom_pose(w, geom2)
     between = add_product(pos2, rot2, geom2.box_center) - add_product(pos1, rot1, geom1.box_center)
     near &= ~_boxes_are_apart(rot1, geom1.box_size, rot2, geom2.box_size, between, pair.margin + _SLACK)
-    if any_lane(near) and geom1.first_vertex < geom1.end_vertex:
+    if any_lane(near) and geom1.first_patch < geom1.end_patch:
         near = may_touch(
             w, pair, transpose(rot1) @ rot2, (pos2 - pos1) @ rot1, abs(pair.margin) + _SLACK, near
         )

@@ -27,13 +27,20 @@ ROOMY = 0.7  # of the distance: a plane with less room would soon have to be fou
 
 
 @stage
-def _farthest(w: World, geom: Geom, direction: Vec3) -> Vec3:
+def _farthest(w: World, geom: Geom, direction: Vec3, lanes: Mask) -> Vec3:
     """The geom's point that lies the most in a unit direction. Both are in its own frame."""
-    best, point = zeros_like(direction[0]) - HUGE, zeros_like(direction)
-    for index in range(geom.first_vertex, geom.end_vertex):
-        vertex = w.vertices[index].pos
-        height = dot(vertex, direction)
-        point, best = where(height > best, vertex, point), maximum(best, height)
+    patches, vertices = w.patches, w.vertices
+    at_least = best = zeros_like(direction[0]) - HUGE
+    for index in range(geom.first_patch, geom.end_patch):
+        at_least = maximum(at_least, dot(vertices[patches[index].first].pos, direction))
+    point = zeros_like(direction)
+    for index in range(geom.first_patch, geom.end_patch):
+        patch = patches[index]
+        if not any_lane(lanes & (dot(patch.center, direction) + patch.radius >= maximum(at_least, best))):
+            continue
+        for member in range(patch.first, patch.end):
+            height = dot(vertices[member].pos, direction)
+            point, best = where(height > best, vertices[member].pos, point), maximum(best, height)
     return point + direction * geom.ball_radius + cat(unit(direction[:2]) * geom.disk_radius, 0.0)
 
 
@@ -69,7 +76,7 @@ def may_touch(w: World, pair: Pair, rot: Mat3, between: Vec3, room: float, lanes
             break
         direction = unit(nearest)
         back = -(direction @ rot)
-        first, second = _farthest(w, geom1, direction), _farthest(w, geom2, back)
+        first, second = _farthest(w, geom1, direction, searching), _farthest(w, geom2, back, searching)
         new = between + rot @ second - first
         gap = dot(new, direction)
         is_best = searching & (gap > best_gap) & (dot(direction, direction) > 0.5)

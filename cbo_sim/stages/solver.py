@@ -17,7 +17,7 @@ from cbo_sim.stages.cones import cone_weights, project
 from cbo_sim.stages.coupling import couple, list_blocks
 from cbo_sim.stages.jacobians import jacobian_times_qacc, joined
 from cbo_sim.stages.joint_rows import linearize_row
-from cbo_sim.stages.joint_space import solve_in_joint_space
+from cbo_sim.stages.joint_space import mass_matrix, solve_in_joint_space
 from cbo_sim.stages.linesearch import line_search
 from cbo_sim.stages.state import alive, fail
 
@@ -32,6 +32,8 @@ def solve(w: World) -> None:
     plain, spinning = w.plain[0], w.spinning[0]
     _start(plain)
     _start(spinning)
+    if w.nbond:
+        mass_matrix(w)
     tolerance = TOLERANCE
     for iteration in range(MAX_ITERATIONS):
         w.iterations += 1
