@@ -74,10 +74,11 @@ gpu-on-own-jax:
 	$(PYTHON) -c 'import sys; print(*(p for p in sys.path if p.endswith("-packages")), sep="\n")' > \
 		"$$($(ENVS)/gpu/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/outer.pth"
 	$(ENVS)/gpu/bin/python -m pip install --quiet --editable .
+	-$(ENVS)/gpu/bin/python -m pip install --quiet --editable '.[warp]'
 	$(ENVS)/gpu/bin/cbo gpu $(GPU_FLAGS)
 
 gpu-on-pinned-jax: .venv/core.stamp
-	$(if $(JAX_EXTRA),$(BIN)/python -m pip install --quiet --constraint constraints.txt 'jax[$(JAX_EXTRA)]')
+	$(if $(JAX_EXTRA),$(BIN)/python -m pip install --quiet --constraint constraints.txt 'jax[$(JAX_EXTRA)]' warp-lang)
 	$(BIN)/cbo gpu $(GPU_FLAGS)
 
 # MPC on plain C MuJoCo plants, against real time: the first table of docs/closed-loop-results.md.

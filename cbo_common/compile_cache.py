@@ -11,12 +11,16 @@ MAX_BYTES = 200 * 10**6  # with a limit, JAX also locks the folder, which proces
 LEAST_SECONDS = 0.02  # of a compilation that is worth keeping
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("CBO_CACHE_DIR") or platformdirs.user_cache_path("cbo-robotics"))
+
+
 def keep_compiled_code() -> None:
     """Give JAX a folder in our cache, unless it has one. JAX_ENABLE_COMPILATION_CACHE=0 turns that off."""
     jax = sys.modules.get("jax")
     if jax.config.jax_compilation_cache_dir if jax else os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         return
-    folder = Path(os.environ.get("CBO_CACHE_DIR") or platformdirs.user_cache_path("cbo-robotics"), "jax")
+    folder = cache_folder() / "jax"
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):  # a read-only home only loses the cache

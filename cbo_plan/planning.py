@@ -27,7 +27,7 @@ from cbo_plan.strategies.auto import auto
 from cbo_plan.strategies.coarse_to_fine import coarse_to_fine
 from cbo_plan.strategies.constrained import PLANS_FOR_A_CHECK, Constrained
 from cbo_plan.strategies.whole import whole
-from cbo_plan.strategies.window import one_pass
+from cbo_plan.strategies.window import larger_on, one_pass
 
 DEFAULT_MAX_EVALS = 20_000
 UNLIMITED = 10**15
@@ -89,7 +89,7 @@ def plan(
         strategy: "auto", "whole", "window", "coarse-to-fine", or your own function of a `Search`.
         x0: a plan to start from, in place of the problem's. The result is never worse.
         max_evals: the budget in whole rollouts, never exceeded. Every physics step counts, in every world of a
-            robust problem. By default 20,000, or what fits into `max_seconds` if that is given.
+            robust problem. By default 20,000, more on an accelerator, or what fits into `max_seconds`.
         max_seconds: for this call, checked between batches.
         target_cost: stop at a whole plan that costs this little.
         callback: one function or several, called with the `Search` after each batch. True stops it.
@@ -111,7 +111,8 @@ def plan(
         raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
     run, options = _strategy(strategy, window, resume, settings)
     rules = StopRules(max_seconds, target_cost, callback)
-    budget = DEFAULT_MAX_EVALS if max_seconds is None else UNLIMITED
+    usual = DEFAULT_MAX_EVALS * larger_on(search_backend or problem.backend)
+    budget = usual if max_seconds is None else UNLIMITED
     if max_evals is not None:
         least = 2 + 2 * PLANS_FOR_A_CHECK if problem.has_open_constraints else 1
         budget = checks.whole("max_evals", max_evals, minimum=least * problem.rollouts_per_plan)
@@ -144,7 +145,7 @@ def plan(
             if not search.evaluations:
                 search.judge(search.x0)
             if search_backend is None and (strategy == "whole" or callable(strategy)):
-                physics.warn_if_slow(problem.backend_reason)
+                physics.warn_if_slow(problem.backend_reason if problem.backend == "mujoco" else None)
             elif search_backend is None:
                 physics.choose_backend(search)
             if budget == UNLIMITED and max_seconds is not None:

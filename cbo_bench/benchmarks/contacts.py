@@ -21,6 +21,7 @@ from cbo_bench.benchmarks.timing import Work, machine, speedup
 from cbo_bench.console import print_table
 from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.models.menagerie import locate
+from cbo_envs.tasks.leap_cube import POSE
 
 PLANS, BARE_PLANS, SEARCH = 256, 32, 2000
 SEARCHED_TASKS = ("go1-trot", "unitree-g1-walk", "panda-pick", "leap-cube")
@@ -50,8 +51,8 @@ def _panda(shape: Any, _: Path) -> Scene:
 
 
 def _leap(shape: Any, _: Path) -> Scene:
-    model = _with_an_object("leap_hand/scene_right.xml", shape, [0.035] * 3, [-0.03, 0.035, 0.172])
-    return Scene(model, model.qpos0, [1.0, 0, 0.6, 0.6] * 3 + [1.2, 0.8, 0.8, 0.5], 0.1)
+    model = _with_an_object("leap_hand/scene_right.xml", shape, [0.035] * 3, [-0.035, 0.029, 0.172])
+    return Scene(model, [*POSE, *model.qpos0[16:]], 1.2 * POSE, 0.1)
 
 
 def _robotiq(_: Path) -> Scene:

@@ -5,11 +5,9 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-
 from cbo_common import checks
 from cbo_common.forks import in_forked_process
-from cbo_envs.backends import forked
+from cbo_envs.backends import accelerators, forked
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.crowding import crowding
 from cbo_envs.backends.mjx.dynamics import MjxSimulator
@@ -45,7 +43,7 @@ BACKENDS = {
 
 
 def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str:
-    """`backend`, checked. "auto" is the first that suits of `jax`, `mjx` on an accelerator, `simd` and `mujoco`."""
+    """`backend`, checked. "auto" is the first that suits of `jax`, an accelerator that is quicker, `simd` and `mujoco`."""
     task.refresh()  # here, so that a refused edit is not taken for a backend's refusal
     offered = [name for name in task.backends if closed_form or name != "jax"]
     if checks.choice("backend", backend, ("auto", *BACKENDS)) != "auto":
@@ -56,19 +54,27 @@ def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str
         return backend
     if offered == ["jax"] or ("jax" in offered and _refusal(task, "jax") is None):
         return "jax"
-    if _has_accelerator() and "mjx" in offered and _refusal(task, "mjx") is None:
-        return "mjx"
+    rates = timed_backends(task)
+    if rates and accelerators.filling_batch(quickest := max(rates, key=rates.__getitem__)):
+        return quickest
     return "simd" if why_not_simd(task) is None else "mujoco"
 
 
-def _has_accelerator() -> bool:
-    return not in_forked_process() and jax.default_backend() != "cpu"
+def timed_backends(task: Task) -> dict[str, float]:
+    """The steps a second of the accelerator's backend and of the cores' quickest. Empty if there is no such choice."""
+    if not accelerators.has_accelerator():
+        return {}
+    device = next((name for name in ("warp", "mjx") if name in task.backends and not _refusal(task, name)), None)
+    if device is None:
+        return {}
+    host = next(iter(quick_backends(task, "mujoco")[0]), "mujoco")
+    return accelerators.step_rates(task, {name: get_simulator(task, name) for name in (device, host)})
 
 
 def quick_backends(task: Any, backend: str) -> tuple[list[str], str | None]:
     """The backends that a search might use in place of `backend`, quickest first. Or none, and why that is slow."""
     if backend in ("jax", "simd32", "simd32-converged") or (
-        BACKENDS[backend].traceable and _has_accelerator()
+        BACKENDS[backend].traceable and accelerators.has_accelerator()
     ):
         return [], None
     if not {"simd", "simd32"} <= set(task.backends):

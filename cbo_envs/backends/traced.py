@@ -154,7 +154,8 @@ class TracedSimulator(Simulator):
             plans = plans.astype(jnp.result_type(float), copy=False)
         # A power of two for each device bounds the number of compilations.
         share = math.ceil(len(plans) / devices)
-        each = min(1 << (share - 1).bit_length(), self._dynamics.accelerator_block)
+        least = 1 if on_cpu else self._dynamics.least_accelerator_block
+        each = min(max(1 << (share - 1).bit_length(), least), self._dynamics.accelerator_block)
         return map_blocks(lambda block: self._score_sharded(state, block, first_knot), plans, each * devices)
 
     def _map_states(self, function: Any, *batch: Any) -> Any:

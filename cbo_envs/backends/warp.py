@@ -17,6 +17,7 @@ import mujoco
 import numpy as np
 
 from cbo_envs.backends import warp_allow_list
+from cbo_envs.backends.accelerators import FILLING_BATCH
 from cbo_envs.backends.contact_sensors import with_contact_sensors
 from cbo_envs.backends.mjx.dynamics import RescoringSimulator, view_of
 from cbo_envs.backends.traced import blew_up
@@ -31,6 +32,7 @@ from cbo_envs.support.runtime import import_mjx
 
 PROBES, MOST_STEPS = 4, 500
 ROOM, LEAST_CONTACTS, LEAST_ROWS = 2, 16, 64  # buffers hold this many times what the probes needed
+_OUTPUTS = (*mujoco_fields.DERIVED_FIELDS, "cvel", "cinert")
 
 
 def is_installed() -> bool:
@@ -46,7 +48,8 @@ class WarpSimulator(RescoringSimulator):
             dynamics = WarpDynamics(task)
         except NotImplementedError as error:
             raise ValueError(
-                f"Warp cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any MuJoCo model."
+                f"Warp cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
+                "MuJoCo model."
             ) from error
         super().__init__(task, dynamics, may_overflow=True)
 
@@ -76,7 +79,7 @@ def _quietly() -> Iterator[None]:
 class WarpDynamics(Dynamics):
     """Warp keeps one list of contacts for a whole batch. So its calls have a rule of their own under `vmap`."""
 
-    accelerator_block = 8192
+    least_accelerator_block, accelerator_block = FILLING_BATCH, 4 * FILLING_BATCH
     cpu_block = 8
     lanes = 1
 
@@ -95,7 +98,10 @@ class WarpDynamics(Dynamics):
 
             warp.config.log_level = warp.LOG_WARNING
             model = self._mjx.put_model(self._model, impl="warp")
-        self._device_model = model.tree_replace({"opt._impl.warn_overflow": False})
+        # These sets of bits pass through JAX, which refuses a plain integer beyond 32 bits.
+        masks = ("sensor_plain_types", "sensor_maybe_plain_types")
+        changes = {f"_impl.{name}": np.int64(getattr(model._impl, name)) for name in masks}
+        self._device_model = model.tree_replace(changes | {"opt._impl.warn_overflow": 0})
         self._dropped = int(Overflow.ALL & ~(Overflow.ITERATIONS | Overflow.LS_ITERATIONS))
         self._blanks: dict[int, Any] = {}
         self._step, self._forward = (self._on_batches(call) for call in (self._mjx.step, self._mjx.forward))
@@ -114,7 +120,9 @@ class WarpDynamics(Dynamics):
             data = call(self._device_model.replace(**changes), blank.replace(**state))
             found = {field: getattr(data._impl if field == "cinert" else data, field) for field in self._read}
             found |= {field: getattr(data, field) for field in STEPPED_FIELDS}
-            return found | {"overflowed": data._impl.overflow & self._dropped != 0}
+            used = data._impl
+            is_full = jnp.maximum(used.nacon, used.ncollision).max() > used.naconmax  # of all worlds together
+            return found | {"overflowed": is_full | (used.nefc > used.njmax) | (used.overflow & self._dropped != 0)}
 
         @jax.custom_batching.custom_vmap
         def batch(states: State, changes: State) -> State:
@@ -178,9 +186,6 @@ class WarpDynamics(Dynamics):
         after = after | {"time": carry["time"] + self._model.opt.timestep, "ctrl": control}
         changed = {field: jnp.where(blown | after["overflowed"], jnp.nan, after[field]) for field in now}
         return carry | changed, self._view(carry, before)
-
-
-_OUTPUTS = (*mujoco_fields.DERIVED_FIELDS, "cvel", "cinert")
 
 
 def _in_float32(leaf: Any) -> jax.Array:

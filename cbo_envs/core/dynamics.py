@@ -15,6 +15,8 @@ class Dynamics(abc.ABC):
     cpu_block = 128
     # The most rollouts at once on each accelerator.
     accelerator_block = 16_384
+    # Smaller batches are padded to this there, and so share one compilation.
+    least_accelerator_block = 1
     # Environment batches are padded to a multiple of this, so that all sizes run the same vector code.
     lanes = 16
 

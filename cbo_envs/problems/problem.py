@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbo_common import checks
-from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, why_not_simd
+from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, timed_backends, why_not_simd
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild, stack, take
 from cbo_envs.core import extras, termination, twins
 from cbo_envs.core.mujoco_task import MujocoTask
@@ -111,8 +111,11 @@ class Problem:
 
     @property
     def backend_reason(self) -> str | None:
-        """On `mujoco`: why the faster `simd` is not the choice of "auto". None if it is, or on other backends."""
-        return why_not_simd(self.task) if self.backend == "mujoco" else None
+        """On `mujoco`: why the faster `simd` is not the choice of "auto". Beside an accelerator: what it timed."""
+        reason = why_not_simd(self.task) if self.backend == "mujoco" else None
+        if reason or self.backend == "jax" or not (rates := timed_backends(self.task)):
+            return reason
+        return "Steps a second here: " + ", ".join(f"{rate:,.0f} on {name}" for name, rate in rates.items()) + "."
 
     @contextlib.contextmanager
     def _simulator(self) -> Iterator[Simulator]:

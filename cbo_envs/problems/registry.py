@@ -76,7 +76,7 @@ def make_problem(
     Args:
         task: a name from `available()`, a `MujocoTask` or a `JaxTask`.
         seed: draws the tunnel's layout, any start noise and a robust problem's worlds.
-        backend: "auto", "jax", "simd", "simd32", "mujoco" or "mjx".
+        backend: "auto", "jax", "simd", "simd32", "mujoco", "mjx" or "warp".
         robust: a `Randomization`, or a dict of its fields, to score each plan over many worlds.
         **options: the task's options, such as `num_knots`.
     """

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from cbo_envs import MujocoTask, Problem, Task
+from cbo_envs.backends.accelerators import filling_batch
 from cbo_envs.backends.selection import quick_backends
 from cbo_plan.search.physics import TRIAL_PLANS, TRIAL_SPREAD, are_near
 
@@ -121,7 +122,9 @@ def affordable_effort(model: Problem, interval: float) -> tuple[int, int]:
     """Batches and their size, from the model's size alone, so that a run repeats on every machine."""
     task = model.task
     assert isinstance(task, MujocoTask)
+    if size := filling_batch(model.backend):
+        return 1, max(BATCH, size // model.rollouts_per_plan)  # there, only the steps in a row take time
     work = task.num_knots * task.steps_per_knot * (task.model.nv + 4) * model.rollouts_per_plan
     batches = int(WORK_RATE * interval / (work * BATCH))
-    size = np.clip(batches // MOST_BATCHES * BATCH, BATCH, MOST_POPULATION)
-    return int(np.clip(batches, LEAST_BATCHES, MOST_BATCHES)), int(size)
+    size = int(np.clip(batches // MOST_BATCHES * BATCH, BATCH, MOST_POPULATION))
+    return int(np.clip(batches, LEAST_BATCHES, MOST_BATCHES)), size

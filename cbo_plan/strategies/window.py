@@ -12,6 +12,7 @@ import numpy as np
 
 from cbo_common import checks
 from cbo_envs import Prefix
+from cbo_envs.backends.accelerators import filling_batch
 from cbo_plan.search.short_runs import LEAST_POPULATION, MOST_POPULATION, Cost, Found, short_run
 from cbo_plan.search.spread import LEAST_SCALE, MOST_SCALE, Spread
 from cbo_plan.search.state import Search
@@ -55,11 +56,18 @@ def first_free_knot(search: Search, prefix: Prefix) -> int:
     return prefix.knots and prefix.knots + _SPLINE_REACH[search.problem.task.interpolation]
 
 
+def larger_on(backend: str) -> int:
+    """The factor by which batches and default budgets grow, to fill an accelerator."""
+    return (filling_batch(backend) or POPULATIONS[1]) // POPULATIONS[1]
+
+
 def population_for(search: Search, samples: float, *, warn: bool = True) -> int:
     """The batch size for a run that can score this many samples: the user's, if they pay for two batches."""
     if (given := search.brief.settings.get("population")) is None:
         sizes = zip(POPULATIONS, ENOUGH_ITERATIONS, strict=True)
         size = next(size for size, iterations in sizes if max(samples, 0) >= size * iterations)
+        while 2 * size <= (filling_batch(search.backend) or 0) and samples >= 2 * size * ENOUGH_ITERATIONS[2]:
+            size *= 2
     else:
         size = checks.whole("population", given, LEAST_POPULATION, MOST_POPULATION)
     affordable = max(POPULATIONS[-1], int(samples / 2))

@@ -13,6 +13,7 @@ from cbo_bench.benchmarks.gpu import survey as surveys
 from cbo_bench.benchmarks.gpu.tables import SKIPPED, tables
 from cbo_bench.benchmarks.timing import machine
 from cbo_common import checks
+from cbo_envs.backends import warp
 
 FAILED, NOT_CHECKED = 1, 3
 MAX_MINUTES = 24 * 60
@@ -36,6 +37,8 @@ def check_accelerator(only: list[str] | None, minutes: float, started: float) ->
     is_done = work.done()
     text, (code, verdict) = tables(survey), _verdict(survey)
     print(text)
+    if not warp.is_installed():
+        print("The warp backend was left out. To check it too: pip install 'cbo-robotics[warp]'.")
     if survey.out_of_memory:
         print(f"Out of memory: {'; '.join(survey.out_of_memory)}.")
     if SKIPPED in text:

@@ -15,6 +15,7 @@ import cbo_envs
 from cbo_bench.benchmarks import optimizers
 from cbo_bench.benchmarks.gpu import agreement
 from cbo_bench.benchmarks.rollouts import scoring
+from cbo_envs.backends import warp
 from cbo_envs.support.runtime import num_threads
 
 
@@ -43,6 +44,7 @@ QUICK_CASES = (Case("tunnel", "jax"), Case("double-cartpole", "jax"), PAPER_CASE
 CASES = (
     *QUICK_CASES,
     *(Case(task, "mjx") for task in ("g1-humanoid", "g1-walk")),
+    *(Case(task, "warp") for task in ("g1-humanoid", "g1-walk") if warp.is_installed()),
     *(Case(task, "simd32") for task in ("double-cartpole", "g1-humanoid", "g1-walk")),
 )
 PARTS = (*agreement.TRIALS, "paper", "optimizers")

@@ -42,6 +42,7 @@ TRIALS = {
     "simd": Trial(1e-5, 1e-13, range(24), range(24, 300)),  # pyramids with no friction reach 5e-6
     "simd32": Trial(2e-3, 2e-7, range(8), range(8, 100)),
     "mjx": Trial(1e-6, 1e-13, [4], [0, 2, 8, 9, 10, 12, 13, 14, 17, 22]),  # RK4 takes minutes
+    "warp": Trial(5e-3, 2e-7, [4], range(12)),  # each new kind of model compiles for half a minute
 }
 
 
@@ -149,7 +150,7 @@ def test_every_backend_is_tried():
     assert set(TRIALS) == {name for name, kind in BACKENDS.items() if not kind.converged} - {"jax"}
 
 
-@pytest.mark.parametrize("backend", TRIALS)
+@pytest.mark.parametrize("backend", [*list(TRIALS)[:-1], pytest.param("warp", marks=pytest.mark.slow)])
 def test_a_few_models_match_or_are_refused_by_name(backend):
     check(backend, TRIALS[backend].quick)
 
