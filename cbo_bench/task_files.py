@@ -16,7 +16,8 @@ from types import ModuleType
 from typing import Any
 
 from cbo_common.checks import unknown
-from cbo_envs import Task
+from cbo_envs import PolicyProblem, Task
+from cbo_envs.policies.as_task import ParameterTask
 
 _LOG = logging.getLogger("cbo_bench")
 _NEVER_RELOADED = (
@@ -72,11 +73,17 @@ def load(source: str, attribute: str) -> Task:
     if callable(task):
         with _importing_beside(source, f"Calling {source}:{attribute}"):
             task = task()
+    if isinstance(task, PolicyProblem):
+        return _as_task(task)
     if not isinstance(task, Task):
         raise ValueError(
-            f"{source}:{attribute} must be a MujocoTask, a JaxTask or a function that returns one, got {task!r:.60}."
+            f"{source}:{attribute} must be a MujocoTask, a JaxTask or a function that returns one, "
+            f"or a PolicyProblem, got {task!r:.60}."
         )
     return task
+
+
+_as_task = functools.lru_cache(maxsize=8)(ParameterTask)
 
 
 @functools.cache

@@ -22,6 +22,7 @@ from cbo_track.outputs.verdict import judge, share_that_executes
 from cbo_track.robots.robot import RATE
 
 LEAST_EFFORT, MOST_EFFORT = 0.05, 100
+BACKENDS = ("auto", "simd32", "simd", "warp")
 
 
 def track(
@@ -29,6 +30,7 @@ def track(
     *,
     seed: int = 0,
     effort: float = 1.0,
+    backend: str = "auto",
     progress: bool | Stage = False,
     checkpoints: str | os.PathLike[str] | None = None,
 ) -> Motion:
@@ -36,6 +38,7 @@ def track(
 
     Args:
         effort: a factor on the rollouts. Where the clip is hard, more are taken anyway.
+        backend: for the search that finds the contacts. The polish with feedback always runs on the cores.
         progress: show a bar on standard error.
         checkpoints: a folder that gets a file for every few seconds of the clip. The same call again goes on from them.
     """
@@ -43,6 +46,7 @@ def track(
         raise TypeError(f"clip must come from cbo_track.load_clip, got {checks.shown(clip)}.")
     keep_compiled_code()
     seed, effort = checks.whole("seed", seed, 0), checks.number("effort", effort, LEAST_EFFORT, MOST_EFFORT)
+    checks.choice("backend", backend, BACKENDS)
     identity, (clip, shift) = fingerprint(clip, seed, effort), on_the_floor(clip)
     target, done = Target.of(clip), list[Stretch]()
     with contextlib.ExitStack() as stack:
@@ -58,7 +62,14 @@ def track(
             if (stretch := file and stretches.load(file, identity)) is None:
                 start = done[-1].run.state(-1) if done else target.start()
                 stretch = stretches.track_stretch(
-                    target, first, end, start, effort, seed, functools.partial(_report, progress, first, end)
+                    target,
+                    first,
+                    end,
+                    start,
+                    effort,
+                    seed,
+                    backend,
+                    functools.partial(_report, progress, first, end),
                 )
                 if file:
                     stretches.save(stretch, file, identity)

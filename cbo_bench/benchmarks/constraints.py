@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.constraints`: `plan` with constraints, against L1 penalties that are weighted by hand."""
+"""`python -m cbo_bench.benchmarks.constraints`: `plan` with constraints, against hand-weighted L1 penalties."""
 
 import sys
 import warnings

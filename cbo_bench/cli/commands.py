@@ -87,9 +87,25 @@ def solve(
     scheduler: Scheduler = None,
     out: Out = None,
     robustness: Annotated[bool, option("End with how the plan fares on perturbed plants.")] = True,
+    count: Annotated[int | None, option("Find up to this many motions that differ.", metavar="N")] = None,
 ) -> None:
-    """Optimize one task. The same command again resumes."""
+    """Optimize one task. The same command again resumes.
+
+    The exit code is 1 if no plan meets the task's constraints.
+    """
     tables = as_table(options), as_table(settings, population)
+    if count is not None:
+        if strategy or warm_start or scheduler:
+            raise ValueError(
+                "--count has a search of its own. Leave out --strategy, --warm-start and --scheduler."
+            )
+        with stage("Loading JAX and MuJoCo"):
+            from cbo_bench.cli.searching import solve_several_and_print
+
+        is_feasible = solve_several_and_print(
+            task, optimizer, seed, max_evals, backend.lower(), tables, count, out
+        )
+        raise typer.Exit(0 if is_feasible else 1)
     with stage("Building the task and the optimizer"):
         from cbo_bench.cli import perturbing, printing
         from cbo_bench.runs import solving
@@ -100,8 +116,36 @@ def solve(
         printing.print_backend_reason(request.problem(), request.backend)
     run = solving.solve_request(request, folder, scheduler, progress=True)
     printing.print_run(run, folder)
+    if not run.feasible:
+        raise typer.Exit(1)
     if robustness and run.plan is not None:
         perturbing.print_robustness(request.exact_problem(), run.plan, request.seed)
+
+
+@app.command()
+def policy(
+    task: Task,
+    form: Annotated[str, option("linear or mlp.")] = "linear",
+    seconds: Annotated[
+        float | None, option("To search for. Default: 60, unless there is a --max-evals.")
+    ] = None,
+    max_evals: MaxEvals = None,
+    optimizer: str = "ars",
+    population: Population = None,
+    seed: Annotated[int, option("Seeds the search.")] = 0,
+    backend: Backend = "auto",
+    options: Options = None,
+    settings: Settings = None,
+    out: Out = None,
+) -> None:
+    """Search for a policy, from what the task's environment shows to its action. The same command again goes on."""
+    given = as_table(settings, population) | {"optimizer": optimizer.lower(), "seed": seed}
+    with stage("Loading JAX and MuJoCo"):
+        from cbo_bench.cli.searching import find_and_print
+
+    find_and_print(
+        task, as_table(options), backend.lower(), form, out, max_seconds=seconds, max_evals=max_evals, **given
+    )
 
 
 @app.command()
@@ -129,6 +173,7 @@ def track(
     ] = None,
     effort: Annotated[float, option("A factor on the rollouts.")] = 1.0,
     seed: Annotated[int, option("Seeds the search.")] = 0,
+    backend: Annotated[str, option("For the search: auto, simd32, simd or warp.")] = "auto",
     scheduler: Scheduler = None,
 ) -> None:
     """Turn kinematic clips into motions that a robot can do. The same command again resumes.
@@ -139,7 +184,7 @@ def track(
         from cbo_bench.cli import tracking
 
     settings = tracking.Settings(
-        os.path.expanduser(robot), tracking.box_from(box), fps, start, end, seed, effort
+        os.path.expanduser(robot), tracking.box_from(box), fps, start, end, seed, effort, backend.lower()
     )
     raise typer.Exit(0 if tracking.track_and_print(source, out, settings, scheduler) else 1)
 
@@ -157,7 +202,9 @@ def compare(
     seeds: Annotated[str | None, option("Such as 0,1,2 or 0-9. Replaces the study's.")] = None,
     max_evals: MaxEvals = None,
     population: Population = None,
-    backend: Annotated[str | None, option("For every task: auto, jax, simd, simd32, mujoco or mjx.")] = None,
+    backend: Annotated[
+        str | None, option("For every task: auto, jax, simd, simd32, mujoco, mjx or warp.")
+    ] = None,
     options: Options = None,
     settings: Settings = None,
     trials: Annotated[int | None, option("Tuning trials for each optimizer.")] = None,
@@ -332,7 +379,7 @@ def view(
         bool, option("A plan: play it on a perturbed plant, under MPC that follows it.", "--mpc")
     ] = False,
 ) -> None:
-    """Watch a task under control, a stored plan or a tracked clip, in the browser.
+    """Watch a task under control, stored plans, a policy or a tracked clip, in the browser.
 
     The page is served on 127.0.0.1 only. A task file or module, also one that a run names, is imported: its
     code runs.

@@ -45,7 +45,7 @@ Task = Annotated[
     ),
 ]
 Seed = Annotated[int, option("Seeds the task's instance and the optimizer.")]
-Backend = Annotated[str, option("auto, jax, simd, simd32, mujoco or mjx.")]
+Backend = Annotated[str, option("auto, jax, simd, simd32, mujoco, mjx or warp.")]
 MaxEvals = Annotated[
     int | None, option("Rollouts for a run. Default: the task's.", parser=_count, metavar="N")
 ]

@@ -206,10 +206,11 @@ def _why_this_backend(problem: cbo_envs.Problem, requested: str) -> str:
         return "You asked for it."
     reasons = {
         "jax": "The task has dynamics written in JAX.",
-        "mjx": "JAX has an accelerator here.",
         "simd": "It can run this model, and is the fastest in float64.",
     }
-    return reasons.get(problem.backend) or f"Not the faster simd: {problem.backend_reason}"
+    if problem.backend == "mujoco":
+        return f"Not the faster simd: {problem.backend_reason}"
+    return problem.backend_reason or reasons.get(problem.backend, "It is the task's own.")
 
 
 def _span(values: Any) -> str:

@@ -25,7 +25,18 @@ def cost_and_terms(rollout: cbo_envs.Rollout, digits: int = 6) -> str:
 
 def print_backend_reason(problem: cbo_envs.Problem, requested: str) -> None:
     if requested == "auto" and problem.backend_reason:
-        print(f"Using C MuJoCo, the slower backend. {problem.backend_reason}", flush=True)
+        print(
+            f"Using {'C MuJoCo, the slower backend' if problem.backend == 'mujoco' else problem.backend}. {problem.backend_reason}",
+            flush=True,
+        )
+
+
+def violations_line(run: Run) -> str | None:
+    if not run.feasible:
+        missed = ", ".join(f"{name} by {value:.3g}" for name, value in run.violations.items() if value > 0)
+        return f"NOT FEASIBLE: no plan met the constraints. The nearest misses {missed}."
+    margins = ", ".join(f"{name} {abs(value):.3g}" for name, value in run.violations.items())
+    return f"Feasible, with these margins: {margins}." if margins else None
 
 
 def print_run(run: Run, folder: Path) -> None:
@@ -49,10 +60,15 @@ def print_run(run: Run, folder: Path) -> None:
         )
     if record.get("terminated"):
         print("Even the best plan ends early, by the task's terminate.")
-    if not run.improved:
+    if not run.improved and not run.violations:
         start = "x0" if record["warm_start"] is None else "the warm start"
         print(f"Nothing improved: the best plan is still {start}. {remarks.WHAT_TO_TRY}")
-    for remark in (remarks.timestep_remark(run), _replay_line(run), *remarks.skipped_checks(run)):
+    for remark in (
+        violations_line(run),
+        remarks.timestep_remark(run),
+        _replay_line(run),
+        *remarks.skipped_checks(run),
+    ):
         if remark:
             print(remark)
     print(f"The plan is in {folder}. To watch it: cbo replay {shlex.quote(str(folder))}")

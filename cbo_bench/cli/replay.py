@@ -129,6 +129,10 @@ def plan_file(source: Path) -> Path:
         raise ValueError(f"{source} holds a study. Replay one of its runs: a folder in {source / 'runs'}.")
     if (source / "verdict.json").exists():
         raise ValueError(f"{source} holds a tracked clip. Open its report.html, or: cbo view {source}")
+    if (source / "policy.json").exists():
+        raise ValueError(f"{source} holds a policy. To watch it: cbo view {source}")
+    if (source / "motions.json").exists():
+        raise ValueError(f"{source} holds several motions. Replay one, such as {source / 'motion-1'}.")
     file = source / "plan.csv" if source.is_dir() else source
     if not file.is_file():
         raise FileNotFoundError(f"No plan at {file}.")

@@ -1,4 +1,4 @@
-"""`cbo view`: a task under control, a stored plan or a tracked clip, in the browser."""
+"""`cbo view`: a task under control, stored plans, a policy or a tracked clip, in the browser."""
 
 import contextlib
 import dataclasses
@@ -11,13 +11,15 @@ try:
 except ImportError:
     raise ImportError("cbo view needs the viewer extra: pip install 'cbo-robotics[viewer]'") from None
 
+import matplotlib.image
+
 import cbo_envs
 import cbo_plan
 from cbo_bench import names
 from cbo_bench.cli import perturbing, replay
 from cbo_bench.cli.flags import merged
 from cbo_bench.cli.printing import cost_and_terms, verdict
-from cbo_bench.runs import recipes
+from cbo_bench.runs import policies, recipes, several
 from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.request import start_afresh, storable
 from cbo_bench.viewer import server as servers
@@ -28,6 +30,7 @@ from cbo_bench.viewer.player import FPS, Motion, Player
 from cbo_bench.viewer.tracked import load_tracked
 from cbo_common import checks
 from cbo_common.progress import stage
+from cbo_envs.policies.playing import play_policy
 from cbo_plan import Controller
 from cbo_track.motion import RECORD
 
@@ -71,6 +74,10 @@ def view(
         )
     elif Path(source, RECORD).exists():
         page = tracked_page(Path(source))
+    elif Path(source, policies.RECORD).exists():
+        page = policy_page(Path(source), task, seed or 0)
+    elif Path(source, several.RECORD).exists():
+        page = several_page(Path(source), task)
     else:
         page = player_page(Path(source), task, seed, backend, options, mpc)
     with servers.serving(page.title, port) as server, contextlib.suppress(KeyboardInterrupt):
@@ -82,7 +89,9 @@ def view(
 def is_a_run(source: str) -> bool:
     """Whether the text names a path, not a task. A folder with no results in it does not hide a task."""
     path = Path(source)
-    if any((path / name).exists() for name in ("plan.csv", "study.json", RECORD)):
+    if any(
+        (path / name).exists() for name in ("plan.csv", "study.json", RECORD, policies.RECORD, several.RECORD)
+    ):
         return True
     if ":" in source or source.strip().lower() in cbo_envs.available():
         return path.suffix.lower() == ".csv"
@@ -93,6 +102,33 @@ def tracked_page(folder: Path) -> Page:
     with stage("Loading the motion"):
         task, motion, outcome = load_tracked(folder)
     return Page(task.name, lambda server: Player(server, task, motion, outcome))
+
+
+def policy_page(folder: Path, task: str | None, seed: int) -> Page:
+    with stage("Playing the policy"):
+        problem, policy = policies.load(folder, task)
+        motion = Motion(*play_policy(problem, policy, seed))
+    outcome = f"Cost {motion.paid[-1].sum():.4g} in {motion.times[-1]:.3g} s, from the start of seed {seed}."
+    return Page(problem.task.name, lambda server: Player(server, problem.task, motion, outcome))
+
+
+def several_page(folder: Path, task: str | None) -> Page:
+    """The best motion. The others are its ghosts, or for a task with no robot, in the picture of all."""
+    files = [place / "plan.csv" for place in several.motion_folders(folder)]
+    if not files:
+        raise ValueError(f"The search in {folder} has not finished. Run its command again.")
+    with stage("Playing the plans"):
+        problem = replay.request_for(files[0], task).exact_problem()
+        best, *others = motions = [Motion.of(problem, read_plan(file, problem.shape)) for file in files]
+    if isinstance(problem.task, cbo_envs.MujocoTask):
+        ghosts = {
+            f"Motion {number}": other.qpos_at(best.times) for number, other in enumerate(others, start=2)
+        }
+        best = dataclasses.replace(best, ghosts=ghosts)
+    elif (folder / several.PICTURE).exists():
+        best = dataclasses.replace(best, picture=matplotlib.image.imread(folder / several.PICTURE)[..., :3])
+    outcome = "Costs, best first: " + ", ".join(f"{motion.paid[-1].sum():.4g}" for motion in motions) + "."
+    return Page(problem.task.name, lambda server: Player(server, problem.task, best, outcome))
 
 
 def player_page(

@@ -172,6 +172,20 @@ def _coordinates(problem: cbo_envs.Problem) -> tuple[list[str], Callable[[Any], 
     return titles[:3], lambda states: states["qpos"]
 
 
+def side_by_side(films: dict[str, list[np.ndarray]]) -> Figure:
+    """A row of frames for each motion."""
+    strips = {label: np.hstack(frames) for label, frames in films.items()}
+    height, width = max(strip.shape[:2] for strip in strips.values())
+    figure = Figure(figsize=(9, len(strips) * (0.35 + 9 * height / width)), layout="constrained")
+    for axes, (label, strip) in zip(
+        figure.subplots(len(strips), squeeze=False).flat, strips.items(), strict=True
+    ):
+        axes.imshow(strip)
+        axes.set_title(label, fontsize=10, loc="left")
+        axes.set_axis_off()
+    return figure
+
+
 def filmstrip(frames: list[np.ndarray], duration: float) -> Figure:
     """Six moments of one plan."""
     height, width = frames[0].shape[:2]

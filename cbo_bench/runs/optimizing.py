@@ -54,6 +54,7 @@ def optimize(
     with warnings.catch_warnings():
         # If it stays so, Diverged says why.
         warnings.filterwarnings("ignore", "Every cost in this generation")
+        warnings.filterwarnings("ignore", "No feasible plan")  # the record says so
         resume, rescored_before = checkpoints.load(checkpoint), judged.rescored
         result = cbo_plan.plan(
             **request.plan_arguments(), resume=resume, scorer=scorer, callback=keeper, progress=progress
@@ -65,14 +66,25 @@ def optimize(
         raise KeyboardInterrupt
     if not math.isfinite(result.cost):
         raise Diverged(judged, result.x)
+    return run_of(request, result, fingerprint, judged.rescored - rescored_before, to_be_checked)
 
+
+def run_of(
+    request: Request,
+    result: cbo_plan.Result,
+    fingerprint: dict[str, str],
+    rescored: int = 0,
+    to_be_checked: bool = True,
+) -> Run:
+    problem, judged = request.problem(), request.judged_problem()
     history, rollout = _thinned(result.history), judged.rollout(result.x)
     history["evaluations"][-1] = result.evaluations  # frozen knots may have been played after the last batch
     record = record_header(request) | {
         "fingerprint": fingerprint,
         "best_cost": result.cost,
         "evaluations": result.evaluations,
-        "success": rollout.success,
+        "success": rollout.success if rollout.feasible else False,
+        "violations": rollout.violations,
         "terminated": rollout.terminated,
         "seconds": float(history["seconds"][-1]),
         "cost_terms": rollout.terms,
@@ -89,7 +101,7 @@ def optimize(
         "found_by": result.found_by if request.strategy else None,
         "search_backend": result.search_backend,
         "standard_error": result.standard_error,
-        "rescored": judged.rescored - rescored_before,
+        "rescored": rescored,
     }
     return Run(record, result.x, history)
 

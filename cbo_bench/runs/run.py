@@ -75,6 +75,16 @@ class Run:
         return bool(self.record.get("awaits_checks"))
 
     @property
+    def violations(self) -> dict[str, float]:
+        """Each constraint's worst value."""
+        stored = self.record.get("violations") or {}
+        return {name: math.inf if value is None else value for name, value in stored.items()}
+
+    @property
+    def feasible(self) -> bool:
+        return all(value <= 0 for value in self.violations.values())
+
+    @property
     def improved(self) -> bool:
         """Whether any plan was better than the start."""
         return bool(len(self.history) and self.best_cost < self.history["best_cost"][0])

@@ -128,7 +128,7 @@ def _task_change(request: Request, folder: Path, stored: dict[str, Any]) -> str 
     return staleness.changed_parts(stored["fingerprint"], request.fingerprint(), stored["versions"])
 
 
-def _accept(request: Request, folder: Path, stored: dict[str, Any]) -> bool:
+def accept_stored(request: Request, folder: Path, stored: dict[str, Any]) -> bool:
     if differing := request.differences(stored):
         raise ValueError(
             f"{folder} holds another run: it differs in {', '.join(differing)}. Use another folder."
@@ -140,7 +140,7 @@ def _accept(request: Request, folder: Path, stored: dict[str, Any]) -> bool:
 
 def solve_request(request: Request, folder: Path, scheduler: Any, progress: bool) -> Run:
     job = request.record() | {"fingerprint": request.fingerprint(), "versions": versions()}
-    accept = functools.partial(_accept, request, folder)
+    accept = functools.partial(accept_stored, request, folder)
     with cluster.connect(scheduler) as client, folders.claim(folder, "request.json", job, accept):
         run = Run.load(folder) or _new_run(request, folder, client, progress)
         if run.plan is not None and not math.isfinite(run.best_cost):  # format 1 stored such a run

@@ -32,10 +32,12 @@ class Settings:
     end: float | None = None
     seed: int = 0
     effort: float = 1.0
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
         checks.whole("--seed", self.seed, 0)
         checks.number("--effort", self.effort, tracking.LEAST_EFFORT, tracking.MOST_EFFORT)
+        checks.choice("--backend", self.backend, tracking.BACKENDS)
         if self.fps is not None:
             checks.positive("--fps", self.fps)
         start = 0.0 if self.start is None else checks.non_negative("--start", self.start)
@@ -84,7 +86,7 @@ def track_into(
     (folder / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
     with folders.lock(folder):
         options: dict[str, Any] = {"seed": settings.seed, "effort": settings.effort, "progress": progress}
-        motion = cbo_track.track(clip, checkpoints=folder / CHECKPOINTS, **options)
+        motion = cbo_track.track(clip, backend=settings.backend, checkpoints=folder / CHECKPOINTS, **options)
         motion.save(folder)
         tidy(folder)
     return motion.verdict

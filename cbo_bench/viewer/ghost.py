@@ -7,18 +7,18 @@ import viser
 from cbo_bench.viewer import meshes
 from cbo_bench.viewer.scene import ROOT
 
-COLOR, OPACITY = (0, 158, 115), 0.25
+COLORS, OPACITY = ((0, 158, 115), (213, 94, 0), (0, 114, 178), (204, 121, 167)), 0.25
 
 
 class Ghost:
-    def __init__(self, server: viser.ViserServer, model: mujoco.MjModel, label: str) -> None:
+    def __init__(self, server: viser.ViserServer, model: mujoco.MjModel, label: str, number: int) -> None:
         self._server, self._model, self._data = server, model, mujoco.MjData(model)
-        root = server.scene.add_frame(f"{ROOT}/ghost", show_axes=False)
+        root = server.scene.add_frame(f"{ROOT}/ghost{number}", show_axes=False)
         self.frames: dict[int, viser.FrameHandle] = {}
         for index, part in enumerate(meshes.parts(model)):
             if not model.body_weldid[part.body]:
                 continue
-            name = f"{ROOT}/ghost/body{part.body}"
+            name = f"{root.name}/body{part.body}"
             if part.body not in self.frames:
                 self.frames[part.body] = server.scene.add_frame(name, show_axes=False)
             hull = part.mesh.convex_hull  # far fewer triangles, and none inside to show through
@@ -26,7 +26,7 @@ class Ghost:
                 f"{name}/part{index}",
                 hull.vertices,
                 hull.faces,
-                color=COLOR,
+                color=COLORS[number % len(COLORS)],
                 opacity=OPACITY,
                 cast_shadow=False,
             )

@@ -26,8 +26,10 @@ class Motion:
     states: list[Any]
     paid: np.ndarray  # (times, terms): the cost so far. The last row includes the terminal cost
     plot: str = "Cost so far"
-    ghost: np.ndarray | None = None  # the qpos of what the motion is to follow
-    ghost_label: str = ""
+    ghosts: dict[str, np.ndarray] = dataclasses.field(
+        default_factory=dict
+    )  # the qpos of other motions, by label
+    picture: np.ndarray | None = None
 
     @classmethod
     def of(cls, problem: cbo_envs.Problem, plan: np.ndarray) -> "Motion":
@@ -43,9 +45,14 @@ class Motion:
 
     def beside(self, times: np.ndarray, states: list[Any]) -> "Motion":
         """Another motion, with this one as its ghost."""
-        rows = np.abs(self.times - times[:, None]).argmin(axis=1)
-        ghost = np.array([self.states[row]["qpos"] for row in rows])
-        return Motion(times, states, self.paid[rows], "The plan's cost so far", ghost, "Plan")
+        paid = self.paid[self._rows_at(times)]
+        return Motion(times, states, paid, "The plan's cost so far", {"Plan": self.qpos_at(times)})
+
+    def _rows_at(self, times: np.ndarray) -> np.ndarray:
+        return np.abs(self.times - times[:, None]).argmin(axis=1)
+
+    def qpos_at(self, times: np.ndarray) -> np.ndarray:
+        return np.array([self.states[row]["qpos"] for row in self._rows_at(times)])
 
 
 class Player:
@@ -58,9 +65,14 @@ class Player:
         self.slider.on_update(self.seek)
         self._speed = server.gui.add_dropdown("Speed", list(_SPEEDS), initial_value="1×")
         self.scene = make_scene(server, task, motion.states)
-        self.ghost = None
-        if motion.ghost is not None and isinstance(self.scene, RobotScene):
-            self.ghost = Ghost(server, self.scene.model, motion.ghost_label)
+        self.ghosts = {}
+        if isinstance(self.scene, RobotScene):
+            model = self.scene.model
+            self.ghosts = {
+                label: Ghost(server, model, label, number) for number, label in enumerate(motion.ghosts)
+            }
+        if motion.picture is not None:
+            server.gui.add_image(motion.picture)
         Note(server, outcome)
         self.plot = TermPlot(server, motion.plot, task.term_names)
         self._ticked = self._plotted = time.perf_counter()
@@ -74,9 +86,8 @@ class Player:
         was_playing, chosen = not self._pause.is_paused, self.slider.value
         self._pause.set(True)
         self._clock = chosen
-        if (
-            was_playing
-        ):  # times on their way to the tab would replace the chosen one, and only a change is sent
+        # Times on their way to the tab would replace the chosen one, and only a change is sent.
+        if was_playing:
             self.slider.value = -1
             self.slider.value = chosen
 
@@ -99,8 +110,8 @@ class Player:
     def _show(self, frame: int) -> None:
         self._frame, motion = frame, self._motion
         self.scene.show(motion.states[frame], motion.states[:frame])
-        if self.ghost is not None and motion.ghost is not None:
-            self.ghost.show(motion.ghost[frame])
+        for label, ghost in self.ghosts.items():
+            ghost.show(motion.ghosts[label][frame])
 
     def _draw_plot(self) -> None:
         """Up to the present, on the axes of the whole motion."""

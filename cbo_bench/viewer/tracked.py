@@ -40,6 +40,6 @@ def load_tracked(folder: Path) -> tuple[cbo_envs.MujocoTask, Motion, str]:
     )
     errors = 100 * np.sqrt(squares / robot.model.opt.timestep)
     motion = Motion(
-        times, [{"qpos": row} for row in qpos], errors, "Distance from the clip (cm)", ghost, "Clip"
+        times, [{"qpos": row} for row in qpos], errors, "Distance from the clip (cm)", {"Clip": ghost}
     )
     return task, motion, str(verdict)

@@ -26,7 +26,9 @@ def has_accelerator() -> bool:
 
 def filling_batch(backend: str) -> int | None:
     """The plans that keep all devices busy, or None for a backend that does not run a robot on one."""
-    return FILLING_BATCH * jax.local_device_count() if backend in ("mjx", "warp") and has_accelerator() else None
+    return (
+        FILLING_BATCH * jax.local_device_count() if backend in ("mjx", "warp") and has_accelerator() else None
+    )
 
 
 def step_rates(task: Task, simulators: dict[str, Simulator]) -> dict[str, float]:

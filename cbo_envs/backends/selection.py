@@ -39,6 +39,9 @@ BACKENDS = {
     "mujoco": Backend(MujocoSimulator, "float64", traceable=False),
     "mjx": Backend(MjxSimulator, None, traceable=True),
     "warp": Backend(WarpSimulator, "float32", traceable=True),
+    "own": Backend(
+        lambda task: task.own_simulator(), "float64", traceable=False
+    ),  # as a policy's parameters have
 }
 
 
@@ -52,6 +55,8 @@ def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str
                 f"{task.name} has no {backend!r} backend here. Expected one of: {', '.join(offered)}."
             )
         return backend
+    if offered == ["own"]:
+        return "own"
     if offered == ["jax"] or ("jax" in offered and _refusal(task, "jax") is None):
         return "jax"
     rates = timed_backends(task)
@@ -64,7 +69,9 @@ def timed_backends(task: Task) -> dict[str, float]:
     """The steps a second of the accelerator's backend and of the cores' quickest. Empty if there is no such choice."""
     if not accelerators.has_accelerator():
         return {}
-    device = next((name for name in ("warp", "mjx") if name in task.backends and not _refusal(task, name)), None)
+    device = next(
+        (name for name in ("warp", "mjx") if name in task.backends and not _refusal(task, name)), None
+    )
     if device is None:
         return {}
     host = next(iter(quick_backends(task, "mujoco")[0]), "mujoco")
@@ -73,7 +80,7 @@ def timed_backends(task: Task) -> dict[str, float]:
 
 def quick_backends(task: Any, backend: str) -> tuple[list[str], str | None]:
     """The backends that a search might use in place of `backend`, quickest first. Or none, and why that is slow."""
-    if backend in ("jax", "simd32", "simd32-converged") or (
+    if backend in ("jax", "own", "simd32", "simd32-converged") or (
         BACKENDS[backend].traceable and accelerators.has_accelerator()
     ):
         return [], None

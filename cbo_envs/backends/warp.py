@@ -122,7 +122,9 @@ class WarpDynamics(Dynamics):
             found |= {field: getattr(data, field) for field in STEPPED_FIELDS}
             used = data._impl
             is_full = jnp.maximum(used.nacon, used.ncollision).max() > used.naconmax  # of all worlds together
-            return found | {"overflowed": is_full | (used.nefc > used.njmax) | (used.overflow & self._dropped != 0)}
+            return found | {
+                "overflowed": is_full | (used.nefc > used.njmax) | (used.overflow & self._dropped != 0)
+            }
 
         @jax.custom_batching.custom_vmap
         def batch(states: State, changes: State) -> State:

@@ -34,18 +34,19 @@ def play_episodes(
     parameters: np.ndarray,
     control: Callable[[np.ndarray, np.ndarray], np.ndarray],
     weights: np.ndarray,
+    length: int,
 ) -> Played:
     """Each row of `parameters` from each of a batch of `starts`, which run fastest.
 
     `control(parameters, observations)` takes a row for each episode, and `weights` has one for each term.
+    Episodes are cut off after `length` knots, and then pay a share of the terminal cost.
     """
     count = len(jax.tree.leaves(starts)[0])
     first = first_observations(task, backend, starts)
     total, in_lanes = len(parameters) * count, backend.startswith("simd")
     played = Played(np.zeros(total), np.zeros(total, int), np.zeros((3, first.shape[1])))
-    pools = (
-        min(num_threads(), math.ceil(total / 32)) if in_lanes else 1
-    )  # other backends have threads of their own
+    # Other backends have threads of their own.
+    pools = min(num_threads(), math.ceil(total / 32)) if in_lanes else 1
     size = min(MOST_ROWS if not BACKENDS[backend].traceable else 4096, 16 * math.ceil(total / pools / 16))
     running_weights, waiting = (
         weights[[task.term_names.index(name) for name in task.running_names]],
@@ -68,13 +69,15 @@ def play_episodes(
                     if knot.observations is None
                     else knot.observations
                 )
-                if not len(over := np.flatnonzero(knot.diverged | knot.ended | (knots == task.num_knots))):
+                if not len(over := np.flatnonzero(knot.diverged | knot.ended | (knots == length))):
                     continue
                 if task.can_end_early:
                     price = termination.price_of_an_end(task, task.num_knots - knots)
                     costs += knot.ended * weights[task.term_names.index(TERMINATION)] * price
                 if len(whole := over[~(knot.diverged | knot.ended)[over]]):
-                    costs[whole] += weights @ player.terminal(take(states, whole))
+                    costs[whole] += (
+                        weights @ player.terminal(take(states, whole)) * (length / task.num_knots) ** 2
+                    )
                 played.costs[episodes[over]] = np.where(knot.diverged[over], np.inf, costs[over])
                 played.knots[episodes[over]] = knots[over]
 

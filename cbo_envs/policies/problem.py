@@ -35,6 +35,7 @@ class PolicyProblem:
     Attributes:
         x0, sigma0, bounds: for an optimizer. There are no bounds.
         units: how observations and controls are scaled. For layers, by what some random policies saw.
+        length: the knots of an episode. Set it lower to cut them short.
         episodes, steps: all that were played so far. A step is one knot.
         moments: of their observations: a count, the sum and the sum of the squares.
     """
@@ -64,6 +65,7 @@ class PolicyProblem:
             if task.interpolation == "zero"
             else problem.with_knots(task.num_knots, task.knot_interval)
         )
+        self.length = task.num_knots
         self.draw_starts(starts, seed)
         size = first_observations(self.problem.task, problem.backend, self._starts).shape[1]
         self.form = make_form(policy, parameters, size, task.nu)
@@ -114,11 +116,15 @@ class PolicyProblem:
         rows = checks.real_array("parameters", parameters).astype(float)
         if rows.shape[1:] != self.shape or not 0 < len(rows) * self._count <= MAX_ROLLOUTS:
             raise ValueError(
-                f"parameters must have shape (N, {self.shape[0]}), for 1 to {MAX_ROLLOUTS:,} episodes, got {rows.shape}."
+                f"parameters must have shape (N, {self.shape[0]}), for 1 to {MAX_ROLLOUTS:,} episodes, "
+                f"got {rows.shape}."
             )
+        checks.whole("length", self.length, maximum=self.problem.task.num_knots)
         problem, control = self.problem, functools.partial(self.units.controls, self.form)
         weights = np.array(list(problem.weights.values()))
-        played = play_episodes(problem.task, problem.backend, self._starts, rows, control, weights)
+        played = play_episodes(
+            problem.task, problem.backend, self._starts, rows, control, weights, self.length
+        )
         self.episodes, self.steps = self.episodes + len(played.costs), self.steps + int(played.knots.sum())
         self.moments = self.moments + played.moments
         return played

@@ -115,7 +115,11 @@ class Problem:
         reason = why_not_simd(self.task) if self.backend == "mujoco" else None
         if reason or self.backend == "jax" or not (rates := timed_backends(self.task)):
             return reason
-        return "Steps a second here: " + ", ".join(f"{rate:,.0f} on {name}" for name, rate in rates.items()) + "."
+        return (
+            "Steps a second here: "
+            + ", ".join(f"{rate:,.0f} on {name}" for name, rate in rates.items())
+            + "."
+        )
 
     @contextlib.contextmanager
     def _simulator(self) -> Iterator[Simulator]:

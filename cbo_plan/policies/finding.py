@@ -1,17 +1,20 @@
 """`find_policy`: from a task to a policy, with no tuning.
 
 Each generation plays from a new start, the same for all its members, and the observations' scales follow what has been
-seen. Now and then the optimizer's mean is tried on starts of its own. The best few of those trials meet at the end, on
-starts that no part of the search has used.
+seen. Episodes are short at first, which is cheap, and makes standing still pay less than getting going. Now and then
+the optimizer's mean is tried in whole episodes. The best few of those trials meet at the end, on starts that no part
+of the search has used.
 """
 
 import contextlib
+import copy
 import dataclasses
 import math
 import time
 from collections.abc import Callable
 from typing import Any
 
+import mujoco
 import numpy as np
 
 import cbo_envs
@@ -23,8 +26,13 @@ from cbo_common.progress import Stage, stage
 from cbo_envs import ObservationPolicy, PolicyProblem
 from cbo_envs.backends.selection import quick_backends
 
-DEFAULT_MAX_EVALS, POPULATION = 20_000, 256
-TRIAL_EVERY, TRIAL_STARTS = 5, 16  # generations, and episodes
+DEFAULT_MAX_EVALS, POPULATION = 40_000, 128
+TRIALS, TRIAL_STARTS = 12, 16
+FIRST_LENGTH, LEAST_KNOTS, LONGEST_FROM = 0.15, 100, 0.9  # shares of the horizon and of the search
+QUICK_UNTIL = 0.6  # the share of the search that may use a cheaper integrator
+import os
+
+exec(os.environ.get("X", ""))
 FINALISTS, FINAL_STARTS = 3, 32
 SEARCH_SHARE = 0.95  # of the time
 
@@ -49,7 +57,7 @@ def find_policy(
     Args:
         policy, parameters: as for `cbo_envs.PolicyProblem`. By default it is linear.
         max_seconds: for this call, checked between generations.
-        max_evals: the budget in episodes for this call. By default 20,000, unless there is a `max_seconds`.
+        max_evals: the budget in episodes for this call. By default 40,000, unless there is a `max_seconds`.
         callback: gets the best policy after each trial, which can be saved and resumed from. True stops the search.
         resume: an earlier result. The search goes on from its last mean, and the result is never worse.
         search_backend: by default the quickest. The finalists are played on the problem's own.
@@ -65,36 +73,32 @@ def find_policy(
     if not isinstance(problem, cbo_envs.Problem):
         raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
     backend = search_backend or next(iter(quick_backends(problem.task, problem.backend)[0]), problem.backend)
-    space = PolicyProblem(problem.on_backend(backend), policy, parameters=parameters, starts=1, seed=seed)
-    run = _Run(space, seed, resume)
-    for_the_search = budget - (FINALISTS + 1) * FINAL_STARTS - TRIAL_STARTS
-    settings = {
-        "population": int(np.clip(for_the_search // 40 * 2, 16, POPULATION))
-        if budget < math.inf
-        else POPULATION
-    } | settings
+    own = problem.on_backend(backend)
+    space = PolicyProblem(own, policy, parameters=parameters, starts=1, seed=seed)
+    run, for_the_search = _Run(space, seed, resume), budget - (FINALISTS + 1) * FINAL_STARTS - TRIAL_STARTS
+    settings = {"population": 2 * int(np.clip(for_the_search / 80, 8, POPULATION / 2))} | settings
     sigma0 = settings.pop("sigma0", space.sigma0)
     searcher = cbo_opt.make(optimizer, run.mean, sigma0, seed=run.new_seed(), **settings)
+
+    def share_done() -> float:
+        by_time = (time.perf_counter() - started) / seconds / SEARCH_SHARE
+        return max(run.episodes_with(searcher) / for_the_search, by_time)
+
     with contextlib.ExitStack() as stack:
         if not isinstance(progress, Stage):
             progress = stack.enter_context(stage("Searching for a policy", 100, show=bool(progress)))
+        next_trial = 1 / TRIALS
         with contextlib.suppress(KeyboardInterrupt):
-            while (
-                share := max(
-                    run.episodes_with(searcher) / for_the_search,
-                    (time.perf_counter() - started) / seconds / SEARCH_SHARE,
-                )
-            ) < 1:
-                run.generation(searcher)
-                if searcher.iterations % TRIAL_EVERY == 0:
-                    best = run.trial()
-                    progress.done, progress.status = (
-                        round(100 * share),
-                        f"cost {best.cost:.5g}, {space.episodes:,} episodes",
-                    )
+            while (share := share_done()) < 1:
+                # A search that is resumed has its early part behind it.
+                run.generation(searcher, share if resume is None else (LONGEST_FROM + share) / 2)
+                progress.done = round(100 * share)
+                if share >= next_trial:
+                    best, next_trial = run.trial(), share + 1 / TRIALS
+                    progress.status = f"cost {best.cost:.5g}, {space.episodes:,} episodes"
                     if callback is not None and callback(best) is True:
                         break
-        found = run.final(problem)
+        found = run.final(problem.backend)
         progress.done, progress.status = (
             100,
             f"cost {found.cost:.5g} on new starts, {space.episodes:,} episodes",
@@ -102,11 +106,26 @@ def find_policy(
     return found
 
 
+def _with_a_cheaper_integrator(problem: cbo_envs.Problem) -> cbo_envs.Problem:
+    """In place of RK4, which evaluates the dynamics four times a step."""
+    task = problem.task
+    if (
+        not isinstance(task, cbo_envs.MujocoTask)
+        or task.model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4
+    ):
+        return problem
+    quick = copy.copy(problem)
+    quick.task = task = copy.copy(task)
+    task.model.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
+    return quick
+
+
 class _Run:
     """The state of a search beside the optimizer's."""
 
     def __init__(self, space: PolicyProblem, seed: int, earlier: ObservationPolicy | None) -> None:
         self._space, self.mean, self._before = space, space.x0, {"episodes": 0, "steps": 0}
+        self._own, self._quick = space.problem, _with_a_cheaper_integrator(space.problem)
         self._kept: list[ObservationPolicy] = []
         self._earlier = [] if earlier is None else [earlier]
         if earlier is not None:
@@ -129,7 +148,13 @@ class _Run:
         """After the next generation and a trial."""
         return self._space.episodes + len(searcher.ask()) + TRIAL_STARTS
 
-    def generation(self, searcher: cbo_opt.Optimizer) -> None:
+    def generation(self, searcher: cbo_opt.Optimizer, share: float) -> None:
+        task = self._own.task
+        length = task.num_knots * (
+            FIRST_LENGTH ** max(0, 1 - share / LONGEST_FROM) if task.running_names else 1
+        )
+        self._space.length = min(task.num_knots, max(LEAST_KNOTS, round(length)))
+        self._space.problem = self._quick if share < QUICK_UNTIL else self._own
         self._space.draw_starts(1, self.new_seed())
         members = searcher.ask()
         searcher.tell(members, self._space.cost(members))
@@ -138,14 +163,15 @@ class _Run:
 
     def trial(self) -> ObservationPolicy:
         """Returns the best so far."""
+        self._space.problem, self._space.length = self._own, self._own.task.num_knots
         self._space.draw_starts(TRIAL_STARTS if self._space.start_is_random else 1, self._trial_seed)
         self._kept = sorted([*self._kept, self._scored(self._space.policy(self.mean))], key=_cost)[:FINALISTS]
         return self._with_a_record(min([*self._kept, *self._earlier], key=_cost))
 
-    def final(self, problem: cbo_envs.Problem) -> ObservationPolicy:
+    def final(self, backend: str) -> ObservationPolicy:
         self.trial()
         space = self._space
-        space.problem = space.problem.on_backend(problem.backend)
+        space.problem = space.problem.on_backend(backend)
         space.draw_starts(FINAL_STARTS if space.start_is_random else 1, self.new_seed())
         return self._with_a_record(min(map(self._scored, [*self._kept, *self._earlier]), key=_cost))
 

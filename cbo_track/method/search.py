@@ -14,6 +14,7 @@ import cbo_plan
 from cbo_envs.closed_loop.guided import on_the_side_of
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_plan.feedback.motion import open_loop
+from cbo_plan.strategies.window import larger_on
 from cbo_track.method import weights
 from cbo_track.method.playing import Run
 from cbo_track.method.target import Target
@@ -37,7 +38,7 @@ def quick_model(robot: Robot) -> mujoco.MjModel:
     return model
 
 
-def tracking_problem(target: Target, start: dict[str, np.ndarray]) -> cbo_envs.Problem:
+def tracking_problem(target: Target, start: dict[str, np.ndarray], backend: str = "auto") -> cbo_envs.Problem:
     robot, knots = target.robot, math.ceil(target.commands / COMMANDS_A_KNOT)
     task, markers = _task(
         robot, knots, tuple(weights.on_positions(target)), tuple(weights.on_velocities(target))
@@ -46,7 +47,7 @@ def tracking_problem(target: Target, start: dict[str, np.ndarray]) -> cbo_envs.P
         [target.qpos, target.qvel, robot.places(target.qpos)[:, markers].reshape(len(target.qpos), -1)]
     )
     state = {"qpos": on_the_side_of(robot.model, start["qpos"], target.qpos[0]), "qvel": start["qvel"]}
-    return cbo_envs.make_problem(task).starting_at(state).with_reference(rows)
+    return cbo_envs.make_problem(task, backend=backend).starting_at(state).with_reference(rows)
 
 
 def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) -> tuple[Run, int]:
@@ -54,6 +55,7 @@ def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) 
     task, commands = problem.task, target.feedforward()
     x0 = commands[np.minimum(np.arange(task.num_knots) * COMMANDS_A_KNOT, target.commands)]
     x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
+    rollouts *= larger_on(problem.backend)
     found = cbo_plan.plan(problem, strategy="window", window=WINDOW, x0=x0, max_evals=rollouts, seed=seed)
     law, _ = open_loop(task, problem.rollout(found.x))
     rows = STEPS_A_COMMAND * np.arange(target.commands + 1)

@@ -43,11 +43,12 @@ def track_stretch(
     start: dict[str, np.ndarray],
     effort: float,
     seed: int,
+    backend: str,
     report: Callable[[float, str], None],
 ) -> Stretch:
     """It ends early if the simulation blows up. `report` gets the share that is done, and the present work."""
     target = whole.part(first, min(end + round(OVERLAP * RATE), whole.commands) - first)
-    problem, spent = tracking_problem(target, start), 0
+    problem, spent = tracking_problem(target, start, backend), 0
     best: Polished | None = None
     for attempt, factor in enumerate(EFFORTS):
         own_seed = int(np.random.SeedSequence([seed, first, attempt]).generate_state(1)[0])

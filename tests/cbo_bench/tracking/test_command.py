@@ -33,8 +33,8 @@ def test_one_clip_is_tracked_once_and_can_be_viewed(cbo, monkeypatch):
     assert "front_left_hip has a torque motor, and gets a servo with kp" in output
     assert json.loads(Path("runs/a/verdict.json").read_text())["success"]
     _, motion, _ = load_tracked(Path("runs/a"))
-    assert motion.ghost.shape == (31, 15)
-    np.testing.assert_allclose(motion.ghost[-1], motion.states[-1]["qpos"], atol=0.2)
+    assert motion.ghosts["Clip"].shape == (31, 15)
+    np.testing.assert_allclose(motion.ghosts["Clip"][-1], motion.states[-1]["qpos"], atol=0.2)
 
     monkeypatch.delattr(cbo_track, "track")
     assert "tracked; bodies" in cbo("track", "clips/a.csv", *QUICK)

@@ -147,7 +147,7 @@ def check(backend, seeds, names=None):
 
 
 def test_every_backend_is_tried():
-    assert set(TRIALS) == {name for name, kind in BACKENDS.items() if not kind.converged} - {"jax"}
+    assert set(TRIALS) == {name for name, kind in BACKENDS.items() if not kind.converged} - {"jax", "own"}
 
 
 @pytest.mark.parametrize("backend", [*list(TRIALS)[:-1], pytest.param("warp", marks=pytest.mark.slow)])

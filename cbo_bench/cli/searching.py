@@ -1,0 +1,66 @@
+"""`cbo policy` and `cbo solve --count`: what they print."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from cbo_bench import names
+from cbo_bench.cli.printing import verdict, violations_line
+from cbo_bench.runs import policies, several, solving
+from cbo_bench.runs.request import start_afresh, storable
+from cbo_common import checks
+from cbo_plan.several import DEFAULT_MAX_EVALS, MOST_COUNT
+
+POLICY_SECONDS = 60.0
+
+
+def find_and_print(
+    task: str, options: dict[str, Any], backend: str, form: str, out: Path | None, **arguments: Any
+) -> None:
+    start_afresh()
+    request = policies.PolicyRequest(
+        names.task_name(task),
+        storable(options),
+        backend,
+        checks.choice("--form", form.lower(), ("linear", "mlp")),
+    )
+    if arguments["max_seconds"] is None and arguments["max_evals"] is None:
+        arguments["max_seconds"] = POLICY_SECONDS
+    folder = out or request.default_folder(arguments["seed"])
+    found = policies.search_into(request, folder, progress=True, **arguments)
+    print(
+        f"A {request.form} policy for {names.task_label(request.task)}: cost {found.cost:.6g} on new starts, after "
+        f"{int(found.record['episodes']):,} episodes. The same command again searches on."
+    )
+    print(f"It is in {folder / policies.POLICY}. To watch it: cbo view {shlex.quote(str(folder))}")
+
+
+def solve_several_and_print(
+    task: str,
+    optimizer: str | None,
+    seed: int,
+    max_evals: int | None,
+    backend: str,
+    tables: tuple[dict[str, Any], dict[str, Any]],
+    count: int,
+    out: Path | None,
+) -> bool:
+    """`tables` are the options and the settings. Returns whether the best motion is feasible."""
+    checks.whole("--count", count, maximum=MOST_COUNT)
+    budget = checks.whole(
+        "--max-evals", max_evals or max(DEFAULT_MAX_EVALS, 10_000 * count), minimum=1000 * count
+    )
+    request = solving.make_request(task, optimizer, seed, budget, backend, *tables, None, "auto")
+    usual = solving.default_folder(request)
+    folder = out or usual.with_name(f"{usual.name}-{count}-motions")
+    runs = several.solve_several(request, count, folder)
+    for number, run in enumerate(runs):
+        print(f"motion-{number + 1}: cost {run.best_cost:.6g}{verdict(run.record['success'])}")
+    if line := violations_line(runs[0]):
+        print(line)
+    if len(runs) < count:
+        print(f"No more were found that differ from {'these' if len(runs) > 1 else 'it'} and are as sound.")
+    print(
+        f"They are in {folder}. To see them, open {folder / several.PICTURE}, or: cbo view {shlex.quote(str(folder))}"
+    )
+    return runs[0].feasible
