@@ -1,7 +1,8 @@
 """`plan_many`: several motions that differ in what the robot does.
 
-Short searches begin from plans that swerve in different ways, some a little and some widely. Of those that end alike,
-the best stays. The survivors are refined twice, and some more then turn out to be alike, or to lead nowhere.
+A first search shows how far a plan must move from `x0`. Short searches then begin from its result, with swerves of about
+that size in many directions. Of those that end alike, the best stays. The survivors are refined twice, and some more
+then turn out to be alike, or to lead nowhere.
 """
 
 import contextlib
@@ -17,6 +18,7 @@ import numpy as np
 import cbo_envs
 from cbo_common import checks
 from cbo_common.progress import Stage, stage
+from cbo_envs import splines
 from cbo_plan.planning import Result, plan
 from cbo_plan.search import constraint_scales, distinct, long_runs
 from cbo_plan.search.state import Search
@@ -24,19 +26,15 @@ from cbo_plan.strategies import auto, tails
 from cbo_plan.strategies.window import first_spread
 
 DEFAULT_MAX_EVALS, MOST_COUNT = 60_000, 100
-FIRST_SHARE, SECOND_SHARE = 0.35, 0.25  # of what is left of the budget
+FIRST_SHARE, SWERVING_SHARE, SECOND_SHARE = 0.08, 0.4, 0.35  # of what is left of the budget
 PLANS_FOR_A_START, MOST_STARTS = 1000, 200
 PLANS_IF_IT_TOPPLES = 5000
-WAVES, LEAST_SWERVE, MOST_SWERVE = (
-    3,
-    0.05,
-    1.0,
-)  # half sine waves over the horizon; their size in units of sigma0
-NEARBY, NEARER = (
-    0.2,
-    0.03,
-)  # the first spreads of a start's search, over its swerve, and of a later one, over sigma0
-PENALTY = 5.0  # on constraints until the last refinement, over the weights of `constraint_scales`
+LEAST_SWERVE, MOST_SWERVE = 0.7, 3.0
+FIRST_SPREAD = 0.1  # of sigma0
+# The first spreads of a start's search, over its swerve, and of a later one, over the first search's move
+NEARBY, NEARER = 0.2, 0.15
+# On constraints until the last refinement, over the weights of `constraint_scales`. One that x0 keeps is a wall.
+PENALTY, WALL = 10.0, 300.0
 SETTLED = 0.03  # the most that a search may gain in its last fifth, as a share of the cost
 LEAST_GAIN = 0.5  # over x0, as a share of the best motion's
 
@@ -86,7 +84,7 @@ def plan_many(
     with stage(f"Planning up to {count} motions", budget, progress) as shown:
         herd, motions = _Herd(problem, features, rng, shown, settings), list[_Motion]()
         with contextlib.suppress(KeyboardInterrupt):
-            motions.extend(herd.explore(FIRST_SHARE * budget, count))
+            motions.extend(herd.explore(budget, count))
             motions = herd.refined(herd.distinct(motions, 2 * count + 1), SECOND_SHARE, is_last=False)
             motions = herd.refined(herd.distinct(herd.without_the_poor(motions), count), 1.0, is_last=True)
         if not motions:
@@ -124,52 +122,64 @@ class _Herd:
             settings,
         )
         self._look = problem.rollouts_per_plan * (5 if problem.task.constraint_names else 1)  # at one plan
-        self.spent, self._problem, self._topples = problem.rollouts_per_plan, problem, False
+        self.spent, self._problem, self._topples = 0, problem, False
+        self._size = 1.0  # how far the first search moved, in units of sigma0
+        self._first_cost = math.inf
+
+    def _weigh_constraints(self, plan: np.ndarray) -> None:
+        problem = self._given
         if problem.has_open_constraints:
-            scales = constraint_scales.scales(problem, problem.x0, rng, self._weighted_costs)
+            scales = constraint_scales.scales(
+                problem, plan, self._rng, self._weighted_costs, NEARBY * self._size
+            )
+            missed, self.spent = problem.violations(problem.x0), self.spent + self._look
+            walls = [name for name in problem.task.step_constraint_names if missed[name] <= 0]
             self._problem = problem.with_penalties(
-                {name: PENALTY * scale.weight for name, scale in scales.items()}
+                {name: (WALL if name in walls else PENALTY) * scale.weight for name, scale in scales.items()}
             )
         self._first_cost = float(self._problem.cost(problem.x0[None])[0])
+        self.spent += problem.rollouts_per_plan
 
     def _weighted_costs(self, weights: dict[str, float], plans: np.ndarray) -> np.ndarray:
         self.spent += len(plans) * self._given.rollouts_per_plan
         return np.asarray(self._given.with_penalties({}).with_weights(weights).cost(plans), float)
 
-    def explore(self, rollouts: float, count: int) -> Iterator[_Motion]:
+    def explore(self, budget: int, count: int) -> Iterator[_Motion]:
         """A robot that topples cannot swerve and recover. Its searches all begin at `x0`, with seeds of their own."""
-        problem, plans = self._problem, rollouts / self._problem.rollouts_per_plan
-        self._search(
-            problem,
-            problem.x0,
-            300 * self._look,
-            lambda search: setattr(self, "_topples", auto.may_fall(search)),
-        )
+        given = self._given
+        first = self._search(given, given.x0, FIRST_SHARE * budget, self._look_around)
+        self._size = max(float(np.sqrt(np.mean(((first.result.x - given.x0) / given.sigma0) ** 2))), 0.01)
+        self._weigh_constraints(first.result.x)
+        problem, rollouts = self._problem, SWERVING_SHARE * (budget - self.spent)
+        plans, (knots, nu) = rollouts / problem.rollouts_per_plan, problem.shape
+        yield self._search(problem, first.result.x, 0, lambda search: None)  # scored as the others will be
         if self._topples:
             starts = max(count, int(plans // PLANS_IF_IT_TOPPLES))
             yield from (self._search(problem, problem.x0, rollouts / starts, "auto") for _ in range(starts))
             return
-        pairs, (knots, nu) = (
-            int(np.clip(plans // PLANS_FOR_A_START, 2 * count, MOST_STARTS)) // 2,
-            problem.shape,
-        )
-        orders = np.arange(1, WAVES + 1)
-        waves = np.sin(np.pi * np.outer((np.arange(knots) + 0.5) / knots, orders))
-        for size in np.geomspace(LEAST_SWERVE, MOST_SWERVE, pairs):
-            swerve = size * problem.sigma0 * (waves @ self._rng.normal(size=(WAVES, nu)))
+        pairs = int(np.clip(plans // PLANS_FOR_A_START, 2 * count, MOST_STARTS)) // 2
+        # Straight between as many moments as a short search has, so that it can undo what is of no use.
+        rows = min(knots, long_runs.LEAST_ROWS)
+        shapes = splines.weights(rows, np.linspace(0, rows - 1, knots), "linear")
+        for size in self._size * np.geomspace(LEAST_SWERVE, MOST_SWERVE, pairs):
+            swerve = size * problem.sigma0 * (shapes @ self._rng.normal(size=(rows, nu)))
             for side in (-1, 1):
-                x0 = np.clip(problem.x0 + side * swerve, *problem.bounds or (-np.inf, np.inf))
+                x0 = np.clip(first.result.x + side * swerve, *problem.bounds or (-np.inf, np.inf))
                 yield self._search(
-                    problem,
-                    x0,
-                    rollouts / pairs / 2,
-                    functools.partial(_nearby, scale=max(NEARBY * size, NEARER)),
+                    problem, x0, rollouts / pairs / 2, functools.partial(_nearby, scale=NEARBY * size)
                 )
+
+    def _look_around(self, search: Search) -> None:
+        self._topples = auto.may_fall(search)
+        if self._topples:
+            auto.auto(search)
+        else:
+            _nearby(search, FIRST_SPREAD)
 
     def refined(self, motions: list[_Motion], share: float, *, is_last: bool) -> list[_Motion]:
         for_comparing = len(motions) ** 2 * (2 + len(distinct.BETWEEN)) * self._given.rollouts_per_plan
         each = share * ((self._shown.total or 0) - self.spent - for_comparing) / len(motions)
-        strategy = _on_tails if self._topples else functools.partial(_nearby, scale=NEARER)
+        strategy = _on_tails if self._topples else functools.partial(_nearby, scale=NEARER * self._size)
         return [
             self._search(self._given if is_last else self._problem, one.result.x, each, strategy)
             for one in motions
@@ -195,7 +205,9 @@ class _Herd:
     def distinct(self, motions: list[_Motion], most: int) -> list[_Motion]:
         """The best, and those that are like no better one."""
         kept: list[_Motion] = []
-        for motion in sorted(motions, key=lambda one: (one.is_infeasible, one.result.cost)):
+        for motion in sorted(
+            motions, key=lambda one: (one.is_infeasible, one.success is False, one.result.cost)
+        ):
             is_new = len(kept) < most and not any(
                 distinct.look_alike(motion.features, one.features) for one in kept
             )
@@ -211,6 +223,8 @@ class _Herd:
         """Those that fail where others succeed, or that gain far less over `x0` than the best does."""
         if any(motion.success for motion in motions):
             return [motion for motion in motions if motion.success]
+        if self._given.has_open_constraints:  # then x0 may be cheap, and no answer
+            return motions
         best = min(motion.result.cost for motion in motions)
         dearest = best + (1 - LEAST_GAIN) * (self._first_cost - best)
         return [

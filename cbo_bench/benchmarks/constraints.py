@@ -21,16 +21,17 @@ BUDGET, WEIGHTS = 20_000, (3, 30, 300, 3000, 30_000)
 BALL, BALL_RADIUS, GOAL = np.array([0.5, 0.0, 0.45]), 0.12, np.array([0.43, 0.35, 0.45])
 
 
-def panda_past_a_ball() -> cbo_envs.MujocoTask:
-    """The hand goes from one side of a keep-out ball to the other, with little motion and half of its torques."""
-    spec = mujoco.MjSpec.from_file(str(menagerie.locate(Path("franka_emika_panda/scene.xml"))))
+def panda_past_a_ball(scene: str = "scene.xml", torque_share: float = 0.7) -> cbo_envs.MujocoTask:
+    """The hand goes from one side of a keep-out ball to the other, with little motion and a share of its torques."""
+    spec = mujoco.MjSpec.from_file(str(menagerie.locate(Path("franka_emika_panda", scene))))
     spec.worldbody.add_site(size=[BALL_RADIUS, 0, 0], pos=BALL, rgba=[0.9, 0.3, 0.2, 0.4])
-    spec.key("home").qpos = qpos = [-0.68, 0.1, 0, -1.67, 0, 1.77, -0.79, 0.04, 0.04]
-    spec.key("home").ctrl = [*qpos[:7], 255]
+    spec.option.iterations, spec.option.ls_iterations = 100, 50
+    qpos = [-0.68, 0.1, 0, -1.67, 0, 1.77, -0.79, 0.04, 0.04]
+    spec.add_key(name="beside", qpos=qpos, ctrl=[*qpos[:7], spec.actuators[-1].ctrlrange[1]])
     return cbo_envs.MujocoTask(
         spec,
         name="panda-past-a-ball",
-        keyframe="home",
+        keyframe="beside",
         horizon=1.6,
         num_knots=8,
         interpolation="linear",
@@ -38,7 +39,7 @@ def panda_past_a_ball() -> cbo_envs.MujocoTask:
         running_cost=lambda state, control: jnp.sum(state.qvel[:7] ** 2),
         constraints=lambda state, control: {
             "zone": BALL_RADIUS + 0.08 - costs.distance(state.body("hand"), BALL),
-            "torque": state.torque_excess(share=0.7),
+            "torque": state.torque_excess(share=torque_share),
         },
         terminal_constraints=lambda state: {"goal": costs.distance(state.body("hand"), GOAL) - 0.01},
     )

@@ -18,6 +18,7 @@ import cbo_envs
 import cbo_plan
 from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_common import checks
 
 OPTIMIZERS = ("cbo-adaptive", "cem", "mppi")
 PUSH_START, PUSH_SECONDS = 4.0, 0.2
@@ -129,11 +130,16 @@ def episode(
     return bool(scenario.succeeded(task, data)), seconds[2:], data
 
 
-def main(seeds: Annotated[int, typer.Argument(min=1)] = 10) -> None:
+def main(
+    seeds: Annotated[int, typer.Argument(min=1)] = 10,
+    only: Annotated[list[str] | None, typer.Option(help="A row's name. Repeatable.")] = None,
+    rivals: bool = True,
+) -> None:
     rows = []
-    for name, scenario in SCENARIOS.items():
+    for name in only or SCENARIOS:
+        scenario = SCENARIOS[checks.choice("row", name, SCENARIOS)]
         problem = scenario.problem()
-        for optimizer in OPTIMIZERS:
+        for optimizer in OPTIMIZERS if rivals else OPTIMIZERS[:1]:
             print(f"Controlling: {name}, {optimizer} ...", file=sys.stderr)
             runs = [episode(scenario, problem, optimizer, seed) for seed in range(seeds)]
             median, late = 1000 * np.percentile(np.concatenate([run[1] for run in runs]), [50, 95])

@@ -1,4 +1,4 @@
-"""How often plans succeed on plants that are not their model, with and without `cbo_plan.stabilize`.
+"""How often plans succeed on plants that are not their model: bare, with `stabilize`, and with `follow`.
 
 `make feedback` runs `python -m cbo_bench.benchmarks.feedback`. The plants are plain `mj_step` loops that share no
 code with the trials by which gains are chosen. Plans are kept in a folder, so a second run only plays them.
@@ -8,7 +8,7 @@ import copy
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -22,35 +22,32 @@ from cbo_bench.console import print_table
 from cbo_envs.support import mujoco_log
 
 CARTPOLE = "double-cartpole"
-CONTACT_TASKS = (
-    *("g1-walk", "humanoid-walk", "walker-run", "ant-goal"),
-    *("hopper-goal", "cheetah-flip", "push-t", "arm-lift"),
-)
-
-
-class Plant(NamedTuple):
-    mass: float = 0.0  # each body is this much lighter or heavier, at random
-    start_noise: float = 0.0
-    substeps: int = 1
-    extra_seconds: float = 0.0  # after the plan's end
-
-
-ALL_AT_ONCE = Plant(0.02, 0.01, 2)
-CARTPOLE_PLANTS = {
-    "The task's own": Plant(),
-    "Masses off by 2%": Plant(mass=0.02),
-    "Start noise of 0.01": Plant(start_noise=0.01),
-    "Half the time step": Plant(substeps=2),
-    "All three": ALL_AT_ONCE,
-    "A tenth of the time step": Plant(substeps=10),
-    "Masses off by 5%, noise of 0.05, half the step": Plant(0.05, 0.05, 2),
-    "The task's own, 3 s after the plan's end": Plant(extra_seconds=3.0),
+TASKS: dict[str, dict[str, Any]] = {
+    CARTPOLE: {"backend": "mujoco"},
+    **{name: {} for name in ("go1-trot", "unitree-g1-walk", "g1-walk")},
+    **{name: {"stop_at": 2.5} for name in ("humanoid-walk", "walker-run")},
+    **{name: {} for name in ("ant-goal", "hopper-goal", "cheetah-flip", "push-t", "arm-lift")},
 }
 
 
-def final_state(
-    problem: cbo_envs.Problem, policy: cbo_plan.Policy, plant: Plant, seed: int, *, feedback: bool
-) -> mujoco.MjData:
+class Plant(NamedTuple):
+    mass: float = 0.05  # each body is this much lighter or heavier, at random
+    start_noise: float = 0.01
+    substeps: int = 2
+    extra_seconds: float = 0.0  # after the plan's end
+    period: float = 0.0  # if not 0, commands are held this long, and act a period late
+
+
+ALL_AT_ONCE = Plant()
+# What else a task's gains are tried on: a label, the plant, and the arguments of `stabilize`.
+HARDER: dict[str, tuple[str, Plant, dict[str, Any]]] = {
+    CARTPOLE: ("3 s after the end", Plant(extra_seconds=3.0), {}),
+    "unitree-g1-walk": ("50 Hz, 20 ms late", Plant(period=0.02), {"rate": 50, "latency": 0.02}),
+}
+
+
+def final_state(problem: cbo_envs.Problem, actor: Any, plant: Plant, seed: int) -> mujoco.MjData:
+    """`actor` is a plan, or has `act`."""
     task, rng = problem.task, np.random.default_rng(seed)
     assert isinstance(task, cbo_envs.MujocoTask)
     model = copy.copy(task.model)
@@ -64,9 +61,16 @@ def final_state(
         setattr(data, field, problem.start[field])
     mujoco.mj_integratePos(model, data.qpos, rng.normal(size=model.nv), plant.start_noise)
     data.qvel += plant.start_noise * rng.normal(size=model.nv)
-    controls = np.concatenate([task.knot_controls(policy.plan, knot) for knot in range(task.num_knots)])
+    plan = getattr(actor, "plan", actor)
+    controls = np.concatenate([task.knot_controls(plan, knot) for knot in range(task.num_knots)])
+    hold, waiting = round(plant.period / model.opt.timestep), controls[0]
     for step in range(round((task.horizon + plant.extra_seconds) / model.opt.timestep)):
-        data.ctrl = policy.act(data) if feedback else controls[min(step // plant.substeps, len(controls) - 1)]
+        if actor is plan:
+            data.ctrl = controls[min(step // plant.substeps, len(controls) - 1)]
+        elif not hold:
+            data.ctrl = actor.act(data)
+        elif step % hold == 0:
+            data.ctrl, waiting = waiting, actor.act(data)
         mujoco.mj_step(model, data)
     mujoco.mj_forward(model, data)
     return data
@@ -83,94 +87,80 @@ def succeeds(problem: cbo_envs.Problem, data: mujoco.MjData) -> bool:
     return bool(problem.task.ended_well({field: np.asarray(getattr(data, field)) for field in fields}))
 
 
-def successes(problem: cbo_envs.Problem, policy: cbo_plan.Policy, plant: Plant, seeds: range) -> np.ndarray:
-    """The share of runs that succeed, without and with feedback."""
-    if not plant.mass and not plant.start_noise:
-        seeds = seeds[:1]  # nothing is random
-    ends = [
-        [final_state(problem, policy, plant, seed, feedback=on) for on in (False, True)] for seed in seeds
-    ]
-    return np.mean([[succeeds(problem, data) for data in pair] for pair in ends], axis=0)
+def share(problem: cbo_envs.Problem, actor: Any, plant: Plant, seeds: range) -> float:
+    with mujoco_log.quiet():
+        return float(np.mean([succeeds(problem, final_state(problem, actor, plant, seed)) for seed in seeds]))
 
 
-def _stored_plan(problem: cbo_envs.Problem, seed: int, folder: Path) -> np.ndarray:
+def _stored_plan(problem: cbo_envs.Problem, seed: int, budget: int, folder: Path) -> np.ndarray:
     name = problem.task.name
     if name == CARTPOLE:
         return np.asarray(cbo_bench.solve(name, seed=seed, out=folder / f"{name}-{seed}").plan)
-    file = folder / f"{name}-{seed}.npy"
+    file = folder / f"{name}-{seed}-{budget}.npy"
     if not file.exists():
-        result = cbo_plan.plan(problem, seed=seed, search_backend="simd32")
-        np.save(file, result.x)
+        np.save(file, cbo_plan.plan(problem, seed=seed, max_evals=budget).x)
     return np.load(file)
 
 
-def _measure(
-    name: str, seeds: range, plants: list[Plant], runs: int, folder: Path
-) -> tuple[np.ndarray, float]:
-    """Shares `(plans, plants, 2)` for the plans that succeed in their model, and median seconds in `stabilize`."""
-    shares, seconds = [], []
-    for seed in seeds:
-        problem = cbo_envs.make_problem(name, seed=seed, backend="mujoco" if name == CARTPOLE else "auto")
-        plan = _stored_plan(problem, seed, folder)
-        if not problem.rollout(plan).success:
-            print(f"{name}, seed {seed}: the plan fails in its own model", file=sys.stderr)
-            continue
-        started = time.process_time()
-        policy = cbo_plan.stabilize(problem, plan)
-        seconds.append(time.process_time() - started)
-        print(f"{name}, seed {seed}: {policy.method}", file=sys.stderr)
-        own_runs = range(seed * runs, (seed + 1) * runs)
-        with mujoco_log.quiet():
-            shares.append([successes(problem, policy, plant, own_runs) for plant in plants])
-    return np.array(shares), float(np.median(seconds)) if seconds else np.nan
-
-
-def _print_cartpole(seeds: range, runs: int, folder: Path) -> None:
-    shares, seconds = _measure(CARTPOLE, seeds, list(CARTPOLE_PLANTS.values()), runs, folder)
-    rows = [
-        [label, *(f"{share:.0%}" for share in (*of_plant.mean(axis=0), of_plant[:, 1].min()))]
-        for label, of_plant in zip(
-            CARTPOLE_PLANTS, shares.swapaxes(0, 1) if len(shares) else (), strict=False
+def _figures(problem: cbo_envs.Problem, plan: np.ndarray, runs: range, mpc_runs: range) -> list[float]:
+    """The shares with no feedback, gains and MPC; MPC's time over the plan's; and the share on the harder plant."""
+    policy, followed, pace, harder = cbo_plan.stabilize(problem, plan), np.nan, np.nan, np.nan
+    bare, with_gains = (share(problem, actor, ALL_AT_ONCE, runs) for actor in (plan, policy))
+    if with_gains < 1:
+        followers, started = (
+            [cbo_plan.follow(problem, policy, seed=seed) for seed in mpc_runs],
+            time.perf_counter(),
         )
-    ]
-    title = (
-        f"{CARTPOLE}: {len(shares)} of {len(seeds)} plans succeed; stabilize takes {seconds:.1f} CPU-seconds"
-    )
-    print_table(title, ("Plant", "Without feedback", "With feedback", "On the worst plan"), rows)
-
-
-def _print_contacts(names: list[str], seeds: range, runs: int, folder: Path) -> None:
-    rows = []
-    for name in names:
-        shares, seconds = _measure(name, seeds, [ALL_AT_ONCE], runs, folder)
-        figures = [""] * 3
-        if len(shares):
-            figures = [*(f"{share:.0%}" for share in shares.mean(axis=0)[0]), f"{seconds:.1f}"]
-        rows.append([name, f"{len(shares)} of {len(seeds)}", *figures])
-    header = ("Task", "Plans that succeed", "Without feedback", "With feedback", "CPU-seconds")
-    print_table("Masses off by 2%, start noise of 0.01 and half the time step", header, rows)
+        shares = [
+            share(problem, one, ALL_AT_ONCE, mpc_runs[row : row + 1]) for row, one in enumerate(followers)
+        ]
+        followed, pace = (
+            float(np.mean(shares)),
+            (time.perf_counter() - started) / len(shares) / problem.task.horizon,
+        )
+    if problem.task.name in HARDER:
+        _, plant, arguments = HARDER[problem.task.name]
+        harder = share(
+            problem, cbo_plan.stabilize(problem, plan, **arguments) if arguments else policy, plant, runs
+        )
+    return [bare, with_gains, followed, pace, harder]
 
 
 def main(
     only: Annotated[list[str] | None, typer.Option(help="A task's name. Repeatable.")] = None,
-    cartpole_plans: Annotated[int, typer.Option(min=1)] = 10,
-    contact_plans: Annotated[int, typer.Option(min=1, help="For each task.")] = 3,
-    runs: Annotated[int, typer.Option(min=1, help="For each plan and random plant.")] = 20,
-    first_seed: Annotated[int, typer.Option(min=0)] = 0,
+    plans: Annotated[int, typer.Option(min=1, help="For each task.")] = 3,
+    runs: Annotated[int, typer.Option(min=1, help="For each plan.")] = 20,
+    mpc_runs: Annotated[int, typer.Option(min=1, help="For each plan whose gains ever fail.")] = 5,
+    max_evals: Annotated[int, typer.Option(min=100)] = 20_000,
     folder: Annotated[Path, typer.Option(help="Where plans are kept.")] = Path("runs/feedback"),
 ) -> None:
-    names = only or [CARTPOLE, *CONTACT_TASKS]
-    if unknown := set(names) - {CARTPOLE, *CONTACT_TASKS}:
-        raise typer.BadParameter(
-            f"{', '.join(sorted(unknown))}: choose from {CARTPOLE}, {', '.join(CONTACT_TASKS)}."
-        )
-    folder = folder.expanduser()
+    if unknown := set(only or ()) - set(TASKS):
+        raise typer.BadParameter(f"{', '.join(sorted(unknown))}: choose from {', '.join(TASKS)}.")
+    folder, rows = folder.expanduser(), []
     folder.mkdir(parents=True, exist_ok=True)
-    print(f"On {machine()}")
-    if CARTPOLE in names:
-        _print_cartpole(range(first_seed, first_seed + cartpole_plans), runs, folder)
-    if others := [name for name in names if name != CARTPOLE]:
-        _print_contacts(others, range(first_seed, first_seed + contact_plans), runs, folder)
+    for name in only or TASKS:
+        figures = []
+        for seed in range(plans):
+            problem = cbo_envs.make_problem(name, seed=seed, **TASKS[name])
+            if problem.rollout(plan := _stored_plan(problem, seed, max_evals, folder)).success:
+                figures.append(
+                    _figures(problem, plan, range(seed * runs, (seed + 1) * runs), range(mpc_runs))
+                )
+        *shares, pace, harder = np.ma.masked_invalid(figures or [[np.nan] * 5]).mean(axis=0).tolist()
+        cells = ["" if one is None else f"{one:.0%}" for one in shares] + [
+            "" if pace is None else f"{pace:.1f}"
+        ]
+        rows.append(
+            [
+                name,
+                f"{len(figures)} of {plans}",
+                *cells,
+                "" if harder is None else f"{HARDER[name][0]}: {harder:.0%}",
+            ]
+        )
+        print(*rows[-1], sep="  ", file=sys.stderr)
+    header = ("Task", "Plans that succeed", "Bare", "stabilize", "follow", "Its time", "Gains alone")
+    print_table(f"Masses off by 5%, start noise of 0.01 and half the time step, on {machine()}", header, rows)
 
 
 if __name__ == "__main__":

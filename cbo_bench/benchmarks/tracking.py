@@ -108,6 +108,7 @@ def main(
     clips: Annotated[Path, typer.Argument(help="A folder of clips.")],
     robot: str = "unitree_g1",
     effort: float = 1.0,
+    baseline_clips: Annotated[int | None, typer.Option(min=1, help="Run CEM on only the first few.")] = None,
     out: Annotated[Path | None, typer.Option(help="A new folder to keep the motions in.")] = None,
 ) -> None:
     if out is not None and out.exists():
@@ -121,7 +122,10 @@ def main(
     pace = (time.perf_counter() - started) / sum(verdict.seconds for verdict in ours.values())
     files = data_set.clips_in(clips)
     with mujoco_log.quiet():
-        plain = [plain_cem(settings.load_clip(files[name]), pace * ours[name].seconds) for name in ours]
+        plain = [
+            plain_cem(settings.load_clip(files[name]), pace * ours[name].seconds)
+            for name in sorted(ours)[:baseline_clips]
+        ]
     header = (
         "Method",
         "Tracked",

@@ -25,10 +25,8 @@ def cost_and_terms(rollout: cbo_envs.Rollout, digits: int = 6) -> str:
 
 def print_backend_reason(problem: cbo_envs.Problem, requested: str) -> None:
     if requested == "auto" and problem.backend_reason:
-        print(
-            f"Using {'C MuJoCo, the slower backend' if problem.backend == 'mujoco' else problem.backend}. {problem.backend_reason}",
-            flush=True,
-        )
+        name = "C MuJoCo, the slower backend" if problem.backend == "mujoco" else problem.backend
+        print(f"Using {name}. {problem.backend_reason}", flush=True)
 
 
 def violations_line(run: Run) -> str | None:

@@ -46,7 +46,7 @@ BACKENDS = {
 
 
 def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str:
-    """`backend`, checked. "auto" is the first that suits of `jax`, an accelerator that is quicker, `simd` and `mujoco`."""
+    """`backend`, checked. "auto" is the first that suits of `jax`, a quicker accelerator, `simd` and `mujoco`."""
     task.refresh()  # here, so that a refused edit is not taken for a backend's refusal
     offered = [name for name in task.backends if closed_form or name != "jax"]
     if checks.choice("backend", backend, ("auto", *BACKENDS)) != "auto":

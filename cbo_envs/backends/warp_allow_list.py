@@ -4,7 +4,10 @@ Two differences are accepted, as nearly every real robot has them. Warp picks ot
 meshes, and a solver that is cut short stops at a slightly different place.
 """
 
+from collections.abc import Iterator
 from importlib import metadata
+
+import mujoco
 
 import cbo_sim
 from cbo_envs.backends.mjx import allow_list as of_mjx
@@ -26,5 +29,14 @@ def check(task: MujocoTask) -> None:
         *of_mjx.unknown_sensors(task, of_mjx.KNOWN_SENSORS),
         *cbo_sim.unknown_fields(model, KNOWN_FIELDS),
     ]
+    reasons += _odd_impedances(model)
     if reasons:
         raise NotImplementedError(f"it has {cbo_sim.UnsupportedError(reasons)}")
+
+
+def _odd_impedances(model: mujoco.MjModel) -> Iterator[str]:
+    for field in of_mjx.SOLREFS.replace("solref", "solimp").split():
+        first, last, width = getattr(model, field)[:, :3].T
+        if (is_odd := (first > last) | ((width <= mujoco.mjMINVAL) & (first != last))).any():
+            which = cbo_sim.element_name(model, field, int(is_odd.argmax()))
+            yield f"a solimp that falls with depth, or has no width{which}"

@@ -124,6 +124,10 @@ LISTING = Listing(
     name="leap-cube",
     env_id="cbo/LeapCube-v0",
     task_class=LeapCube,
-    control_recipe={"timing": {"duration": 8.0, "interval": 0.05}},
+    control_recipe={
+        "timing": {"duration": 8.0, "interval": 0.05},
+        # The fingers are slow, and must let go to get on: so it looks far ahead, with noise that stays wide.
+        "settings": {"iterations": 1, "population": 80, "lookahead": 1.0, "sigma0": 0.6},
+    },
     downloaded_controls=16,
 )

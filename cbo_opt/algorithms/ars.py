@@ -20,8 +20,8 @@ class ARS(Algorithm):
         top: the share of the directions that count.
     """
 
-    step: Scheduled = 1.0
-    noise: Scheduled = 1.0
+    step: Scheduled = 0.4
+    noise: Scheduled = 0.4
     top: Scheduled = 0.5
 
     def _check(self) -> None:

@@ -30,9 +30,6 @@ DEFAULT_MAX_EVALS, POPULATION = 40_000, 128
 TRIALS, TRIAL_STARTS = 12, 16
 FIRST_LENGTH, LEAST_KNOTS, LONGEST_FROM = 0.15, 100, 0.9  # shares of the horizon and of the search
 QUICK_UNTIL = 0.6  # the share of the search that may use a cheaper integrator
-import os
-
-exec(os.environ.get("X", ""))
 FINALISTS, FINAL_STARTS = 3, 32
 SEARCH_SHARE = 0.95  # of the time
 

@@ -32,8 +32,10 @@ def without_costs(problem: Problem) -> dict[str, float]:
     return {name: 0.0 for name in task.term_names if name != "termination" or not task.can_end_early}
 
 
-def scales(problem: Problem, plan: np.ndarray, rng: np.random.Generator, cost: Cost) -> dict[str, Scale]:
-    task, plans, nothing = problem.task, probes(problem, plan, PROBE_SPREAD, rng), without_costs(problem)
+def scales(
+    problem: Problem, plan: np.ndarray, rng: np.random.Generator, cost: Cost, spread: float = PROBE_SPREAD
+) -> dict[str, Scale]:
+    task, plans, nothing = problem.task, probes(problem, plan, spread, rng), without_costs(problem)
     goes_on = cost(nothing, plans) == 0 if task.can_end_early else np.ones(PROBES, bool)
 
     def change(weights: dict[str, float]) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import cbo_envs
 from cbo_common import checks
 
-NEAR = 0.12  # of the motions' own extent
+NEAR = 0.08  # of the motions' own extent
 BETWEEN = np.array([0.25, 0.5, 0.75])
 RIDGE = 0.05  # of the dearer cost
 

@@ -22,9 +22,8 @@ class LongRun:
     def __init__(self, search: Search, start: np.ndarray, scale: float) -> None:
         plans, (knots, nu) = max(int(search.plans_left), 1), start.shape
         self._search, self._start, self._width = search, start, scale * search.sigma0
-        self._mix = mixing(
-            knots, search.problem.task.knot_interval, max(LEAST_ROWS, plans // (PLANS_PER_VARIABLE * nu))
-        )
+        rows = knots if 2 * plans >= PLANS_PER_VARIABLE * start.size else plans // (PLANS_PER_VARIABLE * nu)
+        self._mix = mixing(knots, search.problem.task.knot_interval, max(LEAST_ROWS, rows))
         settings = {
             key: value
             for key, value in search.brief.settings.items()

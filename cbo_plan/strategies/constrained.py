@@ -51,6 +51,12 @@ class Constrained:
         search.max_evals -= (1 + PLANS_FOR_A_CHECK) * self._problem.rollouts_per_plan  # for `conclude`
         search.stage, quick_backend = "weighing the constraints", search.backend
         kept = [name for name, value in self._check().violations.items() if value <= 0]
+        if not np.array_equal(
+            search.x0, self._problem.x0
+        ):  # a warm start that grazes a wall stays on its side
+            search.pay_for(PLANS_FOR_A_CHECK)
+            usual = self._problem.violations(self._problem.x0)
+            kept += [name for name in self._problem.task.step_constraint_names if usual[name] <= 0]
         if can_probe := search.plans_left > 4 * PROBES * (2 + len(self._scales)):
             self._scales = scales(
                 self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe

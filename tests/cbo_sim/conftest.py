@@ -84,7 +84,8 @@ class RandomModel:
     def ball(self):
         self.balls.append(name := f"ball{len(self.balls)}")
         return (
-            f'<joint name="{name}" type="ball" armature="{self.uniform(0.01, 0.1)}" pos="{self.uniform(-0.05, 0.05, 3)}"'
+            f'<joint name="{name}" type="ball" armature="{self.uniform(0.01, 0.1)}" '
+            f'pos="{self.uniform(-0.05, 0.05, 3)}"'
             + self.maybe(0.6, f' range="0 0.08" margin="{self.pick(0, 0.02)}"{self.soft("limit")}')
             + self.maybe(0.5, f' damping="{self.uniform(0, 2)}"')
             + self.maybe(0.5, f' stiffness="{self.uniform(0, 30)}"')

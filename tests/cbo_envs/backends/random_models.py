@@ -295,7 +295,7 @@ def _(d):
         )
 
 
-@feature("odd impedances", chance=0.3)
+@feature("odd impedances", "solimp that falls", 0.3)
 def _(d):
     """Ones that fall with depth, or have no width."""
     for path, key in ((GEOMS, "solimp"), (JOINTS, "solimplimit"), (JOINTS, "solimpfriction")):
