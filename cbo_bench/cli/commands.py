@@ -62,12 +62,11 @@ def _before_any_command(
 def demo(
     out: Annotated[Path, path_option("The folder to write.", metavar="DIR")] = Path("runs/demo"),
 ) -> None:
-    """Four optimizers on the paper's tasks, and a walking humanoid, in about two minutes."""
+    """A comparison, a plan, its execution and a tracked clip, with no download."""
     with stage("Loading JAX and MuJoCo"):
-        from cbo_bench.cli import printing
-        from cbo_bench.studies.files import built_in
+        from cbo_bench.cli.demo import run_demo
 
-    printing.compare_and_print(built_in()["demo"], out)
+    run_demo(out)
 
 
 @app.command()

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-import cbo_envs
 from cbo_bench.cli.study_flags import study_from_flags
 from cbo_bench.runs.run import Run
 from cbo_bench.studies import files, runner
@@ -16,9 +15,9 @@ RESULTS = Path(__file__).parents[3] / "results"
 
 
 def test_the_demo_can_be_built():
-    assert {cell.request.task for cell in runner.check(files.load_study("demo"))} >= set(
-        cbo_envs.available()[:3]
-    )
+    cells = runner.check(files.load_study("demo"))
+    assert len(cells) == 3
+    assert all(len(cell.seeds) >= 7 for cell in cells)  # the fewest that can tell three apart
 
 
 @pytest.mark.parametrize("name", sorted(set(files.built_in()) - {"demo"}))

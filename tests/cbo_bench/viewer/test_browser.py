@@ -171,3 +171,54 @@ def test_the_slider_moves_through_a_stored_plan(browser, puck):
         page.screenshot(path=SCREENSHOTS / "stored-plan.png")
         slider.press("Home")
         until(lambda: robot(page)[0] < 0.4 * SCENE_WIDTH)
+
+
+def plotted_width(page):
+    """How much of the plot's width its curves take."""
+    pixels = np.array(Image.open(io.BytesIO(page.locator(".u-over").screenshot())).convert("RGB"), int)
+    columns = np.flatnonzero((np.ptp(pixels, axis=2) > 60).any(axis=0))
+    return (columns.max() + 1) / pixels.shape[1] if len(columns) else 0.0
+
+
+def test_the_stored_plot_follows_the_slider(browser, puck):
+    Path("plan.csv").write_text("u0,u1\n" + "4,0\n" * 4)
+    with command("plan.csv", "--task", puck) as address, tab(browser, address) as page:
+        slider = page.get_by_role("slider")
+        until(lambda: slider.press("End") or page.get_by_role("button", name="Play").is_visible())
+        until(lambda: slider.press("End") or plotted_width(page) > 0.9)
+        until(lambda: slider.press("Home") or plotted_width(page) < 0.1)
+        assert "puck" in page.title()
+
+
+def test_the_live_plot_ends_at_the_present_after_a_reload(browser, puck):
+    with command(puck, "--backend", "mujoco", "--interval", "0.1", *FEW_ROLLOUTS) as address:
+        with tab(browser, address) as page:
+            page.get_by_text(re.compile(r"Time ([2-9]|\d\d)")).wait_for()
+            press(page, "Pause")
+            page.get_by_role("button", name="Play").wait_for()
+            before = until(lambda: plotted_width(page))
+        with tab(browser, address) as page:
+            until(lambda: abs(plotted_width(page) - before) < 0.1)
+
+
+def test_a_tied_study_names_no_winner(browser, cbo, toy, no_figures):
+    optimizers = ("--optimizer", "cem", "--optimizer", "mppi")  # whose first batches are the same
+    cbo(
+        "compare",
+        "--task",
+        toy,
+        *optimizers,
+        "--seeds",
+        "0-1",
+        "--max-evals",
+        33,
+        "--population",
+        32,
+        "--out",
+        "tie",
+    )
+    page = browser.new_page(viewport={"width": 390, "height": 700})
+    page.goto(Path("tie/report.html").absolute().as_uri())
+    page.screenshot(path=SCREENSHOTS / "tie.png")
+    assert "there is no winner" in page.inner_text("body")
+    assert " wins" not in page.inner_text("body")

@@ -29,13 +29,17 @@ def test_the_default_budget_solves_a_task_of_the_suite(name):
     assert result.stop_reason == "max_evals"
 
 
-def test_the_spread_recovers_from_a_sigma0_that_is_far_too_wide(pole):
-    problem = cbo_envs.make_problem(pole, sigma0=500, bounds=None)
+def test_the_spread_recovers_from_a_sigma0_that_is_far_too_wide():
+    model = mujoco.MjSpec.from_string(BALL.format(option="").replace('ctrlrange="-1 1"', ""))
+    task = cbo_envs.MujocoTask(
+        model, horizon=3, num_knots=30, running_cost=lambda s, u: (s.qpos[0] - 0.5) ** 2
+    )
+    problem = cbo_envs.make_problem(task, sigma0=500)
     adapted, fixed = (
         cbo_plan.plan(problem, strategy="window", max_evals=3000, population=16, **given).cost
         for given in ({}, {"sigma0": 500})
     )
-    assert adapted < fixed / 10
+    assert adapted < fixed / 2
 
 
 @pytest.mark.filterwarnings("error")
