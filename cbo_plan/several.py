@@ -1,8 +1,8 @@
 """`plan_many`: several motions that differ in what the robot does.
 
-A first search shows how far a plan must move from `x0`. Short searches then begin from its result, with swerves of about
-that size in many directions. Of those that end alike, the best stays. The survivors are refined twice, and some more
-then turn out to be alike, or to lead nowhere.
+A first search shows how far a plan must move from `x0`. Short searches then begin from its result, with swerves of
+about that size in many directions. Of those that end alike, the best stays. The survivors are refined twice, and some
+more then turn out to be alike, or to lead nowhere.
 """
 
 import contextlib

@@ -21,11 +21,11 @@ from cbo_bench.benchmarks.timing import Work, machine, speedup
 from cbo_bench.console import print_table
 from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.models.menagerie import locate
-from cbo_envs.tasks.leap_cube import POSE
 
 PLANS, BARE_PLANS, SEARCH = 256, 32, 2000
 SEARCHED_TASKS = ("go1-trot", "unitree-g1-walk", "panda-pick", "leap-cube")
 BOX, CYLINDER = mujoco.mjtGeom.mjGEOM_BOX, mujoco.mjtGeom.mjGEOM_CYLINDER
+LEAP_POSE = np.array([0.8, 0, 0.8, 0.8] * 3 + [0.8, 0.8, 0.8, 0])
 PANDA_POSE = (0, 0, 0, -1.571, 0, 1.571, -0.785)
 
 
@@ -52,7 +52,7 @@ def _panda(shape: Any, _: Path) -> Scene:
 
 def _leap(shape: Any, _: Path) -> Scene:
     model = _with_an_object("leap_hand/scene_right.xml", shape, [0.035] * 3, [-0.035, 0.029, 0.172])
-    return Scene(model, [*POSE, *model.qpos0[16:]], 1.2 * POSE, 0.1)
+    return Scene(model, [*LEAP_POSE, *model.qpos0[16:]], 1.2 * LEAP_POSE, 0.1)
 
 
 def _robotiq(_: Path) -> Scene:

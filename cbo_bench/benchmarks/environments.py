@@ -8,10 +8,13 @@ import mujoco
 import numpy as np
 
 import cbo_envs
+from cbo_bench.benchmarks.gymnasium_tasks import gymnasium_task
 from cbo_bench.benchmarks.rollouts import bare_batch, random_plans
 from cbo_bench.benchmarks.timing import Figure, Work, speedup
+from cbo_envs.envs.single import TaskEnv
+from cbo_envs.envs.vector import TaskVectorEnv
 
-COUNT = 256
+COUNT, GYMNASIUM_STEPS = 256, 100
 
 
 class _PlainEnv(gym.Env[np.ndarray, np.ndarray]):
@@ -47,7 +50,42 @@ def _episode(env: Any, actions: np.ndarray) -> Work:
     return Work(play, actions[..., 0].size)
 
 
+def _random_steps(env: Any) -> Work:
+    """With the resets that they lead to."""
+    actions = np.random.default_rng(0).uniform(-1, 1, (GYMNASIUM_STEPS, *env.action_space.shape))
+    env.reset(seed=0)
+
+    def play() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if action.ndim == 1 and (terminated or truncated):
+                env.reset()
+
+    return Work(play, actions[..., 0].size)
+
+
+def _beside_gymnasium(env_id: str, repeats: int) -> Iterator[Figure]:
+    task = gymnasium_task(env_id)
+    yield speedup(
+        f"one {env_id} / Gymnasium's",
+        _random_steps(TaskEnv(task)),
+        _random_steps(gym.make(env_id)),
+        repeats,
+        "steps",
+    )
+    ours, theirs = TaskVectorEnv(task, 64, "simd32"), gym.make_vec(env_id, 64, "sync")
+    yield speedup(
+        f"64 × {env_id} on simd32 / its SyncVectorEnv",
+        _random_steps(ours),
+        _random_steps(theirs),
+        repeats,
+        "steps",
+    )
+
+
 def environments(repeats: int) -> Iterator[Figure]:
+    for env_id in ("Hopper-v5", "HalfCheetah-v5"):
+        yield from _beside_gymnasium(env_id, repeats)
     for name in ("double-cartpole", "g1-humanoid"):
         problem, env_id = cbo_envs.make_problem(name), cbo_envs.listings()[name].env_id
         actions = random_plans(problem, COUNT).swapaxes(0, 1)

@@ -16,6 +16,7 @@ from cbo_bench.benchmarks.timing import machine
 from cbo_envs.core.mujoco_fields import data_at, state_of
 
 GOALS, SECONDS, INTERVAL, PLANTS = 5, 40.0, 0.05, 10
+BUDGET = None  # that of `plan`
 JUDO_SIZE = {"iterations": 1, "population": 32, "lookahead": 1.0, "sigma0": 0.6}
 _JUDO = """
 import statistics, timeit
@@ -25,9 +26,9 @@ print(statistics.median(timeit.repeat(make_controller("leap_cube", "mppi").updat
 
 
 def pick(seed: int) -> tuple[bool, bool, float, float, float]:
-    """Whether x0 and the plan succeed, the ratio of their costs, the seconds, and the share of plants that execute it."""
+    """Whether x0 and the plan succeed, the ratio of their costs, the seconds, and the share that executes."""
     problem, started = cbo_envs.make_problem("panda-pick", seed), time.perf_counter()
-    found = cbo_plan.plan(problem, seed=seed)
+    found = cbo_plan.plan(problem, seed=seed, max_evals=BUDGET)
     seconds, first = time.perf_counter() - started, problem.rollout(problem.x0)
     share = feedback.share(problem, cbo_plan.stabilize(problem, found.x), feedback.ALL_AT_ONCE, range(PLANTS))
     return (
@@ -66,13 +67,15 @@ def main(
     by_x0, solved, ratios, seconds, shares = np.transpose([pick(seed) for seed in range(seeds)])
     print(
         f"panda-pick: {solved.sum():.0f} of {seeds} plans succeed, and {by_x0.sum():.0f} of their x0. They cost "
-        f"{np.median(ratios):.2f} of that, take {np.median(seconds):.0f} s, and execute on {shares.mean():.0%} of plants.",
+        f"{np.median(ratios):.2f} of that, take {np.median(seconds):.0f} s, "
+        f"and execute on {shares.mean():.0%} of plants.",
         flush=True,
     )
     recipe = cbo_envs.listings()["leap-cube"].control_recipe["settings"]
     reached, fell, steps = np.transpose([turn(seed, recipe, SECONDS) for seed in range(seeds)])
     print(
-        f"leap-cube: {np.sum(reached == GOALS)} of {seeds} reach {GOALS} goals within {SECONDS:g} s, and {fell.sum():.0f} "
+        f"leap-cube: {np.sum(reached == GOALS)} of {seeds} reach {GOALS} goals within {SECONDS:g} s, "
+        f"and {fell.sum():.0f} "
         f"drop the cube. Goals: {reached.astype(int).tolist()}. Planning takes {1000 * np.median(steps):.0f} ms."
     )
     if judo is not None:

@@ -5,27 +5,37 @@ import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 import typer
 
+import cbo_track
 from cbo_bench.benchmarks import (
     bbob,
+    constraints,
+    contacts,
     control,
     environments,
     feedback,
+    hands,
     lanes,
+    niching,
     optimizers,
+    policies,
     processes,
     robots,
     rollouts,
+    routes,
     speed,
+    spreads,
+    tracking,
 )
 
 ROWS = {
     "simd": 8,
     "rollouts": 4,
     "mjx": 1,
-    "envs": 8,
+    "envs": 12,
     "optimizers": 4,
     "paper": 3,
     "scaling": 5,
@@ -40,6 +50,7 @@ def tiny_speed(monkeypatch):
         (lanes, "BARE_PLANS", 4),
         (rollouts, "MJX_CASES", [("cartpole", "double-cartpole", 4, 0.16, 1)]),
         (environments, "COUNT", 4),
+        (environments, "GYMNASIUM_STEPS", 3),
         (optimizers, "POPULATION", 32),
         (
             processes,
@@ -90,10 +101,58 @@ def test_control(name, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_feedback(capsys):
-    feedback.main(["double-cartpole", "hopper-goal"], cartpole_plans=1, contact_plans=1, runs=1)
-    output = capsys.readouterr().out
-    assert re.search(r"double-cartpole: [01] of 1 plans succeed", output)
-    assert re.search(r"hopper-goal +(0 of 1|1 of 1 +\d+% +\d+%)", output)
+    feedback.main(["g1-walk"], plans=1, runs=1, mpc_runs=1, max_evals=1500)
+    assert re.search(r"g1-walk +(0 of 1|1 of 1 +\d+% +\d+%)", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("module", "smaller", "arguments", "expected"),
+    [
+        (
+            constraints,
+            {"BUDGET": 400, "WEIGHTS": (30,), "TASKS": {"point": constraints.TASKS["point"]}},
+            (1, 1),
+            "point",
+        ),
+        (routes, {"BUDGET": 3600, "RESTARTS": 2}, (1, 1), "cbo-polarized"),
+        (niching, {"FUNCTIONS": {1104: ("Himmelblau", 2)}}, (1, 1000), "Himmelblau"),
+        (spreads, {"BUDGET": 100, "ROBOTS": spreads.ROBOTS[:1], "SPREADS": (0.1,)}, (1,), "spot"),
+        (hands, {"SECONDS": 0.1, "PLANTS": 1, "BUDGET": 100}, (1,), "Planning takes"),
+        (
+            policies,
+            {"SECONDS": {"Hopper-v5": 0.5}, "EPISODES": 1, "OPTIMIZERS": ()},
+            (None, 1, 1, 0),
+            "ARS on",
+        ),
+        (
+            contacts,
+            {
+                "SCENES": dict(list(contacts.SCENES.items())[:1]),
+                "SEARCHED_TASKS": ["hopper-goal"],
+                "PLANS": 16,
+            },
+            (Path(), 1),
+            "Searching hopper-goal",
+        ),
+    ],
+    ids=lambda value: getattr(value, "__name__", "").rpartition(".")[2],
+)
+def test_the_others(module, smaller, arguments, expected, monkeypatch, capsys):
+    for name, value in smaller.items():
+        monkeypatch.setattr(module, name, value)
+    module.main(*arguments)
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_tracking(dog_xml, capsys):
+    Path("dog.xml").write_text(dog_xml)
+    clip = cbo_track.example_clip(cbo_track.Robot("dog.xml"), seconds=0.6)
+    Path("clips").mkdir()
+    np.savetxt("clips/walk.csv", clip.qpos[:, [0, 1, 2, 4, 5, 6, 3, *range(7, 15)]], delimiter=",")
+    tracking.main(Path("clips"), "dog.xml", 0.05)
+    assert re.search(r"Plain CEM +[01] of 1", capsys.readouterr().out)
 
 
 @pytest.mark.slow

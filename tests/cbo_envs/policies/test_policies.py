@@ -11,7 +11,8 @@ import cbo_plan
 from cbo_envs.envs.single import TaskEnv
 
 POLE = """<mujoco><option timestep="0.01"/><worldbody><body><joint name="tilt" axis="0 1 0"/>
-<geom pos="0 0 .5" size=".05" mass="1"/></body></worldbody><actuator><motor joint="tilt" ctrlrange="-3 3"/></actuator></mujoco>"""
+<geom pos="0 0 .5" size=".05" mass="1"/></body></worldbody>
+<actuator><motor joint="tilt" ctrlrange="-3 3"/></actuator></mujoco>"""
 
 
 @pytest.fixture(scope="module")

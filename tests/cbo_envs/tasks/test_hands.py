@@ -8,9 +8,11 @@ import cbo_envs
 from cbo_envs import Waypoint, costs
 from cbo_envs.core.mujoco_fields import data_at
 
-ARM = """<mujoco><option integrator="implicitfast"/><default><joint axis="0 1 0" damping="5"/><position kp="900"/></default>
+ARM = """<mujoco><option integrator="implicitfast"/>
+<default><joint axis="0 1 0" damping="5"/><position kp="900"/></default>
 <worldbody><body><joint name="a"/><geom size=".02" fromto="0 0 0 .3 0 0" type="capsule"/>
-<body pos=".3 0 0"><joint name="b"/><geom size=".02" fromto="0 0 0 0 0 .3" type="capsule"/><site name="tip" pos="0 0 .3"/>
+<body pos=".3 0 0"><joint name="b"/><geom size=".02" fromto="0 0 0 0 0 .3" type="capsule"/>
+<site name="tip" pos="0 0 .3"/>
 <body pos="0 0 .3"><joint name="c"/><geom size=".02"/></body></body></body></worldbody>
 <actuator><position joint="a"/><position joint="b"/><position name="claw" joint="c" kp="1"/></actuator></mujoco>"""
 
