@@ -59,7 +59,7 @@ def track(
             )
         for number, (first, end) in enumerate(stretches.edges(target)):
             file = None if checkpoints is None else Path(checkpoints).expanduser() / f"stretch-{number}.npz"
-            if (stretch := file and stretches.load(file, identity)) is None:
+            if (stretch := stretches.load(file, identity) if file else None) is None:
                 start = done[-1].run.state(-1) if done else target.start()
                 stretch = stretches.track_stretch(
                     target,
@@ -103,5 +103,7 @@ def _report(progress: Stage, first: int, end: int, share: float, work: str) -> N
 
 
 def _joined(runs: list[Run]) -> Run:
-    states = [np.concatenate([runs[0][part][:1], *(run[part][1:] for run in runs)]) for part in range(3)]
-    return Run(*states, commands=np.concatenate([run.commands for run in runs]))
+    qpos, qvel, warm_starts = (
+        np.concatenate([runs[0][part][:1], *(run[part][1:] for run in runs)]) for part in range(3)
+    )
+    return Run(qpos, qvel, warm_starts, np.concatenate([run.commands for run in runs]))

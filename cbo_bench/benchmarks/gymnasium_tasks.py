@@ -24,6 +24,7 @@ def gymnasium_task(env_id: str) -> cbo_envs.MujocoTask:
 
     def has_fallen(state: cbo_envs.MujocoState) -> Any:
         assert heights is not None
+        assert pitch is not None
         return (
             (state.qpos[1] <= heights[0]) | (state.qpos[1] >= heights[1]) | (jnp.abs(state.qpos[2]) >= pitch)
         )

@@ -50,12 +50,16 @@ def _own_optima(problem: cbo_envs.Problem) -> list[float]:
 
 
 def _particles(problem: cbo_envs.Problem, seed: int) -> list[np.ndarray]:
-    arguments = {"bounds": problem.bounds, "max_evals": BUDGET, "seed": seed}
-    return list(
-        cbo_opt.minimize(problem.cost, problem.x0, problem.sigma0, "cbo-polarized", **arguments).optima[0][
-            :20
-        ]
+    result = cbo_opt.minimize(
+        problem.cost,
+        problem.x0,
+        problem.sigma0,
+        "cbo-polarized",
+        bounds=problem.bounds,
+        max_evals=BUDGET,
+        seed=seed,
     )
+    return list(result.optima[0][:20])
 
 
 METHODS: dict[str, Callable[[cbo_envs.Problem, int], list[np.ndarray]]] = {

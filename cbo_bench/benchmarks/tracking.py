@@ -44,11 +44,8 @@ def plain_cem(clip: cbo_track.Clip, seconds: float) -> cbo_track.Verdict:
     length, batch = (KNOTS - 1) * COMMANDS_A_KNOT, Batch(model, POPULATION, num_threads())
     spline = splines.weights(KNOTS, np.arange(length) / COMMANDS_A_KNOT, "linear")
     joints = model.jnt_qposadr[model.actuator_trnid[:, 0]]
-    state, mean, rows = (
-        target.start() | {"qacc_warmstart": np.zeros(model.nv)},
-        np.zeros((KNOTS, model.nu)),
-        [],
-    )
+    state, mean = target.start() | {"qacc_warmstart": np.zeros(model.nv)}, np.zeros((KNOTS, model.nu))
+    rows: list[np.ndarray] = []
     windows = math.ceil(target.commands / STRIDE)
     for window in range(windows):
         part, spread, best = target.part(window * STRIDE, length), np.full(mean.shape, SPREAD), None

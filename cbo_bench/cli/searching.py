@@ -6,9 +6,11 @@ from typing import Any
 
 from cbo_bench import names
 from cbo_bench.cli.printing import verdict, violations_line
-from cbo_bench.runs import policies, several, solving
+from cbo_bench.report import pictures
+from cbo_bench.runs import folders, policies, several, solving
 from cbo_bench.runs.request import start_afresh, storable
 from cbo_common import checks
+from cbo_common.progress import stage
 from cbo_plan.several import DEFAULT_MAX_EVALS, MOST_COUNT
 
 POLICY_SECONDS = 60.0
@@ -54,6 +56,11 @@ def solve_several_and_print(
     usual = solving.default_folder(request)
     folder = out or usual.with_name(f"{usual.name}-{count}-motions")
     runs = several.solve_several(request, count, folder)
+    if not (folder / several.PICTURE).exists():
+        with stage("Drawing"):
+            folders.write_atomically(
+                folder / several.PICTURE, pictures.side_by_side(request.exact_problem(), runs)
+            )
     for number, run in enumerate(runs):
         print(f"motion-{number + 1}: cost {run.best_cost:.6g}{verdict(run.record['success'])}")
     if line := violations_line(runs[0]):

@@ -173,3 +173,16 @@ def _gif(frames: list[np.ndarray], fps: float) -> bytes:
         file = Path(scratch, "plan.gif")
         cbo_envs.save_animation(frames, file, fps)
         return file.read_bytes()
+
+
+def side_by_side(problem: cbo_envs.Problem, runs: list[Run], moments: int = 5) -> bytes:
+    """A PNG with a row of frames for each run."""
+    fps = 4 * (moments - 1) / problem.task.horizon
+    films = {
+        f"{number + 1}: cost {run.best_cost:.4g}": cbo_envs.render_plan(
+            problem, run.plan, fps=fps, width=320, height=260
+        )[::4]
+        for number, run in enumerate(runs)
+        if run.plan is not None
+    }
+    return figures.to_files(figures.side_by_side(films))["png"]

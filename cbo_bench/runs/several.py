@@ -1,21 +1,16 @@
 """`cbo solve --count N`: a folder with an ordinary run for each distinct motion, and a picture of all."""
 
 import dataclasses
-import functools
 from pathlib import Path
 
-import cbo_envs
 import cbo_plan
-from cbo_bench.report import figures
 from cbo_bench.runs import folders, verify
 from cbo_bench.runs.optimizing import run_of
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run, versions
 from cbo_bench.runs.solving import accept_stored
-from cbo_common.progress import stage
 
 RECORD, PICTURE, FOUND = "motions.json", "motions.png", "found.json"
-MOMENTS = 5
 
 
 def motion_folders(folder: Path) -> list[Path]:
@@ -40,11 +35,7 @@ def solve_several(request: Request, count: int, folder: Path) -> list[Run]:
     with folders.claim(folder, RECORD, job, accept):
         if not motion_folders(folder):
             _search(request, count, folder)
-        runs = [run for place in motion_folders(folder) if (run := Run.load(place))]
-        if not (folder / PICTURE).exists():
-            with stage("Drawing"):
-                folders.write_atomically(folder / PICTURE, _picture(request.exact_problem(), runs))
-    return runs
+        return [run for place in motion_folders(folder) if (run := Run.load(place))]
 
 
 def _search(request: Request, count: int, folder: Path) -> None:
@@ -58,15 +49,3 @@ def _search(request: Request, count: int, folder: Path) -> None:
         run.save(place)
         verify.check_stored(run, request, place)
     folders.write_json(folder / FOUND, {"count": len(results)})
-
-
-def _picture(problem: cbo_envs.Problem, runs: list[Run]) -> bytes:
-    draw = functools.partial(
-        cbo_envs.render_plan, problem, fps=4 * (MOMENTS - 1) / problem.task.horizon, width=320, height=260
-    )
-    films = {
-        f"{number + 1}: cost {run.best_cost:.4g}": draw(run.plan)[::4]
-        for number, run in enumerate(runs)
-        if run.plan is not None
-    }
-    return figures.to_files(figures.side_by_side(films))["png"]

@@ -409,3 +409,9 @@ def _like(field: str, value: Any, own: Any) -> Any:
             f"state must have the shapes of this task's: {field} {own.shape}, got {array.shape}."
         )
     return array.astype(own.dtype)
+
+
+def as_mujoco(task: Task) -> MujocoTask:
+    """For code whose callers have refused other tasks."""
+    assert isinstance(task, MujocoTask)
+    return task

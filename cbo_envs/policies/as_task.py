@@ -47,7 +47,7 @@ class ParameterTask(Task):
         return {"parameters": self.search.x0.copy(), "cost": np.zeros(())}
 
     def features(self, states: State, xp: ModuleType = np) -> Any:
-        return states["cost"][:, None]
+        return states["parameters"]
 
     def _fingerprint_physics_and_costs(self, computations: dict[str, str]) -> dict[str, str]:
         search = self.search

@@ -68,7 +68,10 @@ class Function:
 
     def check(self, inputs: int, outputs: int) -> None:
         shape = trace_once(
-            "policy", self.function, self.unflatten(self.x0.astype(np.float32)), np.zeros(inputs, np.float32)
+            "policy",
+            self.function,
+            self.unflatten(jax.numpy.asarray(self.x0, np.float32)),
+            np.zeros(inputs, np.float32),
         )
         if getattr(shape, "shape", None) != (outputs,):
             raise ValueError(

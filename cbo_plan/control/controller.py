@@ -188,7 +188,7 @@ class Controller:
         self._time: Any = problem.start["time"] if is_mujoco else None
         if self._reference_starts_next:
             self.model = self.model.with_reference(
-                self.model.start["reference"], start_time=float(self._time)
+                self.model.start["reference"], start_time=float(problem.start["time"])
             )
             problem, self._reference_starts_next = self.model.starting_at(state), False
         if not self.delay:

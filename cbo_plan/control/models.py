@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,11 @@ def _was_given_rows(task: Task) -> bool:
     """Whether its `x0`, `sigma0` or `bounds` came with a row for each knot."""
     given = task._arguments
     bounds = given.get("bounds")
-    arrays = [given.get("x0"), given.get("sigma0"), *(bounds if isinstance(bounds, tuple | list) else ())]
+    arrays: list[Any] = [
+        given.get("x0"),
+        given.get("sigma0"),
+        *(bounds if isinstance(bounds, tuple | list) else ()),
+    ]
     return any(np.ndim(array) == 2 and np.shape(array)[0] > 1 for array in arrays)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from cbo_envs import Problem
 from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.timing import Timing
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_plan.feedback.cloud import SECONDS, Cloud
 from cbo_plan.feedback.linear import Linearizer, Models, error_weights
 from cbo_plan.feedback.lqr import Prices, late_gains, lqr_gains
@@ -36,7 +37,7 @@ class Candidates:
         self.without_gains = with_held_commands(plain, timing) if timing else plain
 
     def from_derivatives(self) -> dict[str, Law]:
-        task = self._problem.task
+        task = as_mujoco(self._problem.task)
         edges, weights = self._edges(1), error_weights(task.model)
         models = Linearizer(task.model).between(self._states, edges)
         final, noise = (
@@ -52,7 +53,7 @@ class Candidates:
 
     def from_a_cloud(self, rng: np.random.Generator, width: float) -> dict[str, Law]:
         """The cloud is carried along twice: with no gains, and with those of the first fit."""
-        task = self._problem.task
+        task = as_mujoco(self._problem.task)
         edges = self._edges(max(1, round(SECONDS / task.timestep)))
         cloud = Cloud(task, self._problem.start, self._scales, rng, width)
         final = cloud.weights * FITTED_FINAL_SECONDS / (edges[1] * task.timestep)

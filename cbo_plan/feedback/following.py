@@ -16,6 +16,7 @@ import cbo_envs
 from cbo_common import checks
 from cbo_envs.closed_loop.guided import Guided, on_coordinates, on_the_side_of
 from cbo_envs.core.mujoco_fields import state_of
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import State
 from cbo_plan.control.noise import Knots
 from cbo_plan.control.replanners import SmoothCorrections
@@ -60,7 +61,7 @@ class Follower:
     """
 
     def __init__(self, problem: cbo_envs.Problem, policy: Policy, seed: int) -> None:
-        task = problem.task
+        task = as_mujoco(problem.task)
         self.problem, self.policy, self._seed, self.rollouts = problem, policy, seed, 0
         self._tick = max(1, round((1 / policy.rate if policy.rate else TICK) / task.timestep))  # in steps
         self._ticks_a_knot = max(1, round(INTERVAL / (self._tick * task.timestep)))

@@ -10,6 +10,7 @@ from cbo_envs import Problem
 from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.timing import Timing
 from cbo_envs.closed_loop.turns import position_change
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_plan.feedback.linear import Linearizer, Models, error_weights
 from cbo_plan.feedback.lqr import Prices, cost_to_go, late_gains
 from cbo_plan.feedback.motion import whole_state
@@ -43,7 +44,7 @@ def balance(
     problem: Problem, law: Law, end: np.ndarray, scales: np.ndarray, timing: Timing | None
 ) -> tuple[Rest, np.ndarray] | None:
     """A rest with no contacts near `end`, a whole state, and the matrix of what an error from it costs to mend."""
-    model = problem.task.model
+    model = as_mujoco(problem.task).model
     linearizer = Linearizer(model)
     state = _find_rest(linearizer, end, scales)
     if state is None:

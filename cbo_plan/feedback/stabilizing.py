@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import mujoco
 import numpy as np
@@ -12,6 +13,7 @@ import cbo_envs
 from cbo_common import checks
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
+from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.timing import Timing
 from cbo_envs.closed_loop.trials import Trials
 from cbo_envs.support import mujoco_log
@@ -70,7 +72,9 @@ def stabilize(
     ):
         plain, states = open_loop(task, rollout)
         candidates, touches = Candidates(problem, plain, states, scales, timing), _touches(task.model, states)
-        methods = [functools.partial(candidates.from_a_cloud, rng, width) for width in WIDTHS]
+        methods: list[Callable[[], dict[str, Law]]] = [
+            functools.partial(candidates.from_a_cloud, rng, width) for width in WIDTHS
+        ]
         methods.insert(len(methods) if touches else 0, candidates.from_derivatives)
         entries: list[Entry] = []
         for method in methods:

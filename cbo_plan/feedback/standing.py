@@ -11,6 +11,7 @@ from cbo_envs import Problem
 from cbo_envs.closed_loop.law import Law, displaced, errors_from
 from cbo_envs.closed_loop.stepper import Stepper
 from cbo_envs.closed_loop.timing import Timing
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import State
 from cbo_envs.models.plan_defaults import hold_start
 from cbo_plan.feedback.cloud import SECONDS, Cloud
@@ -29,7 +30,7 @@ def stand(
     problem: Problem, law: Law, scales: np.ndarray, timing: Timing | None, rng: np.random.Generator
 ) -> Rest | None:
     """The rest that most runs hold, if that is more than with the plan's last control alone."""
-    task, end = problem.task, law.state(law.steps)
+    task, end = as_mujoco(problem.task), law.state(law.steps)
     hold = max(1, round(timing.period if timing else SECONDS / task.timestep))
     lag = round(timing.lag) / hold if timing else 0.0
     trial = _Trial(problem, law, timing, rng)
@@ -81,8 +82,9 @@ class _Trial:
     """Runs from around the plan's end, on the quickest physics."""
 
     def __init__(self, problem: Problem, law: Law, timing: Timing | None, rng: np.random.Generator) -> None:
-        self._model, self._law, self._step = problem.task.model, law, Stepper(problem.task, problem.start)
-        self._hold = max(1, round(timing.period if timing else 0.01 / problem.task.timestep))
+        task = as_mujoco(problem.task)
+        self._model, self._law, self._step = task.model, law, Stepper(task, problem.start)
+        self._hold = max(1, round(timing.period if timing else 0.01 / task.timestep))
         self._waiting = round(timing.lag / self._hold) if timing else 0
         noise = TRIAL_NOISE * rng.normal(size=(TRIAL_STARTS, law.drift.shape[1]))
         self._starts = displaced(self._model, law.state(law.steps), noise)

@@ -11,6 +11,7 @@ from cbo_envs import MujocoState, MujocoTask, Problem
 from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core import extras
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import TERMINATION
 from cbo_plan.feedback.cloud import fitting_weights
 
@@ -20,7 +21,7 @@ ENDING = 100.0  # what a second past the task's `terminate` costs
 
 def staying_task(problem: Problem, ticks: int, tick: float) -> MujocoTask:
     """Its terms are "distance", "task" and "ending", and its reference has `reference_rows`."""
-    task, model = problem.task, problem.task.model
+    task, model = problem.task, as_mujoco(problem.task).model
     weights, factors = _coordinate_weights(model), problem.weights
     own_shape = problem.start["reference"].shape[1:] if "reference" in problem.start else (0,)
     size = len(weights)

@@ -31,7 +31,8 @@ def tendon_tables(frames: Frames, links: np.ndarray) -> tuple[np.ndarray, np.nda
     joints = np.where(model.wrap_type == int(mujoco.mjtWrap.mjWRAP_JOINT), model.wrap_objid, 0)
     own_links = frames.link_of_joint[np.append(joints, np.arange(model.njnt))]
     terms = list(zip(own_links, np.append(model.wrap_prm, np.ones(model.njnt)), strict=True))
-    tendons, spans = blank(Tendon, model.ntendon + len(balls) + len(motors)), []
+    tendons = blank(Tendon, model.ntendon + len(balls) + len(motors))
+    spans: list[np.ndarray] = []
     tendons["implicit_block"] = -1
 
     own = tendons[: model.ntendon]
@@ -41,7 +42,7 @@ def tendon_tables(frames: Frames, links: np.ndarray) -> tuple[np.ndarray, np.nda
         own["stiffness"] = model.tendon_stiffness
     if not is_disabled(model, "DAMPER"):
         own["damping"] = model.tendon_damping + reflected(model, model.actuator_damping, on_tendons=True)
-    for index in np.flatnonzero(model.tendon_type == int(mujoco.mjtTendon.mjTENDON_SPATIAL)):
+    for index in np.flatnonzero(model.tendon_type == int(mujoco.mjtTendon.mjTENDON_SPATIAL)).tolist():
         own["first"][index], own["first_span"][index] = len(terms), len(spans)
         for sites, share in _pieces(model, index):
             span, ends = blank(Span, 1), frames.link_of_body[model.site_bodyid[sites]]

@@ -58,7 +58,8 @@ def _table(text: str) -> tuple[list[str] | None, np.ndarray]:
         raise ValueError("it is empty.")
     sample = list(lines.values())[len(lines) // 2]
     delimiter = max(";\t|, ", key=lambda mark: min(7, sum(map(_is_number, _cells(sample, mark)))))
-    names, rows = None, []
+    names: list[str] | None = None
+    rows: list[list[float]] = []
     for number, line in lines.items():
         cells = _cells(line.lstrip("# "), delimiter)
         if line.startswith("#") or (not rows and sum(map(_is_number, cells)) < 7):

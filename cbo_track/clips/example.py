@@ -28,7 +28,8 @@ def example_clip(robot: Robot | ModelSource, seconds: float = 4.0) -> Clip:
     height, places, turns = home[robot.root[2]], data.xpos[feet], data.xquat[feet]
     sides = places[:, :2] - places[:, :2].mean(axis=0)
     lift_offs = 0.5 * ((sides[:, 1] > 0) ^ (sides[:, 0] > 0.02))
-    swings, qpos, frames = _arm_swings(robot, data, feet), home.copy(), []
+    swings, qpos = _arm_swings(robot, data, feet), home.copy()
+    frames: list[np.ndarray] = []
 
     def way(time: np.ndarray) -> np.ndarray:
         return SPEED * height * np.where(time < 1, np.maximum(time, 0) ** 2 / 2, time - 0.5)

@@ -32,7 +32,8 @@ def play(
     data, hold, rows = mujoco.MjData(model), round(1 / RATE / model.opt.timestep), len(commands) + 1
     for field, value in start.items():
         setattr(data, field, value)
-    run = Run(*(np.full((rows, size), np.nan) for size in (model.nq, model.nv, model.nv)), commands.copy())
+    qpos, qvel, warm_starts = (np.full((rows, size), np.nan) for size in (model.nq, model.nv, model.nv))
+    run = Run(qpos, qvel, warm_starts, commands.copy())
     error, (low, high) = np.zeros(2 * model.nv), limits(model)
     for row in range(rows):
         run.qpos[row], run.qvel[row], run.warm_starts[row] = data.qpos, data.qvel, data.qacc_warmstart

@@ -13,6 +13,7 @@ import numpy as np
 import cbo_envs
 from cbo_envs.backends.blocks import on_threads
 from cbo_envs.closed_loop.turns import position_change
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.support import mujoco_log
 from cbo_plan.feedback.cloud import Cloud
 from cbo_plan.feedback.linear import Models
@@ -41,12 +42,13 @@ class Polish:
     def __init__(
         self, problem: cbo_envs.Problem, target: Target, start: dict[str, np.ndarray], seed: int
     ) -> None:
-        self._target, self._start, self._robot, self._quick = target, start, target.robot, problem.task.model
+        task = as_mujoco(problem.task)
+        self._target, self._start, self._robot, self._quick = target, start, target.robot, task.model
         self._places = target.robot.places(target.qpos)
         self._on_state = np.concatenate([weights.on_positions(target), weights.on_velocities(target)])
         scales = np.ones(self._quick.nu)
         self._cloud = Cloud(
-            problem.task, problem.start, scales, np.random.default_rng(seed), 1.0, MEMBERS_PER_UNKNOWN
+            task, problem.start, scales, np.random.default_rng(seed), 1.0, MEMBERS_PER_UNKNOWN
         )
         self.rollouts = 0
         self._prices = Prices(self._cloud.weights, scales, FINAL_ROWS * self._cloud.weights)

@@ -13,6 +13,7 @@ import cbo_envs
 import cbo_plan
 from cbo_envs.closed_loop.guided import on_the_side_of
 from cbo_envs.closed_loop.turns import quaternion_slices
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_plan.feedback.motion import open_loop
 from cbo_plan.strategies.window import larger_on
 from cbo_track.method import weights
@@ -52,7 +53,7 @@ def tracking_problem(target: Target, start: dict[str, np.ndarray], backend: str 
 
 def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) -> tuple[Run, int]:
     """The motion on the quick model with its mean commands, and the rollouts that were spent."""
-    task, commands = problem.task, target.feedforward()
+    task, commands = as_mujoco(problem.task), target.feedforward()
     x0 = commands[np.minimum(np.arange(task.num_knots) * COMMANDS_A_KNOT, target.commands)]
     x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
     rollouts *= larger_on(problem.backend)

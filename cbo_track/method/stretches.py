@@ -5,7 +5,7 @@ import math
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,8 @@ def track_stretch(
             break
     assert best is not None
     rows = min(end - first, int(np.isfinite(best.run.qpos).all(axis=1).sum()) - 1)
-    run = Run(*(part[: rows + 1] for part in best.run[:3]), best.run.commands[:rows])
+    qpos, qvel, warm_starts = (part[: rows + 1] for part in best.run[:3])
+    run = Run(qpos, qvel, warm_starts, best.run.commands[:rows])
     return Stretch(run, best.gains[:rows].astype(np.float32), spent)
 
 
@@ -78,7 +79,7 @@ def farthest(target: Target, run: Run) -> float:
 
 
 def save(stretch: Stretch, file: Path, fingerprint: str) -> None:
-    arrays = stretch.run._asdict() | {"gains": stretch.gains, "rollouts": stretch.rollouts}
+    arrays: dict[str, Any] = stretch.run._asdict() | {"gains": stretch.gains, "rollouts": stretch.rollouts}
     with replacing(file) as partial:
         np.savez(partial, format=FORMAT, fingerprint=fingerprint, **arrays)
 

@@ -11,7 +11,8 @@ import cbo_plan
 from cbo_bench.benchmarks import routes
 from cbo_bench.benchmarks.constraints import point_among_disks
 
-CART = """<mujoco><option timestep="0.01"/><worldbody><geom name="wall" type="box" size=".1 1 1" pos="1.5 0 0"/>
+CART = """<mujoco><option timestep="0.01"/><worldbody>
+<geom name="wall" type="box" size=".1 1 1" pos="1.5 0 0" contype="0" conaffinity="0"/>
 <body><joint name="x" type="slide" axis="1 0 0"/><geom name="cart" size=".1" mass="1"/></body></worldbody>
 <actuator><motor joint="x" gear="2" ctrlrange="-5 5"/></actuator></mujoco>"""
 
@@ -80,7 +81,9 @@ def test_environments_and_exports_hold_the_violations():
     env.reset(seed=0)
     assert env.step(np.array([2.0]))[4]["violations"]["speed"] == pytest.approx(0.76 - 0.5, abs=0.041)
     motion = cbo_envs.sample_trajectory(cbo_envs.make_problem(task), np.full((5, 1), 0.5))
-    np.testing.assert_allclose(motion["violation.speed"][:-1], motion.time[:-1] - 0.5, atol=1e-9)
+    np.testing.assert_allclose(
+        motion["violation.speed"][:-1], np.maximum(motion.time[:-1] - 0.5, 0), atol=1e-9
+    )
 
 
 def test_plan_many_finds_the_three_routes_best_first():

@@ -34,10 +34,10 @@ def test_the_spread_recovers_from_a_sigma0_that_is_far_too_wide():
     task = cbo_envs.MujocoTask(
         model, horizon=3, num_knots=30, running_cost=lambda s, u: (s.qpos[0] - 0.5) ** 2
     )
-    problem = cbo_envs.make_problem(task, sigma0=500)
+    problem = cbo_envs.make_problem(task, sigma0=10)
     adapted, fixed = (
         cbo_plan.plan(problem, strategy="window", max_evals=3000, population=16, **given).cost
-        for given in ({}, {"sigma0": 500})
+        for given in ({}, {"sigma0": 10})
     )
     assert adapted < fixed / 2
 
@@ -52,9 +52,9 @@ def test_a_solver_that_is_cut_short_is_searched_converged_and_judged_as_given():
 
 def test_a_search_that_must_run_on_c_says_why_once():
     with pytest.warns(UserWarning, match="cannot use the quick SIMD backends") as caught:
-        result = cbo_plan.plan(ball('viscosity="0.1"'), max_evals=200, population=16)
+        result = cbo_plan.plan(ball('noslip_iterations="2"'), max_evals=200, population=16)
     assert (len(caught), result.search_backend) == (1, "mujoco")
-    assert "fluid" in str(caught[0].message) or "viscosity" in str(caught[0].message)
+    assert "noslip" in str(caught[0].message)
 
 
 def test_a_margin_leaves_room_below_the_motors_limits():
