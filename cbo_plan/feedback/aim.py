@@ -14,6 +14,7 @@ SPREAD = 0.1  # of the errors at which the cost is sampled
 SAMPLES = 8  # for each coefficient of the fit
 FLOOR = 0.05  # what an error weighs that the cost ignores, as a share of the mean weight
 FARTHEST = 0.5  # from the plan's end
+FARTHEST_REST = 1.0  # by the aim's measure. Beyond it, the task wants to end in motion
 REST_WEIGHT = 30.0  # of the errors that are hard to mend after the plan, beside those that the task minds
 
 
@@ -64,6 +65,8 @@ def aim_at_rest(
     (centre,) = errors_from(
         model, end, {field: getattr(rest, field)[None] for field in ("qpos", "qvel", "act")}
     )
+    if np.linalg.norm((centre - aim.centre) @ aim.metric) > FARTHEST_REST:
+        return aim
     own, mending = aim.metric @ aim.metric.T, REST_WEIGHT * mending / np.linalg.eigvalsh(mending).mean()
     both = own + mending
     return Aim(np.linalg.solve(both, own @ aim.centre + mending @ centre), np.linalg.cholesky(both))

@@ -144,6 +144,10 @@ def _combinations(model: mujoco.MjModel) -> Iterator[str]:
     joins_spatial = np.isin([model.eq_obj1id, model.eq_obj2id], spatial).any(axis=0)
     is_of_tendons = model.eq_type == int(mujoco.mjtEq.mjEQ_TENDON)
     yield from first("eq", is_of_tendons & joins_spatial, "an equality of a spatial tendon")
+    is_cable = (model.tendon_lengthspring[spatial, 0] == 0) & (model.tendon_lengthspring[spatial, 1] > 0)
+    is_damped = (model.tendon_damping[spatial] != 0) | model.actuator_damping.any()
+    damped_cables = np.isin(np.arange(model.ntendon), spatial[is_cable & is_damped])
+    yield from first("tendon", damped_cables, 'a damped cable: a spatial tendon with springlength="0 L"')
     yield from first("actuator", model.actuator_actnum > 1, "an actuator with several activations")
     if model.opt.density or model.opt.viscosity:
         yield from first("geom", model.geom_fluid.any(axis=1), "the ellipsoid model of a fluid")

@@ -235,12 +235,14 @@ FEATURES = {
         'actuatorfrclimited="true" actuatorfrcrange="-.1 .1"',
         actuator='<motor tendon="t@"/>',
     ),
-    "spatial": spatial_tendon("spatial", 'stiffness="30" damping="1" springlength=".3" armature=".2"'),
-    "cable": spatial_tendon("spatial", 'stiffness="90" damping="1" springlength="0 .56"'),
+    "spatial": spatial_tendon("", 'stiffness="30" damping="1" springlength=".3"'),
+    "spatial armature": spatial_tendon("armature", 'stiffness="30" springlength=".3" armature=".2"'),
+    "undamped cable": spatial_tendon("", 'stiffness="90" springlength="0 .56"'),
+    "cable": spatial_tendon("cable", 'stiffness="90" damping="1" springlength="0 .56"'),
     "pulley": spatial_tendon("spatial", through='<site site="s1@"/><pulley divisor="2"/><site site="s0@"/>'),
-    "sphere wrap": spatial_tendon("spatial", through='<geom geom="post@"/>', world=POST.format("sphere")),
+    "sphere wrap": spatial_tendon("wrap", through='<geom geom="post@"/>', world=POST.format("sphere")),
     "cylinder wrap": spatial_tendon(
-        "spatial", through='<geom geom="post@" sidesite="side@"/>', world=POST.format("cylinder")
+        "wrap", through='<geom geom="post@" sidesite="side@"/>', world=POST.format("cylinder")
     ),
     "turns": arm(
         "spatial|spool",

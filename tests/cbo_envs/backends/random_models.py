@@ -173,7 +173,7 @@ def _(d):
 attributes("tendon limits", "tendon/fixed", lambda d: {"range": d.span(0.2), **d.softness("limit")})
 attributes("tendon lengths", "tendon/spatial", lambda d: {"range": [0.1, 0.4], "margin": 0.01})
 attributes("tendon springs", TENDONS, lambda d: {"stiffness": 15, "springlength": [d.one_of(0, 0.1), 0.2]})
-attributes("tendon damping", TENDONS, lambda d: {"damping": d.between(0.1, 1.5)})
+attributes("tendon damping", TENDONS, lambda d: {"damping": d.between(0.1, 1.5)}, "cable")
 attributes("tendon armature", TENDONS, lambda d: {"armature": d.between(0.01, 0.1)}, "tendon.armature")
 attributes("tendon friction", TENDONS, lambda d: {"frictionloss": d.between(0.1, 2)}, "tendon_frictionloss")
 attributes("tendon force limits", TENDONS, lambda d: {"actuatorfrcrange": d.span(6)}, "tendon_actfrclimited")

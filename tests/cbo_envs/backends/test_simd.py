@@ -141,27 +141,29 @@ def test_environments_earn_minus_the_plans_cost(hopper):
     )
 
 
-def combs(gap):
-    """Two rows of seven spheres, which have 49 contacts once a motor has pushed them together."""
-    spheres = "".join(f'<geom size=".1" pos="{0.005 * k} 0 0" mass=".1"/>' for k in range(7))
-    return mujoco.MjSpec.from_string(f"""<mujoco><option gravity="0 0 0"/><worldbody>
+def combs(gap, teeth, bystanders=0):
+    """Two rows of spheres, each of which touches all of the other once a motor has pushed them together."""
+    idle = '<body pos="9 0 0"><joint/><geom size=".1" contype="0" conaffinity="0"/></body>' * bystanders
+    spheres = "".join(f'<geom size=".1" pos="{0.005 * k} 0 0" mass=".1"/>' for k in range(teeth))
+    return mujoco.MjSpec.from_string(f"""<mujoco><option gravity="0 0 0"/><worldbody>{idle}
         <body><joint name="push" type="slide"/>{spheres}</body>
         <body pos="0 0 {0.2 + gap}"><joint type="slide" stiffness="300"/>{spheres}</body></worldbody>
         <actuator><motor joint="push" gear="10"/></actuator></mujoco>""")
 
 
-def test_a_plan_that_runs_out_of_slots_is_scored_on_c_and_counted():
-    task = task_of(combs(gap=0.05), sigma0=0.01)
+@pytest.mark.parametrize(("teeth", "bystanders", "rescored"), [(7, 0, 0), (10, 0, 2), (7, 64, 2)])
+def test_a_plan_that_runs_out_of_slots_is_scored_on_c_and_counted(teeth, bystanders, rescored):
+    task = task_of(combs(0.05, teeth, bystanders), sigma0=0.01)
     problem, plans = cbo_envs.make_problem(task), np.array([-1.0, 2, 0, 3])[:, None] * np.ones(3)
     assert problem.backend == "simd"
     expected = [plain_loop(task, plan[:, None]) for plan in plans]
     np.testing.assert_allclose(problem.cost(plans), expected, rtol=1e-8)
-    assert problem.rescored == 2
+    assert problem.rescored == rescored
     assert problem.rollout(plans[1]).cost == pytest.approx(expected[1], rel=1e-8)
 
 
 def test_auto_leaves_a_pile_to_c():
-    problem = cbo_envs.make_problem(task_of(combs(gap=-0.01)))
+    problem = cbo_envs.make_problem(task_of(combs(-0.01, teeth=7, bystanders=64)))
     assert problem.backend == "mujoco"
     assert "49 contacts between moving bodies" in problem.backend_reason
 

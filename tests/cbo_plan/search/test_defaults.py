@@ -29,15 +29,15 @@ def test_the_default_budget_solves_a_task_of_the_suite(name):
     assert result.stop_reason == "max_evals"
 
 
-def test_the_spread_recovers_from_a_sigma0_that_is_far_too_wide():
+def test_the_spread_recovers_from_a_sigma0_that_is_far_too_narrow():
     model = mujoco.MjSpec.from_string(BALL.format(option="").replace('ctrlrange="-1 1"', ""))
     task = cbo_envs.MujocoTask(
         model, horizon=3, num_knots=30, running_cost=lambda s, u: (s.qpos[0] - 0.5) ** 2
     )
-    problem = cbo_envs.make_problem(task, sigma0=10)
+    problem = cbo_envs.make_problem(task, sigma0=0.001)
     adapted, fixed = (
         cbo_plan.plan(problem, strategy="window", max_evals=3000, population=16, **given).cost
-        for given in ({}, {"sigma0": 10})
+        for given in ({}, {"sigma0": 0.001})
     )
     assert adapted < fixed / 2
 
@@ -52,9 +52,9 @@ def test_a_solver_that_is_cut_short_is_searched_converged_and_judged_as_given():
 
 def test_a_search_that_must_run_on_c_says_why_once():
     with pytest.warns(UserWarning, match="cannot use the quick SIMD backends") as caught:
-        result = cbo_plan.plan(ball('noslip_iterations="2"'), max_evals=200, population=16)
+        result = cbo_plan.plan(ball('integrator="implicit"'), max_evals=200, population=16)
     assert (len(caught), result.search_backend) == (1, "mujoco")
-    assert "noslip" in str(caught[0].message)
+    assert "implicit" in str(caught[0].message).lower()
 
 
 def test_a_margin_leaves_room_below_the_motors_limits():
