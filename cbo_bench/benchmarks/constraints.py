@@ -18,6 +18,7 @@ from cbo_envs import costs
 from cbo_envs.models import menagerie
 
 BUDGET, WEIGHTS = 20_000, (3, 30, 300, 3000, 30_000)
+SLACK = 0.005  # for the rival alone: a penalty ends on its limit, as likely just outside as inside
 BALL, BALL_RADIUS, GOAL = np.array([0.5, 0.0, 0.45]), 0.12, np.array([0.43, 0.35, 0.45])
 
 
@@ -87,10 +88,14 @@ def hand_weighted(problem: cbo_envs.Problem, weight: float) -> cbo_envs.Problem:
     return problem.with_penalties(dict.fromkeys(problem.task.constraint_names, weight))
 
 
-def _summary(problem: cbo_envs.Problem, searched: cbo_envs.Problem, seeds: int) -> tuple[int, float]:
+def _summary(
+    problem: cbo_envs.Problem, searched: cbo_envs.Problem, seeds: int, slack: float = 0.0
+) -> tuple[int, float]:
     """The plans that are feasible, and their median cost."""
     plans = [cbo_plan.plan(searched, seed=seed, max_evals=BUDGET).x for seed in range(seeds)]
-    found = [rollout.cost for rollout in map(problem.rollout, plans) if rollout.feasible]
+    found = [
+        rollout.cost for rollout in map(problem.rollout, plans) if max(rollout.violations.values()) <= slack
+    ]
     return len(found), float(np.median(found)) if found else np.inf
 
 
@@ -105,7 +110,8 @@ def main(
         problem = cbo_envs.make_problem(make())
         feasible, cost = _summary(problem, problem, seeds)
         by_hand = {
-            weight: _summary(problem, hand_weighted(problem, weight), rival_seeds) for weight in WEIGHTS
+            weight: _summary(problem, hand_weighted(problem, weight), rival_seeds, SLACK)
+            for weight in WEIGHTS
         }
         weight = min(by_hand, key=lambda one: by_hand[one][1])
         rival = [f"{weight:,}", f"{by_hand[weight][0]} of {rival_seeds}", f"{by_hand[weight][1]:.3g}"]

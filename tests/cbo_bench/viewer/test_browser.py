@@ -175,7 +175,11 @@ def test_the_slider_moves_through_a_stored_plan(browser, puck):
 
 def plotted_width(page):
     """How much of the plot's width its curves take."""
-    pixels = np.array(Image.open(io.BytesIO(page.locator(".u-over").screenshot())).convert("RGB"), int)
+    plot = page.locator(".u-over")  # a new element after each draw
+    plot.evaluate("element => element.scrollIntoView()")
+    if not (box := plot.bounding_box()):
+        return np.nan
+    pixels = np.array(Image.open(io.BytesIO(page.screenshot(clip=box))).convert("RGB"), int)
     columns = np.flatnonzero((np.ptp(pixels, axis=2) > 60).any(axis=0))
     return (columns.max() + 1) / pixels.shape[1] if len(columns) else 0.0
 
@@ -196,9 +200,9 @@ def test_the_live_plot_ends_at_the_present_after_a_reload(browser, puck):
             page.get_by_text(re.compile(r"Time ([2-9]|\d\d)")).wait_for()
             press(page, "Pause")
             page.get_by_role("button", name="Play").wait_for()
-            before = until(lambda: plotted_width(page))
+            until(lambda: plotted_width(page) > 0.9)
         with tab(browser, address) as page:
-            until(lambda: abs(plotted_width(page) - before) < 0.1)
+            until(lambda: plotted_width(page) > 0.9)
 
 
 def test_a_tied_study_names_no_winner(browser, cbo, toy, no_figures):
