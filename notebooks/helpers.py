@@ -92,11 +92,11 @@ def _interval(row: Any) -> str:
 def plot_suite() -> None:
     """The stored suite: each cell's median cost and successes, shaded by its ratio to the task's best."""
     table = pd.read_csv(RESULTS / "suite" / "table.csv").set_index(["task", "optimizer"])
-    order = sorted(table.index.unique("optimizer"), key=lambda label: ("(whole)" in label, label))
+    order = sorted(table.index.unique("optimizer"))
     costs, successes = (table[key].unstack(sort=False)[order] for key in ("median_cost", "successes"))
-    figure, axes = plt.subplots(figsize=(11.5, 5))
+    figure, axes = plt.subplots(figsize=(7, 6))
     image = axes.imshow(
-        costs.div(costs.min(axis=1), axis=0), cmap="Oranges", norm="log", vmax=300, aspect="auto"
+        costs.div(costs.min(axis=1), axis=0), cmap="Oranges", norm="log", vmax=30, aspect="auto"
     )
     for (row, column), cost in np.ndenumerate(costs):
         weight = "bold" if cost == costs.iloc[row].min() else "normal"
