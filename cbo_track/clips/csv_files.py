@@ -13,6 +13,7 @@ from cbo_track.robots.robot import Robot
 
 UNITREE_FPS, UNITREE_ORDER = 30.0, [0, 1, 2, 6, 3, 4, 5]
 _NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)")
+_SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _TIME, _INDEX = re.compile(r"t|time(stamp)?(_s|_sec)?_?"), re.compile(r"|_|frames?|index|row|unnamed_0")
 
 
@@ -61,8 +62,9 @@ def _table(text: str) -> tuple[list[str] | None, np.ndarray]:
     names: list[str] | None = None
     rows: list[list[float]] = []
     for number, line in lines.items():
-        cells = _cells(line.lstrip("# "), delimiter)
-        if line.startswith("#") or (not rows and sum(map(_is_number, cells)) < 7):
+        is_comment = line.startswith("#") and not _SHEET_ERROR.match(line)
+        cells = _cells(line.lstrip("# ") if is_comment else line, delimiter)
+        if is_comment or (not rows and sum(map(_is_number, cells)) < 7):
             names = cells if not rows and len(cells) >= 7 else names
             continue
         if not rows and cells[-8:] == [str(n) for n in range(len(cells))][-8:]:

@@ -76,6 +76,11 @@ def test_numbers_that_mean_something_else_are_refused_by_name(dog, table, change
         load(as_text(change(table)), dog)
 
 
+def test_a_spreadsheets_error_in_the_first_column_is_no_comment(dog, table):
+    with pytest.raises(ValueError, match="line 1: '#N/A' is not a number"):
+        load("#N/A," + as_text(table).split(",", 1)[1], dog)
+
+
 class Trap:
     def __reduce__(self):
         return Path("opened").touch, ()
