@@ -33,6 +33,8 @@ from cbo_envs.support.runtime import import_mjx
 PROBES, MOST_STEPS = 4, 500
 ROOM, LEAST_CONTACTS, LEAST_ROWS = 2, 16, 64  # buffers hold this many times what the probes needed
 _OUTPUTS = (*mujoco_fields.DERIVED_FIELDS, "cvel", "cinert")
+# Warp refuses these flags, and neither changes a rollout that stays sound.
+_IDLE_FLAGS = int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE) | int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)
 
 
 def is_installed() -> bool:
@@ -89,6 +91,7 @@ class WarpDynamics(Dynamics):
         self._model = (
             with_contact_sensors(task.model, self._forces) if self._forces else copy.copy(task.model)
         )
+        self._model.opt.disableflags &= ~_IDLE_FLAGS
         self._contacts, self._rows = room_needed(task)
         self._read = [field for field in mujoco_fields.sources(task.all_fields()) if field in _OUTPUTS]
         self._read += ["sensordata"] * bool(self._forces)

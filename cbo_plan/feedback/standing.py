@@ -29,12 +29,15 @@ STILL, NEAR = 0.5, 0.6  # a run holds if it ends slower than this, and as near t
 def stand(
     problem: Problem, law: Law, scales: np.ndarray, timing: Timing | None, rng: np.random.Generator
 ) -> Rest | None:
-    """The rest that most runs hold, if that is more than with the plan's last control alone."""
+    """The rest that most runs hold. The plan's last control alone counts as one only if all hold it."""
     task, end = as_mujoco(problem.task), law.state(law.steps)
     hold = max(1, round(timing.period if timing else SECONDS / task.timestep))
     lag = round(timing.lag) / hold if timing else 0.0
     trial = _Trial(problem, law, timing, rng)
-    best, most = None, trial.share(Rest(**end, ctrl=law.ctrl[-1], gain=law.gain[-1]))
+    as_it_ends = Rest(**end, ctrl=law.ctrl[-1], gain=law.gain[-1])
+    if (most := trial.share(as_it_ends)) == 1:
+        return as_it_ends
+    best = None
     cloud = Cloud(task, problem.start, scales, rng)
     prices = {effort: Prices(cloud.weights, effort / scales**2, cloud.weights) for effort in EFFORTS}
     rest = Rest(end["qpos"], 0 * end["qvel"], end["act"], _holding(task.model, end, law), law.gain[-1])

@@ -183,19 +183,10 @@ def test_a_cluster_gives_the_local_results_even_when_a_worker_dies(toy, slider, 
             killer.join()
             assert killed == [True]
             assert on_cluster == study_outcomes(study, f"local-{spread}")
-        cbo(
-            "solve",
-            toy,
-            "--optimizer",
-            "cem",
-            "--max-evals",
-            6000,
-            "--scheduler",
-            local.scheduler_address,
-            "--out",
-            "solo",
-        )
-        assert outcomes([Run.load(Path("solo"))]) == on_cluster
+        solve = ("solve", toy, "--optimizer", "cem", "--max-evals", 6000)
+        cbo(*solve, "--scheduler", local.scheduler_address, "--out", "solo")
+        cbo(*solve, "--out", "local-solo")
+        assert outcomes([Run.load(Path("solo"))]) == outcomes([Run.load(Path("local-solo"))])
 
         on_simd = {"backend": "simd32", "max_evals": 200, "settings": {"population": 32}}
         shared = cbo_bench.solve(slider, "pycma", scheduler=client, out="shared", **on_simd)
