@@ -15,7 +15,6 @@ SAMPLES = 8  # for each coefficient of the fit
 FLOOR = 0.05  # what an error weighs that the cost ignores, as a share of the mean weight
 FARTHEST = 0.5  # from the plan's end
 FARTHEST_REST = 1.0  # by the aim's measure. Beyond it, the task wants to end in motion
-REST_WEIGHT = 30.0  # of the errors that are hard to mend after the plan, beside those that the task minds
 
 
 class Aim(NamedTuple):
@@ -55,21 +54,16 @@ def find_aim(trials: Trials, end: dict[str, np.ndarray], rng: np.random.Generato
     return Aim(centre, axes * np.sqrt(weights / weights.mean()))
 
 
-def aim_at_rest(
-    model: mujoco.MjModel, aim: Aim, end: dict[str, np.ndarray], balanced: tuple[Rest, np.ndarray] | None
-) -> Aim:
-    """`aim`, and also where the robot can balance after the plan. The sum of two quadratics is one."""
-    if balanced is None:
-        return aim
-    rest, mending = balanced
-    (centre,) = errors_from(
-        model, end, {field: getattr(rest, field)[None] for field in ("qpos", "qvel", "act")}
-    )
-    if np.linalg.norm((centre - aim.centre) @ aim.metric) > FARTHEST_REST:
-        return aim
-    own, mending = aim.metric @ aim.metric.T, REST_WEIGHT * mending / np.linalg.eigvalsh(mending).mean()
-    both = own + mending
-    return Aim(np.linalg.solve(both, own @ aim.centre + mending @ centre), np.linalg.cholesky(both))
+def is_content_with(model: mujoco.MjModel, aim: Aim, end: dict[str, np.ndarray], rest: Rest) -> bool:
+    """Whether the task may end at `rest` instead of the plan's `end`, which the aim is measured from."""
+    states = {field: getattr(rest, field)[None] for field in ("qpos", "qvel", "act")}
+    return bool(np.linalg.norm(aim.misses(errors_from(model, end, states))) <= FARTHEST_REST)
+
+
+def aim_at_rest(aim: Aim, mending: np.ndarray) -> Aim:
+    """For a motion that ends at rest. Errors count as the task minds them, and as much by how hard they are to mend."""
+    both = aim.metric @ aim.metric.T + mending / np.linalg.eigvalsh(mending).mean()
+    return Aim(np.zeros_like(aim.centre), np.linalg.cholesky(both))
 
 
 def _states_around(

@@ -25,6 +25,7 @@ FRESH_DERIVATIVES = 3  # iterations between them
 DAMPINGS = np.array([0.1, 0.5, 2.5, 12.5])  # tried together, as factors on the last one that worked
 MAX_JACOBIAN_NUMBERS = 5_000_000
 ROUNDS = 4
+WIDER = 1.5  # masses are tuned for a wider range than was asked, or its corners would hardly be met
 RELIABLE = 0.9  # with a lower share of successes, the approach is tuned too
 STALLED = 0.9  # a round that leaves this share of the median cost has stalled
 MOSTLY = 0.5  # with a lower share of successes, the hardest plants are lost ones, which teach nothing
@@ -58,9 +59,10 @@ def land(
     model, (_, controls, size) = trials.task.model, closest.gain.shape
     if 2 * worlds.samples * size * min(STEPS, closest.steps) * controls * (size + 1) > MAX_JACOBIAN_NUMBERS:
         return None
+    wider = dataclasses.replace(worlds, mass=min(WIDER * worlds.mass, (1 + worlds.mass) / 2))
 
     def draw(factor: int) -> list[Plant]:
-        return trials.draw(dataclasses.replace(worlds, samples=factor * worlds.samples), substeps, rng)
+        return trials.draw(dataclasses.replace(wider, samples=factor * worlds.samples), substeps, rng)
 
     def rounds(start: Law, rival: Law) -> tuple[Law | None, float]:
         """Each is judged on new plants. They go on while one gains successes or lowers the median cost."""

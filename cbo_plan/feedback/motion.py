@@ -6,6 +6,7 @@ import numpy as np
 import cbo_envs
 from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.turns import position_change
+from cbo_envs.core.task import State
 
 
 def open_loop(task: cbo_envs.MujocoTask, rollout: cbo_envs.Rollout) -> tuple[Law, list[np.ndarray]]:
@@ -14,30 +15,33 @@ def open_loop(task: cbo_envs.MujocoTask, rollout: cbo_envs.Rollout) -> tuple[Law
     C MuJoCo only fills in between the rollout's knots. So a chaotic plan keeps the motion that it has on the
     problem's own backend.
     """
-    model, data = task.model, mujoco.MjData(task.model)
-    controls, states, rows = [], [], []
-
-    def note() -> None:
-        states.append(whole_state(model, data))
-        rows.append((data.qpos.copy(), data.qvel.copy(), data.act.copy()))
-
+    model, data, states = task.model, mujoco.MjData(task.model), []
     for knot in range(task.num_knots):
         for field, values in rollout.states.items():
             if hasattr(data, field):
                 setattr(data, field, values[knot])
-        for control in task.knot_controls(rollout.controls, knot):
-            controls.append(control)
-            data.ctrl = control
-            note()
+        for data.ctrl in task.knot_controls(rollout.controls, knot):
+            states.append(whole_state(model, data))
             mujoco.mj_step(model, data)
-    note()
+    states.append(whole_state(model, data))
+    return law_along(model, states, *_bounds(task)), states
 
-    qpos, qvel, act = map(np.array, zip(*rows, strict=True))
-    moves = [position_change(model, qpos[step], qpos[step + 1, None])[0] for step in range(len(controls))]
+
+def law_along(model: mujoco.MjModel, states: list[np.ndarray], low: np.ndarray, high: np.ndarray) -> Law:
+    """With no gains, and a row for each of MuJoCo's whole states."""
+    data, rows = mujoco.MjData(model), []
+    for state in states:
+        mujoco.mj_setState(model, data, state, mujoco.mjtState.mjSTATE_INTEGRATION)
+        rows.append((data.qpos.copy(), data.qvel.copy(), data.act.copy(), data.ctrl.copy()))
+    qpos, qvel, act, ctrl = map(np.array, zip(*rows, strict=True))
+    moves = [position_change(model, qpos[step], qpos[step + 1, None])[0] for step in range(len(rows) - 1)]
     drift = np.hstack([moves, np.diff(qvel, axis=0), np.diff(act, axis=0)])
     drift = np.vstack([drift, np.zeros_like(drift[0])])
-    ctrl, gain = np.array([*controls, controls[-1]]), np.zeros((len(drift), task.nu, drift.shape[1]))
-    return Law(qpos, qvel, act, drift, ctrl, gain, *_bounds(task)), states
+    return Law(qpos, qvel, act, drift, ctrl, np.zeros((len(drift), model.nu, drift.shape[1])), low, high)
+
+
+def batch_of_one(data: mujoco.MjData) -> State:
+    return {"qpos": data.qpos[None], "qvel": data.qvel[None], "act": data.act[None]}
 
 
 def whole_state(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:

@@ -13,12 +13,13 @@ from cbo_envs.closed_loop.turns import position_change
 from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_plan.feedback.linear import Linearizer, Models, error_weights
 from cbo_plan.feedback.lqr import Prices, cost_to_go, late_gains
-from cbo_plan.feedback.motion import whole_state
+from cbo_plan.feedback.motion import batch_of_one, whole_state
 
 ITERATIONS = 25
 LONGEST_MOVE = 0.1  # in one of them, in metres or radians
 AT_REST = 1e-6  # the largest rate of change, a second
 FARTHEST = 1.0  # from the plan's end, in metres or radians
+FALLEN = 2.0  # from the rest, in the same units
 LOOK_AHEAD = 1000  # steps, after which the gain has settled
 EFFORT, DISTURBANCE = 3.0, 0.01
 EASE = 100.0  # controls change this much more readily than positions, so a robot that can stay in place does
@@ -63,12 +64,25 @@ def balance(
     return rest, cost_to_go(models.by_state, models.by_control, prices)
 
 
+def is_caught(model: mujoco.MjModel, rest: Rest, law: Law, end: np.ndarray) -> bool:
+    """Whether the rest's gain holds the robot from the whole state `end`, within the law's bounds."""
+    data, law = mujoco.MjData(model), rest.after(law)
+    mujoco.mj_setState(model, data, end, mujoco.mjtState.mjSTATE_INTEGRATION)
+    for _ in range(LOOK_AHEAD):
+        errors = law.errors(model, -1, 0, batch_of_one(data))
+        if not np.abs(errors[0, : model.nv]).max() < FALLEN:
+            return False
+        data.ctrl = law.control(-1, errors)[0]
+        mujoco.mj_step(model, data)
+    return True
+
+
 def _find_rest(linearizer: Linearizer, state: np.ndarray, scales: np.ndarray) -> np.ndarray | None:
     """Newton's method on positions, activations and controls, with the smallest change that brings rest."""
     model, data, nv = linearizer.model, linearizer.data, linearizer.model.nv
     linearizer.load(state)
     data.qvel = 0
-    for _ in range(ITERATIONS):
+    for iteration in range(ITERATIONS):
         state, act = whole_state(model, data), data.act.copy()
         mujoco.mj_step(model, data)
         if data.ncon or data.warning.number.any():
@@ -79,6 +93,8 @@ def _find_rest(linearizer: Linearizer, state: np.ndarray, scales: np.ndarray) ->
         (a,), (b,) = linearizer.along([state])
         a = a - np.eye(len(a))
         jacobian = np.hstack([a[nv:, :nv], EASE * a[nv:, 2 * nv :], EASE * scales * b[nv:]])
+        if not iteration:  # a plan's last control may be a hard brake, which would lead the positions astray
+            jacobian[:, :nv] = 0
         move, act_change, ctrl_change = np.split(
             np.linalg.lstsq(jacobian, -change, 1e-9)[0], [nv, nv + model.na]
         )

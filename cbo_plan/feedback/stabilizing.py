@@ -17,9 +17,8 @@ from cbo_envs.closed_loop.law import Law
 from cbo_envs.closed_loop.timing import Timing
 from cbo_envs.closed_loop.trials import Trials
 from cbo_envs.support import mujoco_log
-from cbo_plan.feedback import landing
-from cbo_plan.feedback.aim import aim_at_rest, find_aim
 from cbo_plan.feedback.candidates import Candidates
+from cbo_plan.feedback.ending import Ending
 from cbo_plan.feedback.judging import Entry, Judge, Robustness, best_of
 from cbo_plan.feedback.motion import open_loop
 from cbo_plan.feedback.policy import Policy
@@ -83,12 +82,10 @@ def stabilize(
             if best_of(entries).share == 1:
                 break
         best, balanced = best_of(entries), balance(problem, plain, states[-1], scales, timing)
-        if rollout.success and best.share < 1 and not touches and timing is None:
+        if rollout.success and not touches:
             end = problem.start | {field: values[-1] for field, values in rollout.states.items()}
-            aim = aim_at_rest(task.model, find_aim(trials, end, rng), end, balanced)
-            closest = min(entries, key=lambda entry: entry.error)
-            if tuned := landing.land(trials, closest.law, best.law, aim, worlds, SUBSTEPS, scales, rng):
-                best = closest._replace(method=f"{closest.method}, with a tuned landing", law=tuned)
+            ending = Ending(problem, trials, judge, plants, worlds, SUBSTEPS, scales, timing, rng)
+            best = ending.mend(entries, plain, states, end, balanced)
         rest = balanced[0] if balanced else stand(problem, plain, scales, timing, rng)
     law = rest.after(best.law) if rest else best.law
 

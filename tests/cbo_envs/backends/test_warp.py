@@ -10,7 +10,8 @@ import cbo_plan
 from cbo_envs.backends import accelerators, selection, warp
 from cbo_plan.control.models import affordable_effort
 
-PUCK = """<mujoco><option timestep="0.01" iterations="{iterations}"><flag midphase="disable" autoreset="disable"/></option>
+PUCK = """<mujoco><option timestep="0.01" iterations="{iterations}">
+<flag midphase="disable" autoreset="disable"/></option>
 <worldbody><geom name="floor" type="plane" size="5 5 .1"/>
 <body name="puck" pos="0 0 .099"><joint name="x" type="slide" axis="1 0 0"/><joint type="slide"/>
 <geom name="puck" type="capsule" size=".1 .1" euler="90 0 0" friction=".3" priority="1" {geom}/></body></worldbody>

@@ -11,6 +11,8 @@ import pytest
 import cbo_envs
 import cbo_plan
 from cbo_plan.feedback import landing
+from cbo_plan.feedback.motion import open_loop, whole_state
+from cbo_plan.feedback.resting import balance
 
 POLE = """
 <mujoco>
@@ -172,7 +174,7 @@ def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_tuned_approach_saves_a_plan_that_ends_in_a_whip():
+def test_a_plan_that_ends_in_a_whip_and_out_of_balance_arrives_and_stays_up():
     problem = cbo_envs.make_problem("double-cartpole", backend="mujoco")
     plan = np.loadtxt(Path(__file__).with_name("whipping_swing_up.txt"))[:, None]
     policy = cbo_plan.stabilize(problem, plan)
@@ -180,6 +182,20 @@ def test_a_tuned_approach_saves_a_plan_that_ends_in_a_whip():
         end = play(problem, policy.act, mass=mass, step=0.5)[0]
         assert end.site("tip").xpos[2] > 3.9
         assert end.qvel @ end.qvel < 0.1
+        for _ in range(600):
+            end.ctrl = policy.act(end)
+            mujoco.mj_step(end.model, end)
+        assert end.site("tip").xpos[2] > 3.99
+
+
+def test_a_rest_is_found_after_a_hard_brake():
+    problem = cbo_envs.make_problem("double-cartpole", backend="mujoco")
+    model, plan = problem.task.model, np.zeros(problem.shape)
+    data, (law, _) = mujoco.MjData(model), open_loop(problem.task, problem.rollout(plan))
+    data.qpos, data.ctrl = [0.0, -2.844, -0.546], -0.5
+    law.qpos[-1] = data.qpos
+    rest, _ = balance(problem, law, whole_state(model, data), np.array([0.5]), None)
+    np.testing.assert_allclose(rest.qpos[1:], [-np.pi, 0], atol=1e-3)
 
 
 def test_what_it_cannot_do_is_refused_by_name(problem):
