@@ -43,6 +43,8 @@ def track_and_print(source: Path, out: Path | None, settings: Settings, schedule
         )
     with stage("Reading the clip"):
         is_example = str(source) == EXAMPLE and not source.exists()
+        if is_example and (settings.fps, settings.start, settings.end) != (None, None, None):
+            raise ValueError("--fps, --start and --end are for a clip's file. The example is tracked whole.")
         clip = cbo_track.example_clip(settings.load_robot()) if is_example else settings.load_clip(source)
     for joint, (kp, kd) in clip.robot.servos.items():
         print(f"{joint} has a torque motor, and gets a servo with kp {kp:g} and kd {kd:g}.")

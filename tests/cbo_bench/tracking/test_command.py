@@ -42,6 +42,11 @@ def test_one_clip_is_tracked_once_and_can_be_viewed(cbo, monkeypatch):
     assert "its own clip" in cbo("track", "runs/a/motion.csv", *QUICK, "--out", "runs/a", code=2)
 
 
+@pytest.mark.parametrize("flag", ["--fps", "--start", "--end"])
+def test_the_example_refuses_flags_that_it_would_ignore(cbo, flag):
+    assert "are for a clip's file" in cbo("track", "example", *QUICK, flag, 1, code=2)
+
+
 def test_a_folder_goes_past_a_bad_clip_and_redoes_only_what_is_missing(cbo, monkeypatch):
     monkeypatch.setenv("CBO_NUM_THREADS", "1")
     output = cbo("track", "clips", *QUICK, "--out", "all", code=1)
