@@ -79,6 +79,7 @@ class Contact(Record):
     force: Lanes = per_lane(3)
     # For an elliptic cone, the square of MuJoCo's regularized mu. For a pyramid, 1 if it resists rolling, else 0.
     cone_shape: Real = per_lane()
+    inverse_weight: Real = per_lane()  # its pair's
     previous_D: Real = per_lane()
     # For sensors. The force acts on the second geom.
     geoms: Lanes = per_lane(2)

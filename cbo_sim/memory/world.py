@@ -30,6 +30,7 @@ SCRATCH_SIZE = 512  # doubles: more than mjMAXCONPAIR contacts of 10
 class World(Record):
     timestep: float
     gravity: Vec3 = shared(3)
+    impratio: Real = shared()
     integrator: int
     has_implicit_damping: int
     has_gravcomp: int

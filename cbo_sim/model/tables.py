@@ -175,6 +175,13 @@ def _number_contacts(frames: Frames, values: dict[str, np.ndarray]) -> dict[str,
     return slots
 
 
+def _whole_steps(model: mujoco.MjModel, rows: np.ndarray) -> int:
+    """Newton steps before the first line search. Sliding friction needs more of them than limits and pyramids."""
+    if model.opt.cone == mujoco.mjtCone.mjCONE_ELLIPTIC:
+        return 8
+    return 4 if rows["friction_loss"].any() else 3
+
+
 def _constants(frames: Frames, values: dict[str, np.ndarray]) -> dict[str, Any]:
     model, integrator = frames.model, _INTEGRATORS[mujoco.mjtIntegrator(frames.model.opt.integrator)]
     is_damped = bool(values["links"]["damping"].any())
@@ -183,10 +190,9 @@ def _constants(frames: Frames, values: dict[str, np.ndarray]) -> dict[str, Any]:
         is_damped |= any(servos["link"] >= 0) or any(values["tendons"]["implicit_block"] >= 0)
     elif integrator == world.RK4 or is_disabled(model, "EULERDAMP"):
         is_damped = False
-    # Whole Newton steps seldom overshoot with pyramids and limits, and often do with these two.
-    overshoots = model.opt.cone == mujoco.mjtCone.mjCONE_ELLIPTIC or values["rows"]["friction_loss"].any()
     return {
-        "whole_steps": 1 if overshoots else 3,
+        "whole_steps": _whole_steps(model, values["rows"]),
+        "impratio": model.opt.impratio,
         "timestep": model.opt.timestep,
         "gravity": (0.0, 0.0, 0.0) if is_disabled(model, "GRAVITY") else tuple(model.opt.gravity),
         "integrator": integrator,

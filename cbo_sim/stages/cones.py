@@ -5,8 +5,8 @@ The penalty `s(x)` of a cone is homogeneous of degree 2. So its Hessian `W` also
 
 import numpy as np
 
-from cbo_sim.lanes.language import EPSILON, cat, inline, less, tensor, traced, where
-from cbo_sim.lanes.records import Lanes, Real, Spatial, Symmetric, Vec3
+from cbo_sim.lanes.language import EPSILON, cat, inline, less, maximum, tensor, traced, where
+from cbo_sim.lanes.records import Lanes, Mask, Real, Spatial, Symmetric, Vec3
 from cbo_sim.memory.constraints import ELLIPTIC, PYRAMIDAL, Contact
 from cbo_sim.stages.algebra import (
     add_product,
@@ -83,19 +83,45 @@ def _pyramid_weights(x: Lanes, D: Real, rolls: Real) -> Symmetric:
 
 
 @traced
+def _by_zone(
+    is_stuck: Mask, is_sliding: Mask, D: Real, mu_squared: Real, direction: Lanes, across: Real
+) -> Symmetric:
+    """Apart, stuck, or sliding in a `direction`, where `s = D (x[0] − slip)² / (2 + 2 mu²)`.
+
+    `across` is the stiffness against turning that direction: the friction force over the slip.
+    """
+    size, scale = 1 + len(direction), D / (1 + mu_squared)
+    sliding = np.empty((size, size), object)
+    sliding[0, 0], sliding[0, 1:] = scale, direction * -scale
+    sliding[1:, 1:] = np.outer(direction * (scale - across), direction) + tensor(np.eye(size - 1)) * across
+    stuck = np.diag(cat(D, [D / mu_squared] * (size - 1)))
+    return where(is_stuck, upper(stuck), where(is_sliding, upper(sliding), 0.0))
+
+
+@traced
 def _elliptic_weights(x: Lanes, D: Real, mu_squared: Real) -> Symmetric:
-    """Three zones: apart, stuck, and sliding, where `s = D (x[0] − slip)² / (2 + 2 mu²)`."""
     slip = norm(x[1:])
     inverse = 1 / slip
-    direction = x[1:] * inverse
-    scale = D / (1 + mu_squared)
-    sliding = np.empty((len(x), len(x)), object)
-    sliding[0, 0], sliding[0, 1:] = scale, direction * -scale
-    along = scale * x[0] * inverse
-    sliding[1:, 1:] = np.outer(direction * along, direction) + tensor(np.eye(len(x) - 1)) * (scale - along)
-    stuck = np.diag(cat(D, [D / mu_squared] * (len(x) - 1)))
+    across = D / (1 + mu_squared) * (slip - x[0]) * inverse
     is_stuck = ~less(0.0, mu_squared * x[0] + slip)
-    return where(is_stuck, upper(stuck), where(less(x[0], slip), upper(sliding), 0.0))
+    return _by_zone(is_stuck, less(x[0], slip), D, mu_squared, x[1:] * inverse, across)
+
+
+@traced
+def yielded_weights(
+    x: Lanes, force: Lanes, D: Real, mu_squared: Real, give: Real, impratio: Real
+) -> Symmetric:
+    """An elliptic cone's weights where it would settle from `x`, if the bodies yielded to the change of `force`.
+
+    They yield by `give` along the normal. That is in series with the cone's own softness, and makes another cone.
+    """
+    side_give, softer = give * mu_squared * impratio, 1 / (1 + give * D)
+    normal, tangent = x[0] - give * force[0], x[1:] - force[1:] * side_give
+    slip, shape = norm(tangent), (mu_squared + side_give * D) * softer
+    friction = D * softer * (slip - normal) / (1 + shape)
+    across = friction / maximum(slip - side_give * friction, mu_squared * friction / D)
+    is_stuck = ~less(0.0, shape * normal + slip)
+    return _by_zone(is_stuck, less(normal, slip), D, mu_squared, tangent * (1 / slip), across)
 
 
 @traced

@@ -61,6 +61,7 @@ def add_contact(w: World, group: Contacts, pair: Pair, own_contacts: int, index:
         contact = make_live(w, group, own_contacts + index)
         contact.frame, contact.arm, contact.aref = frame, arm, aref
         contact.D, contact.cone_shape = where(touching, D, 0.0), pair.cone_shape
+        contact.inverse_weight = pair.inverse_weight
         if w.keeps_contacts:
             contact.geoms, contact.pos = cat(geom1.id, geom2.id), pos
         if pair.spins:
@@ -81,6 +82,7 @@ def add_contact(w: World, group: Contacts, pair: Pair, own_contacts: int, index:
             continue
         contact.D, contact.aref = where(here, D, contact.D), where(here, aref, contact.aref)
         contact.cone_shape = where(here, pair.cone_shape, contact.cone_shape)
+        contact.inverse_weight = where(here, pair.inverse_weight, contact.inverse_weight)
         if w.keeps_contacts:
             contact.geoms = where(here, cat(geom1.id, geom2.id), contact.geoms)
             contact.pos = where(here, pos, contact.pos)

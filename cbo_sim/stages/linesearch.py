@@ -12,7 +12,7 @@ from cbo_sim.stages.algebra import dot, full
 from cbo_sim.stages.cones import cone_weights
 from cbo_sim.stages.joint_rows import linearize_row
 
-MAX_EVALUATIONS = 12
+MAX_EVALUATIONS = 40  # in stiff cones the minimum can lie within a millionth of the step
 TOLERANCE = 1e-3  # of the step's length
 
 

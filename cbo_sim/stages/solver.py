@@ -4,16 +4,20 @@ Each iteration takes every constraint's force to be linear around the current re
 with that. A lane is done when the true forces at its solution are the ones that it assumed. With pyramids, limits
 and friction loss that is exact: it has found the active set. The first guess is the last step's solution.
 
+Friction overshoots: a linear model that slides one way gives a solution that slides the other way. So the first steps
+are linearized not at the solution, but where each constraint would settle if its bodies yielded to its change of
+force, as in Alart and Curnier's method. Lanes that this does not settle go on with a line search, which always does.
+
 A lane that is done keeps its linear model. So further iterations, made for other lanes, give it the same bits.
 """
 
 from cbo_sim.lanes.language import IS_DOUBLE, any_lane, either, inline, stage, total, where
 from cbo_sim.lanes.records import Mask, Real, Symmetric
-from cbo_sim.memory.constraints import Contact, Contacts, Row
+from cbo_sim.memory.constraints import ELLIPTIC, Contact, Contacts, Row
 from cbo_sim.memory.world import UNCONVERGED, World
 from cbo_sim.stages.algebra import full
 from cbo_sim.stages.articulated import factor, substitute
-from cbo_sim.stages.cones import cone_weights, project
+from cbo_sim.stages.cones import cone_weights, project, yielded_weights
 from cbo_sim.stages.coupling import couple, list_blocks
 from cbo_sim.stages.jacobians import jacobian_times_qacc, joined
 from cbo_sim.stages.joint_rows import linearize_row
@@ -22,6 +26,7 @@ from cbo_sim.stages.linesearch import line_search
 from cbo_sim.stages.state import alive, fail
 
 MAX_ITERATIONS = 100
+GIVE = 2.0  # how far bodies are taken to yield to a force, over MuJoCo's estimate for a constraint alone
 TOLERANCE = 1e-12 if IS_DOUBLE else 1e-5  # on a force's error, over D · (1 + |aref|)
 # In stiff cones rounding alone can exceed that. So after some iterations it doubles with each, up to a limit.
 PATIENCE, LOOSEST_TOLERANCE = 6, 1e-9 if IS_DOUBLE else 1e-3
@@ -104,6 +109,10 @@ def _check_rows(w: World, tolerance: float, whole_steps_left: int) -> Mask:
         unsettled |= is_wrong
         if whole_steps_left == 1:
             row.x, row.force = x, row.offset - row.weight * x
+        elif whole_steps_left > 1 and row.friction_loss and any_lane(is_wrong):
+            give = GIVE / row.inverse_weight
+            settled = (x - give * (row.offset - row.weight * x)) / (1.0 + give * row.D)
+            weight, offset = linearize_row(row, settled)
         if whole_steps_left > 0:
             _relinearize_row(w, row, is_wrong, weight, offset)
     return unsettled
@@ -131,6 +140,9 @@ def _check_contacts(w: World, group: Contacts, tolerance: float, whole_steps_lef
         unsettled |= is_wrong
         if whole_steps_left == 1:
             contact.x, contact.force = x, -(full(contact.weights) @ x)
+        elif whole_steps_left > 1 and contact.law == ELLIPTIC and any_lane(is_wrong):
+            force, give = -(full(contact.weights) @ x), GIVE / contact.inverse_weight
+            weights = yielded_weights(x, force, contact.D, contact.cone_shape, give, w.impratio)
         if whole_steps_left > 0:
             _relinearize_contact(w, contact, is_wrong, weights)
     return unsettled
