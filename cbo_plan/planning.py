@@ -16,6 +16,7 @@ from cbo_common import checks
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
 from cbo_common.progress import Stage, stage
+from cbo_envs.problems.problem import forget_overflow
 from cbo_envs.support.fingerprints import digest
 from cbo_opt.support.runs import Callbacks, Outcome, StopRules
 from cbo_plan.search import physics
@@ -125,6 +126,7 @@ def plan(
     arguments |= {f"value of {name}": digest(value) for name, value in settings.items()}
     labels = {name: str(getattr(value, "__name__", value)) for name, value in arguments.items()}
     journal = Journal(labels | problem.fingerprint())
+    forget_overflow(problem)
     backend = problem.on_backend(search_backend or problem.backend).backend
     search = Search(problem, backend, brief, rules, journal, as_scorer(scorer, problem))
     if isinstance(resume, cbo_opt.Optimizer):

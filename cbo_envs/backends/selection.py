@@ -23,19 +23,21 @@ class Backend(NamedTuple):
     precision: str | None  # None if it follows `jax_enable_x64`
     traceable: bool  # whether its costs can be taken inside a user's `jax.jit`
     converged: str | None = None  # the backend that this is, with the model's solver run to convergence
+    in_lanes: bool = False
+
+
+def _in_lanes(precision: str, converged: str | None = None) -> Backend:
+    build = functools.partial(SimdSimulator, precision=precision, converged=converged is not None)
+    return Backend(build, precision, traceable=False, converged=converged, in_lanes=True)
 
 
 # A task's `backends` says which of them it has.
 BACKENDS = {
     "jax": Backend(lambda task: TracedSimulator(task, task.closed_form()), None, traceable=True),
-    "simd": Backend(lambda task: SimdSimulator(task, "float64"), "float64", traceable=False),
-    "simd32": Backend(lambda task: SimdSimulator(task, "float32"), "float32", traceable=False),
-    "simd-converged": Backend(
-        lambda task: SimdSimulator(task, "float64", converged=True), "float64", False, "simd"
-    ),
-    "simd32-converged": Backend(
-        lambda task: SimdSimulator(task, "float32", converged=True), "float32", False, "simd32"
-    ),
+    "simd": _in_lanes("float64"),
+    "simd32": _in_lanes("float32"),
+    "simd-converged": _in_lanes("float64", converged="simd"),
+    "simd32-converged": _in_lanes("float32", converged="simd32"),
     "mujoco": Backend(MujocoSimulator, "float64", traceable=False),
     "mjx": Backend(MjxSimulator, None, traceable=True),
     "warp": Backend(WarpSimulator, "float32", traceable=True),

@@ -8,7 +8,6 @@ import copy
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -172,7 +171,6 @@ class SimdSimulator(Simulator):
         beside = starts_of(worlds) if self._needs_course else None
         factors = np.array([world["weights"] for world in worlds]) if "weights" in worlds[0] else None
         costs, failed = np.empty(len(worlds) * count), np.empty(len(worlds) * count, bool)
-        crowded = np.empty_like(failed)
 
         def score(spans: Iterator[slice]) -> None:
             for span in spans:
@@ -192,15 +190,8 @@ class SimdSimulator(Simulator):
                     running, terminal = self._terms(outcome, None if factors is None else factors[world])
                     costs[span] = sum(running.values()) + terminal_weight * sum(terminal.values())
                 failed[span] = outcome.statuses != cbo_sim.SOUND
-                crowded[span] = outcome.statuses == cbo_sim.OUT_OF_SLOTS
 
         on_threads(score, self._spans(len(costs), steps))
-        if crowded.sum() > max(self.engine.lanes, len(costs) / 2):
-            warnings.warn(
-                f"Most rollouts of {task.name} have more contacts than the SIMD lanes hold, and are made again on C "
-                "MuJoCo. backend='mujoco' is quicker for it.",
-                stacklevel=2,
-            )
         if not self._is_double:  # a cost can overflow in float32 alone
             failed |= ~np.isfinite(costs)
         costs[failed | ~np.isfinite(costs)] = np.inf

@@ -52,6 +52,5 @@ class Prefix:
         plans = np.empty((len(windows), *plan.shape))
         plans[:, :first] = plan[np.maximum(np.arange(self.knots - first, self.knots), 0)]
         plans[:, first:] = windows
-        with problem._simulator() as simulator:
-            costs = simulator.costs_in_worlds(self.worlds, plans, first, terminal_weight)
+        costs = problem._costs_in_worlds(self.worlds, plans, first, terminal_weight)
         return problem._over_worlds(costs + self.costs)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbo_common import checks
+from cbo_envs.backends.overflow import Overflow
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, timed_backends, why_not_simd
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild, stack, take
 from cbo_envs.core import extras, termination, twins
@@ -80,7 +81,7 @@ class Problem:
         backend: the backend in use, never "auto".
         start: the state that plans are played from.
         rollouts_per_plan: simulations behind one cost. More than 1 for robust problems.
-        rescored: rollouts of `cost` so far that the backend could not finish, and made again on C MuJoCo.
+        rescored: rollouts of `cost` so far that the backend left to C MuJoCo.
     """
 
     rollouts_per_plan = 1
@@ -95,7 +96,7 @@ class Problem:
             task.sigma0,
             task.bounds,
         )
-        self.rescored = 0
+        self.rescored, self._overflow = 0, Overflow(may_switch=False)
         self._weights = extras.split_weights(task, start)[1]
         get_simulator(task, backend).check_state(start)  # what the backend cannot run is refused now
 
@@ -111,8 +112,8 @@ class Problem:
 
     @property
     def backend_reason(self) -> str | None:
-        """On `mujoco`: why the faster `simd` is not the choice of "auto". Beside an accelerator: what it timed."""
-        reason = why_not_simd(self.task) if self.backend == "mujoco" else None
+        """Why "auto" passes over the faster `simd`, or has left it for now. Beside an accelerator: what it timed."""
+        reason = why_not_simd(self.task) if self.backend == "mujoco" else self._overflow.reason
         if reason or self.backend == "jax" or not (rates := timed_backends(self.task)):
             return reason
         return (
@@ -134,8 +135,23 @@ class Problem:
         return self._score(batch) if len(batch) else np.zeros(0)
 
     def _score(self, plans: Any) -> Any:
+        return self._costs_in_worlds(self._all_starts(), plans)[:, 0]
+
+    def _costs_in_worlds(
+        self, worlds: list[State], plans: Any, first_knot: int = 0, terminal_weight: float = 1.0
+    ) -> Any:
+        """As `Simulator.costs_in_worlds`. Every batch is scored here."""
+        batch, rollouts = (worlds, plans, first_knot, terminal_weight), len(plans) * len(worlds)
+        in_lanes = BACKENDS[self.backend].in_lanes and not isinstance(plans, jax.core.Tracer)
+        if in_lanes and self._overflow.takes(rollouts):
+            self.rescored += rollouts
+            return get_simulator(self.task, "mujoco").costs_in_worlds(*batch)
+        before = self.rescored
         with self._simulator() as simulator:
-            return simulator.cost(self._all_starts()[0], plans)
+            costs = simulator.costs_in_worlds(*batch)
+        if in_lanes:
+            self._overflow.note(self.task.name, costs, self.rescored - before)
+        return costs
 
     def _over_worlds(self, costs: Any) -> Any:
         """One cost for each plan, from costs `(N, worlds)`."""
@@ -364,6 +380,11 @@ class Problem:
     def __repr__(self) -> str:
         text = f"{type(self).__name__} {self.task.name!r} on {self.backend!r}, plans of shape {self.shape}"
         return f"<{text}. {self.backend_reason}>" if self.backend_reason else f"<{text}>"
+
+
+def forget_overflow(problem: Problem) -> None:
+    """Go back to the lanes, so that a search does not depend on those before it."""
+    problem._overflow.reset()
 
 
 def play(problem: Problem, plan: ArrayLike) -> Playback:

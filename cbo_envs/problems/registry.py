@@ -84,7 +84,10 @@ def make_problem(
     seed = checks.whole("seed", seed, minimum=0)
     start = built.start(np.random.default_rng(seed))
     if robust is None:
-        return Problem(built, choose_backend(built, backend), start)
-    spread = as_randomization("robust", robust, built)
-    assert isinstance(built, MujocoTask)
-    return RobustProblem(built, choose_backend(built, backend, closed_form=False), start, spread, seed)
+        problem = Problem(built, choose_backend(built, backend), start)
+    else:
+        spread = as_randomization("robust", robust, built)
+        assert isinstance(built, MujocoTask)
+        problem = RobustProblem(built, choose_backend(built, backend, closed_form=False), start, spread, seed)
+    problem._overflow.may_switch = backend == "auto"
+    return problem

@@ -129,8 +129,7 @@ class RobustProblem(Problem):
         batch = as_batch(plans, self.shape, self.rollouts_per_plan)
         if not len(batch):
             return np.zeros((0, len(self._worlds)))
-        with self._simulator() as simulator:
-            return simulator.costs_in_worlds(self._all_starts(), batch)
+        return self._costs_in_worlds(self._all_starts(), batch)
 
     def _score(self, plans: Any) -> Any:
         return self._over_worlds(self.sample_costs(plans))

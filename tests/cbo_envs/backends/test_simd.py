@@ -12,6 +12,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import cbo_envs
+import cbo_sim
 from cbo_envs.backends.reads import numbers_read
 
 ASSETS = resources.files("gymnasium") / "envs" / "mujoco" / "assets"
@@ -162,6 +163,36 @@ def test_a_plan_that_runs_out_of_slots_is_scored_on_c_and_counted(teeth, bystand
     assert problem.rollout(plans[1]).cost == pytest.approx(expected[1], rel=1e-8)
 
 
+def test_auto_switches_to_c_while_the_lanes_overflow_and_comes_back(monkeypatch):
+    task = task_of(combs(0.05, teeth=10), sigma0=0.01)
+    problem, in_lanes, rollout = cbo_envs.make_problem(task), [], cbo_sim.Engine.rollout
+
+    def counted(engine, states, plans, *rest, **options):
+        in_lanes.append(len(plans))
+        return rollout(engine, states, plans, *rest, **options)
+
+    monkeypatch.setattr(cbo_sim.Engine, "rollout", counted)
+    pushes, pulls = np.full((16, 3), 2.0), np.full((16, 3), -1.0)
+    with pytest.warns(UserWarning, match="Switched to it"):
+        first = problem.cost(pushes)
+    assert "more contacts than the SIMD lanes hold" in problem.backend_reason
+    later = problem.starting_at(problem.start)
+    np.testing.assert_array_equal(later.cost(pushes), first)
+    costs = later.cost(np.tile(pulls, (15, 1)))
+    np.testing.assert_allclose(costs, plain_loop(task, pulls[0, :, None]), rtol=1e-8)
+    assert (sum(in_lanes), later.rescored) == (16, 256)
+    later.cost(pulls)
+    assert (sum(in_lanes), later.rescored, later.backend_reason) == (32, 256, None)
+
+
+def test_a_backend_that_was_asked_for_only_warns_of_overflow():
+    problem = cbo_envs.make_problem(task_of(combs(0.05, teeth=10), sigma0=0.01), backend="simd")
+    with pytest.warns(UserWarning, match="backend='mujoco' is quicker"):
+        problem.cost(np.full((16, 3), 2.0))
+    problem.cost(np.full((16, 3), -1.0))
+    assert (problem.rescored, problem.backend_reason) == (16, None)
+
+
 def test_auto_leaves_a_pile_to_c():
     problem = cbo_envs.make_problem(task_of(combs(-0.01, teeth=7, bystanders=64)))
     assert problem.backend == "mujoco"
@@ -175,6 +206,9 @@ def test_a_plan_that_diverges_fails_alone():
     costs = cbo_envs.make_problem(task, backend="simd").cost(np.array([[0.0] * 3, [5.0] * 3, [0.0] * 3]))
     assert costs[1] == np.inf
     np.testing.assert_allclose(costs[::2], plain_loop(task, np.zeros((3, 1))))
+    auto = cbo_envs.make_problem(task)
+    assert np.isinf(auto.cost(np.full((32, 3), 5.0))).all()
+    assert auto.backend_reason is None  # C MuJoCo would do no better
 
 
 def test_only_the_sensors_that_a_cost_reads_matter():
