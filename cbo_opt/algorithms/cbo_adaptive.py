@@ -22,7 +22,6 @@ from cbo_opt.support.settings import Scheduled, check_range, static
 
 LARGEST_FULL_DIMENSION = 500
 LARGEST_EXACT_DIMENSION = 64
-FORGETTING = 1e-3  # of the correlation, at each shift
 MOST_WINDOWS = 16  # that join one consensus
 
 
@@ -153,16 +152,11 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         return Update(candidates.reshape(x.shape), consensus, windows)
 
     def _shift(self, state: State, move: Move, floor: jax.Array, noise: jax.Array) -> Update:
-        """Keep the correlation: seen from the present, the cost has much the same shape at every step."""
-        if self.noise == "local":
-            return super()._shift(state, move, floor, noise)
-        old = state.inner
-        if old.root.size:  # while nothing changes, it would learn to search some directions not at all
-            identity = jnp.eye(len(old.root), dtype=old.root.dtype)
-            correlation = (1 - FORGETTING) * old.correlation + FORGETTING * identity
-            old = old._replace(correlation=correlation, root=jnp.linalg.cholesky(correlation))
-        update = super()._shift(state, move, floor, self._correlated(state, old, noise))
-        return update._replace(inner=update.inner._replace(correlation=old.correlation, root=old.root))
+        """Forget the correlation: one that is kept from step to step learns to search some directions not at all."""
+        if self.noise == "learned":
+            first: Any = self._start(state)
+            noise = self._correlated(state, first, noise)
+        return super()._shift(state, move, floor, noise)
 
     def _learn(
         self, state: State, offsets: jax.Array, weights: jax.Array, pull: jax.Array, population: int

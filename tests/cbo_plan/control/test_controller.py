@@ -76,7 +76,14 @@ def test_it_follows_the_goal_and_the_weights_of_a_plain_plant(slider, settings):
     data.mocap_pos[0, 0] = -2
     assert drive(controller, data) == pytest.approx(-2, abs=0.05)
     controller.set_weights({"home": 1000})  # now as strong as the goal
-    assert drive(controller, data) == pytest.approx(-1, abs=0.05)
+    assert drive(controller, data) == pytest.approx(-1, abs=0.1)  # which costs 1% more
+
+
+def test_on_its_own_knots_it_still_searches_every_direction_after_a_long_rest(slider):
+    controller = cbo_plan.Controller(slider.with_knots(8, 0.1), 0.1, noise_floor=0.1)
+    drive(controller, mujoco.MjData(slider.task.model))
+    spreads = np.linalg.svd(controller.samples[..., 0] - controller.samples[..., 0].mean(axis=0))[1]
+    assert spreads.min() > 0.2 * spreads.max()
 
 
 def test_every_seed_settles_at_the_goal(slider):
