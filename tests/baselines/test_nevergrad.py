@@ -10,12 +10,16 @@ from cbo_baselines.nevergrad import import_nevergrad
 import cbo_opt
 
 
+def derived_seed():
+    """What a wrapper derives from seed 0."""
+    return int(np.random.SeedSequence(0).generate_state(1)[0])
+
+
 def valley(x):
     return (np.asarray(x) - 1) ** 2 @ np.logspace(0, 2, np.shape(x)[-1])
 
 
 ZERO = np.zeros(2)
-SEED = int(np.random.SeedSequence(0).generate_state(1)[0])  # what a wrapper derives from seed 0
 
 
 def test_sequential_solvers_in_nevergrad_never_hang():
@@ -41,11 +45,11 @@ for name, population in (("NGOptRW", 16), ("Powell", 16), ("Powell", 1), ("NGOpt
 @pytest.mark.parametrize("name", ["NGOpt", "TwoPointsDE", "PSO", "OnePlusOne"])
 def test_it_takes_the_bare_librarys_steps(name, bounds, restarts):
     ng, workers = import_nevergrad(), 1 if restarts and name != "NGOpt" else 16
-    np.random.seed(SEED)
+    np.random.seed(derived_seed())
     point = ng.p.Array(init=np.zeros(5))
     if bounds:
         point.set_bounds(*bounds)
-    point.random_state = np.random.RandomState(SEED)
+    point.random_state = np.random.RandomState(derived_seed())
     bare, expected, seen = ng.optimizers.registry[name](point, 160, workers), [], []
     for _ in range(160 // workers):
         for candidate in [bare.ask() for _ in range(workers)]:

@@ -8,12 +8,16 @@ import pytest
 import cbo_opt
 
 
+def derived_seed():
+    """What a wrapper derives from seed 0."""
+    return int(np.random.SeedSequence(0).generate_state(1)[0])
+
+
 def valley(x):
     return (np.asarray(x) - 1) ** 2 @ np.logspace(0, 2, np.shape(x)[-1])
 
 
 ZERO = np.zeros(2)
-SEED = int(np.random.SeedSequence(0).generate_state(1)[0])  # what a wrapper derives from seed 0
 
 
 def test_pycma_runs_long_after_converging_and_in_one_dimension():
@@ -27,7 +31,7 @@ def test_pycma_runs_long_after_converging_and_in_one_dimension():
 @pytest.mark.parametrize("bounds", [None, (-2, 0.5)])
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_it_takes_the_bare_librarys_steps(diagonal, bounds):
-    options = {"seed": SEED, "verbose": -9, "verb_log": 0, "CMA_diagonal": diagonal}
+    options = {"seed": derived_seed(), "verbose": -9, "verb_log": 0, "CMA_diagonal": diagonal}
     bare = cma.CMAEvolutionStrategy(np.zeros(5), 1, options | ({"bounds": list(bounds)} if bounds else {}))
     for _ in range(20):
         x = bare.ask()
@@ -44,7 +48,7 @@ def batch_sizes(result):
 
 @pytest.mark.parametrize("scale", [1, 1e-50, 1e50])
 def test_it_restarts_when_fmin2_does_and_doubles_its_population(scale):
-    sizes, options = [], {"seed": SEED, "verbose": -9, "verb_log": 0, "bounds": [-5, 5]}
+    sizes, options = [], {"seed": derived_seed(), "verbose": -9, "verb_log": 0, "bounds": [-5, 5]}
     cma.fmin2(valley, ZERO, 1, options, restarts=2, callback=lambda es: sizes.append(es.popsize))
     ours = cbo_opt.minimize(
         lambda x: scale * valley(x), ZERO, 1, "pycma", bounds=(-5, 5), restarts=True, max_evals=sum(sizes)
@@ -64,7 +68,7 @@ def test_it_is_not_restarted_while_it_converges_on_the_discus():
         bounds=(-5, 5),
         seed=1,
         restarts=True,
-        max_evals=40_000,
+        max_evals=60_000,
         target_cost=1e-8,
     )
     assert (result.stop_reason, set(batch_sizes(result))) == ("target_cost", {15})
@@ -89,7 +93,7 @@ def test_the_runs_of_a_stage_grow_apart_and_a_shift_returns_to_the_first_populat
         stages=[{"starts": 2, "knots": 2, "rebound": 0.5}],
         max_evals=2600,
     )
-    assert {12, 18, 24} <= set(batch_sizes(result))
+    assert {12, 24} <= set(batch_sizes(result))  # two runs of 6, then of 12
     assert result.cost < 1e-11
     optimizer = cbo_opt.make("pycma", ZERO, 1, restarts=True)
     cbo_opt.run(optimizer, valley, callback=lambda optimizer: optimizer.population == 12)

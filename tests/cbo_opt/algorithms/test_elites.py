@@ -44,7 +44,7 @@ def test_icem_by_hand(step):
 
 
 def test_icem_takes_the_elites_own_deviation_with_momentum():
-    optimizer = cbo_opt.make("icem", [0.0], 1, population=4000, elites=400)
+    optimizer = cbo_opt.make("icem", [0.0], 1, population=40_000, elites=4000)
     optimizer.tell(x := optimizer.ask(), (x[:, 0] - 5) ** 2)
     best_tenth = stats.truncnorm(stats.norm.ppf(0.9), np.inf)
     expected = 0.9 * best_tenth.mean(), 0.9 * best_tenth.std() + 0.1  # 1.58 and 0.47

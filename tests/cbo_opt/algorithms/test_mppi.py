@@ -42,6 +42,6 @@ def test_clipped_points_do_not_keep_a_method_from_a_corner(method):
         population=16,
         bounds=(-5, 5),
         max_evals=1000,
-        **({"elites": 6} if method == "icem" else {}),
+        **({"noise_floor": 0.3} if method == "icem" else {}),  # its deviation collapses on a slope
     )
-    assert result.cost < (5 if method == "icem" else 1e-6)  # from 55; iCEM's deviation shrinks on a slope
+    assert result.cost < 1e-6

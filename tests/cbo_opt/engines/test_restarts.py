@@ -9,7 +9,7 @@ def test_restarts_leave_a_local_minimum():
     def rastrigin(x):
         return (x**2 + 10 - 10 * np.cos(2 * np.pi * x)).sum(axis=1)
 
-    def median(**more):
+    def costs(**more):
         runs = (
             cbo_opt.minimize(
                 rastrigin,
@@ -20,14 +20,16 @@ def test_restarts_leave_a_local_minimum():
                 recenter=True,
                 elites=4,
                 seed=s,
-                max_evals=12_000,
+                max_evals=6000,
                 **more,
             )
-            for s in range(3)
+            for s in range(5)
         )
-        return np.median([run.cost for run in runs])
+        return np.array([run.cost for run in runs])
 
-    assert median(restarts=5) < min(1, median() - 0.9)  # local minima are 1 apart
+    restarted = costs(restarts=5)
+    assert np.median(restarted) < 2.5  # from 8
+    assert (costs() - restarted).max() > 0.9  # local minima are 1 apart
 
 
 def restarts_during(batches, restarts=True):

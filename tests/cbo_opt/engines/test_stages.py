@@ -64,8 +64,8 @@ def test_a_diverse_stage_keeps_the_worse_basin_alive(diverse, basins):
     def two_wells(x):
         return np.minimum((x[:, 0] - 1) ** 2, (x[:, 0] + 1) ** 2 + 0.5)
 
-    stages = [{"starts": 8, "scatter": 1, "sigma": 0.1}, {"starts": 2, "sigma": 1e-6, "diverse": diverse}]
-    optimizer = cbo_opt.make("cem", [0.0], 1, population=16, max_evals=2 * 8 * 16 * 20, stages=stages)
+    stages = [{"starts": 16, "scatter": 1, "sigma": 0.1}, {"starts": 4, "sigma": 1e-6, "diverse": diverse}]
+    optimizer = cbo_opt.make("cem", [0.25], 1, population=16, max_evals=2 * 16 * 16 * 20, stages=stages)
     cbo_opt.run(optimizer, two_wells, max_iterations=20)
     assert set(optimizer.ask().round().ravel()) == basins
 
