@@ -32,8 +32,8 @@ WAYS_BACK = (2, 4)  # in positions
 OVERDRAFT = 0.4  # the share of a pass's plans that going back may add
 STARVED = 0.08  # below this ratio of price to gain, the noise was too narrow, and the window is searched on
 # How many knots after a frozen stretch must stay as well, because its spline depends on them. A cubic one depends
-# on all, but by less than 2% beyond these.
-_SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 3}
+# on all, but by 7% or less beyond these. Holding more leaves the window too little say over a robot that falls.
+_SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 2}
 
 
 def one_pass(search: Search, seconds: float = SECONDS) -> None:

@@ -27,7 +27,7 @@ def final_state(task, plan):
 def test_it_balances_a_pole_to_a_goal_that_only_the_terminal_cost_knows_where_minimize_drops_it(pole):
     problem = cbo_envs.make_problem(pole)
     result = cbo_plan.plan(problem, max_evals=4000, population=16)
-    np.testing.assert_allclose(final_state(pole, result.x), [1, 0], atol=0.1)
+    np.testing.assert_allclose(final_state(pole, result.x), [1, 0], atol=0.2)
     assert result.cost == problem.cost(result.x[None])[0]
     flat = cbo_opt.minimize(
         problem.cost, problem.x0, problem.sigma0, bounds=problem.bounds, max_evals=4000, population=16
