@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUDIES := recipes ablation suite fair paper paper-g1
 STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
-.PHONY: demo test test-features test-portable test-slow test-viewer control feedback robots urdfs lint install constraints
+.PHONY: demo test test-features test-portable test-seeds test-slow test-viewer control feedback robots urdfs lint install constraints
 .PHONY: gpu hands policies ppo track test-lowest test-newest test-walkthrough
 .PHONY: notebooks speed results results-bbob results-robust $(STUDY_TARGETS)
 # The targets time things, or use every core.
@@ -31,6 +31,11 @@ test-slow: .venv/all.stamp .venv/menagerie.stamp
 # The tests that compile MJX many times: MuJoCo's features against a plain mj_step loop, and the G1.
 test-features: .venv/all.stamp
 	$(BIN)/pytest -n 2 --dist worksteal -m features
+
+# The tests of random searches, each on 20 other seeds, to find those that pass by luck. All of them take an hour.
+SEARCHES ?= tests/cbo_opt tests/baselines tests/cbo_plan tests/cbo_track
+test-seeds: .venv/all.stamp .venv/menagerie.stamp
+	$(BIN)/python -m pytest -n 2 --dist worksteal -p tools.other_seeds $(SEARCHES)
 
 # The SIMD physics on the portable code path and on AVX2, and its compilation for ARM. About four minutes.
 test-portable: .venv/all.stamp

@@ -1,7 +1,7 @@
 """A pytest plugin that finds tests which pass by luck. `make test-seeds` uses it.
 
-Every optimizer, search and controller draws its randomness through `numpy.random.SeedSequence`. With `--seeds`, each test
-runs once for each number, which is mixed into all those draws. Equal seeds still give equal runs.
+Every optimizer, search and controller draws its randomness through `numpy.random.SeedSequence`. Each test runs once
+for each of `--seeds`, which is mixed into those draws. Equal seeds still give equal runs, but not in another process.
 """
 
 from collections.abc import Iterator

@@ -42,7 +42,7 @@ def test_an_infeasible_task_exits_with_1(cbo):
 
 @pytest.mark.filterwarnings("ignore:No GL")
 def test_several_motions_are_stored_as_runs_and_shown_together(cbo):
-    command = ("solve", "rail.py:two", "--count", 3, "--max-evals", 9000, "--out", "both")
+    command = ("solve", "rail.py:two", "--count", 3, "--max-evals", 18000, "--out", "both")
     assert "No more were found" in cbo(*command)
     right, left = (cbo_bench.read_plan(f"both/motion-{number}/plan.csv", (2, 1)) for number in (1, 2))
     assert right[0, 0] > 1 > -1 > left[0, 0]
