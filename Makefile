@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUDIES := recipes ablation suite fair paper paper-g1
 STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
-.PHONY: demo test test-features test-portable test-seeds test-slow test-viewer control feedback robots urdfs lint install constraints
+.PHONY: demo test test-features test-long test-portable test-seeds test-slow test-viewer control feedback robots urdfs lint install constraints
 .PHONY: gpu hands policies ppo track test-lowest test-newest test-walkthrough
 .PHONY: notebooks speed results results-bbob results-robust $(STUDY_TARGETS)
 # The targets time things, or use every core.
@@ -13,8 +13,12 @@ STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 demo: .venv/core.stamp
 	$(BIN)/cbo demo
 
+# Compiling is much of the tests' time, and XLA's older code generator needs a third less. Only the pinned JAX is sure to
+# know the flag. A bare `pytest`, `test-long`, `test-lowest`, `test-newest` and `gpu` use the default one.
+QUICK_PYTEST := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(BIN)/pytest -n 2 --dist worksteal
+
 test: .venv/all.stamp .venv/menagerie.stamp
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(QUICK_PYTEST)
 
 lint: .venv/all.stamp
 	$(BIN)/ruff check .
@@ -24,9 +28,13 @@ lint: .venv/all.stamp
 
 install: .venv/all.stamp
 
-# Every notebook and benchmark at a small size, and a Dask cluster that loses workers.
+# The notebooks and benchmarks at a small size, and a Dask cluster that loses workers.
 test-slow: .venv/all.stamp .venv/menagerie.stamp
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(QUICK_PYTEST) -m slow
+
+# Searches at full size, `cbo speed` at a small one, and the longer tests of Warp.
+test-long: .venv/all.stamp .venv/menagerie.stamp
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 # The tests that compile MJX many times: MuJoCo's features against a plain mj_step loop, and the G1.
 test-features: .venv/all.stamp

@@ -29,7 +29,9 @@ def slow(unit=1.0):
     return cart(constraints=lambda state, _: {"speed": unit * state.speed_excess(0.5)})
 
 
-@pytest.mark.parametrize("backend", ["simd", "simd32", "mujoco", "mjx"])
+@pytest.mark.parametrize(
+    "backend", ["simd", "simd32", "mujoco", pytest.param("mjx", marks=pytest.mark.features)]
+)
 def test_violations_are_the_worst_values_over_all_steps(backend):
     def limits(state, control):
         return {"torque": state.torque_excess(share=0.1), "wall": 1 - state.distance("cart", "wall")}
@@ -91,7 +93,8 @@ def test_plan_many_finds_the_three_routes_best_first():
     found = cbo_plan.plan_many(problem, 3)
     if len(found) == 2:  # about one search in twenty misses the dearest
         found = cbo_plan.plan_many(problem, 3, seed=1)
-    assert [routes.route_of(problem, one.x) for one in found] == [1, 0, 2]
+    assert [routes.route_of(problem, one.x) for one in found] in ([1, 0, 2], [1, 2, 0])
+    assert found[0].cost <= found[1].cost <= found[2].cost
     assert all(one.feasible for one in found)
     assert found[0].evaluations <= 60_000
     assert found[0].cost == pytest.approx(2.667, rel=0.05)

@@ -66,7 +66,7 @@ def tiny_speed(monkeypatch):
     jax.config.update("jax_enable_compilation_cache", was_caching)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("section", speed.SECTIONS)
 def test_speed(cbo, tiny_speed, section):
     output = cbo("speed", "--only", section, "--repeats", 1)

@@ -150,7 +150,7 @@ def test_every_backend_is_tried():
     assert set(TRIALS) == {name for name, kind in BACKENDS.items() if not kind.converged} - {"jax", "own"}
 
 
-@pytest.mark.parametrize("backend", [*list(TRIALS)[:-1], pytest.param("warp", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", [*list(TRIALS)[:-1], pytest.param("warp", marks=pytest.mark.long)])
 def test_a_few_models_match_or_are_refused_by_name(backend):
     check(backend, TRIALS[backend].quick)
 

@@ -51,7 +51,7 @@ def test_an_overflow_is_never_taken_for_a_cost(room, monkeypatch):
     assert np.isinf(jax.jit(problem.cost)(PLANS)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_serves_windows_constraints_control_and_policies():
     problem = cbo_envs.make_problem(
         puck(constraints=lambda state, _: {"slow": state.qvel[0] - 0.3}), backend="warp"

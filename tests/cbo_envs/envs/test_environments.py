@@ -76,7 +76,11 @@ def test_the_tunnels_observation_holds_the_map_and_the_hits():
     [
         ("cbo/Tunnel-v0", {}),
         ("cbo/DoubleCartPole-v0", {"start_noise": 0.1}),
-        ("cbo/DoubleCartPole-v0", {"backend": "mjx", "horizon": 1.6, "num_knots": 20}),
+        pytest.param(
+            "cbo/DoubleCartPole-v0",
+            {"backend": "mjx", "horizon": 1.6, "num_knots": 20},
+            marks=pytest.mark.features,
+        ),
         ("cbo/G1Humanoid-v0", {"num_knots": 100}),
     ],
 )

@@ -54,7 +54,13 @@ def with_numpy(file):
 
 
 @pytest.mark.parametrize(
-    ("backend", "form"), [("simd", "linear"), ("simd32", "mlp"), ("mujoco", "mlp"), ("mjx", "linear")]
+    ("backend", "form"),
+    [
+        ("simd", "linear"),
+        ("simd32", "mlp"),
+        ("mujoco", "mlp"),
+        pytest.param("mjx", "linear", marks=pytest.mark.features),
+    ],
 )
 def test_costs_are_those_of_a_plain_loop_under_the_saved_file(pole, backend, form):
     problem = cbo_envs.make_problem(pole, backend=backend)

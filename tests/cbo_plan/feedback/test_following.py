@@ -76,6 +76,7 @@ def test_a_timing_that_cannot_be_is_refused(problem, plan, timing, cause):
         cbo_plan.stabilize(problem, plan, **timing)
 
 
+@pytest.mark.long
 def test_the_real_go1_trots_on_late_commands_and_then_stands():
     problem = cbo_envs.make_problem("go1-trot", horizon=1.6, num_knots=20, speed=0.4)
     plan = cbo_plan.plan(problem, max_evals=2000).x

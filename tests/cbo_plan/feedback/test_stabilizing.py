@@ -173,7 +173,7 @@ def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     assert final_speeds(cbo_plan.stabilize(problem, plan, worlds=worlds))[-1] < 2.66
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_plan_that_ends_in_a_whip_and_out_of_balance_arrives_and_stays_up():
     problem = cbo_envs.make_problem("double-cartpole", backend="mujoco")
     plan = np.loadtxt(Path(__file__).with_name("whipping_swing_up.txt"))[:, None]

@@ -20,7 +20,10 @@ def ball(option=""):
     return cbo_envs.make_problem(task)
 
 
-@pytest.mark.parametrize("name", ["go1-trot", "hopper-goal", "cheetah-flip"])
+@pytest.mark.parametrize(
+    "name",
+    ["hopper-goal", *(pytest.param(name, marks=pytest.mark.long) for name in ("go1-trot", "cheetah-flip"))],
+)
 def test_the_default_budget_solves_a_task_of_the_suite(name):
     problem = cbo_envs.make_problem(name)
     result = cbo_plan.plan(problem, max_evals=6000 if name == "go1-trot" else None)
