@@ -55,7 +55,7 @@ test-portable: .venv/all.stamp
 ENVS ?= .venv
 EXTRAS := baselines,dask,video,viewer,benchmarks,notebooks
 TESTS ?= tests/test_boundaries.py tests/test_released_names.py tests/baselines/test_pycma.py tests/cbo_opt/checkpoints \
-	$(addprefix tests/cbo_envs/,support test_waypoints.py models/urdf export/test_export.py export/test_animation.py tasks/test_cartpole.py) \
+	$(addprefix tests/cbo_envs/,support tasks/test_hands.py models/urdf export/test_export.py export/test_animation.py tasks/test_cartpole.py) \
 	$(addprefix tests/cbo_bench/,test_stored_formats.py cli report studies/test_files.py viewer/test_meshes.py)
 test-lowest test-newest: test-%: $(ENVS)/%.stamp $(if $(MENAGERIE_ROOT),,.venv/menagerie.stamp)
 	$(ENVS)/$*/bin/python -m pytest -n 2 --dist worksteal $(TESTS)
