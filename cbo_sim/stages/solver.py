@@ -28,7 +28,8 @@ from cbo_sim.stages.state import alive, fail
 MAX_ITERATIONS = 100
 GIVE = 2.0  # how far bodies are taken to yield to a force, over MuJoCo's estimate for a constraint alone
 TOLERANCE = 1e-12 if IS_DOUBLE else 1e-5  # on a force's error, over D · (1 + |aref|)
-# In stiff cones rounding alone can exceed that. So after some iterations it doubles with each, up to a limit.
+# In stiff cones rounding alone can exceed that. So after some iterations, and past the whole steps, it doubles
+# with each, up to a limit.
 PATIENCE, LOOSEST_TOLERANCE = 6, 1e-9 if IS_DOUBLE else 1e-3
 
 
@@ -51,7 +52,7 @@ def solve(w: World) -> None:
             factor(w)
             couple(w)
             substitute(w)
-        if iteration >= PATIENCE:
+        if iteration >= PATIENCE and iteration > w.whole_steps:
             tolerance = min(2 * tolerance, LOOSEST_TOLERANCE)
         steps_left = w.whole_steps - iteration
         unsettled = _check_rows(w, tolerance, steps_left) | _check_contacts(w, plain, tolerance, steps_left)

@@ -42,14 +42,14 @@ def test_an_infeasible_task_exits_with_1(cbo):
 
 @pytest.mark.filterwarnings("ignore:No GL")
 def test_several_motions_are_stored_as_runs_and_shown_together(cbo):
-    command = ("solve", "rail.py:two", "--count", 3, "--max-evals", 18000, "--out", "both")
+    command = ("solve", "rail.py:two", "--count", 6, "--max-evals", 9000, "--out", "both")
     assert "No more were found" in cbo(*command)
     right, left = (cbo_bench.read_plan(f"both/motion-{number}/plan.csv", (2, 1)) for number in (1, 2))
     assert right[0, 0] > 1 > -1 > left[0, 0]
     assert Path("both/motions.png").stat().st_size > 1000
     assert "motion-2" in cbo(*command)
     assert "Cost" in cbo("replay", "both/motion-2", "--export", "left.csv")
-    assert "search for 3 motions" in cbo(*command[:3], 2, *command[4:], code=2)
+    assert "search for 6 motions" in cbo(*command[:3], 2, *command[4:], code=2)
     assert view.several_page(Path("both"), None).title == "mujoco-task"
 
 

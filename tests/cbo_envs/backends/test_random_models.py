@@ -161,6 +161,10 @@ def test_nearly_parallel_capsules_and_slippery_pyramids_match(backend):
     check(backend, [108, 114], ["loose body", "floor", "solid bodies", "no friction", "mixing"])
 
 
+def test_whole_steps_in_elliptic_cones_are_held_to_the_full_tolerance():
+    check("simd32", [18])
+
+
 @pytest.mark.features
 @pytest.mark.parametrize("part", range(4))
 @pytest.mark.parametrize("backend", TRIALS)
