@@ -6,7 +6,7 @@ and friction loss that is exact: it has found the active set. The first guess is
 
 Friction overshoots: a linear model that slides one way gives a solution that slides the other way. So the first steps
 are linearized not at the solution, but where each constraint would settle if its bodies yielded to its change of
-force, as in Alart and Curnier's method. Lanes that this does not settle go on with a line search, which always does.
+force, as in Alart and Curnier's method. Lanes that this does not settle go on with a line search.
 
 A lane that is done keeps its linear model. So further iterations, made for other lanes, give it the same bits.
 """
