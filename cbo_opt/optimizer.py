@@ -20,6 +20,7 @@ from cbo_opt.engines.restarts import Restarts
 from cbo_opt.engines.stages import Stage, Stages, as_stages
 from cbo_opt.registry import Method, can_restore, engine_factory
 from cbo_opt.support import limits, ranking
+from cbo_opt.support.ordering import asked_order
 from cbo_opt.support.runs import mean_cost_and_spread
 from cbo_opt.support.space import Bounds, as_population, make_space, real_array
 
@@ -173,7 +174,7 @@ class Optimizer:
         return self._started
 
     def tell(self, x: ArrayLike, costs: ArrayLike, constraints: ArrayLike | None = None) -> None:
-        """Report the costs `(population,)` of the points that `ask` gave. NaN and inf mark failures.
+        """Report the costs `(population,)` of the points that `ask` gave, in any order. NaN and inf mark failures.
 
         `constraints` holds values `g(x)`, `(population,)` or `(population, m)`, that should be at most 0. A
         feasible point ranks above every infeasible one, and those rank by their summed violation.
@@ -182,10 +183,15 @@ class Optimizer:
             raise RuntimeError("tell() came before ask(). Each tell needs its own ask.")
         if x is not self._pending:
             x = as_population("x", x, self._setup.shape, len(self._pending))
+            if not np.array_equal(x, self._pending):
+                if not np.isfinite(x).all():
+                    raise ValueError("x holds NaN or infinity. Mark a failure in its cost.")
+                _checked_scores(len(x), costs, constraints)
+                order = asked_order(self._pending, x.astype(self._pending.dtype))
+                x, costs = x[order], np.asarray(costs)[order]
+                constraints = None if constraints is None else np.asarray(constraints)[order]
             if np.array_equal(x, self._pending):
                 x = self._pending
-            elif not np.isfinite(x).all():
-                raise ValueError("x holds NaN or infinity. Mark a failure in its cost.")
         x = np.asarray(x, self._pending.dtype)
         ranked = self._record(x, costs, constraints)
         self._pending, self.iterations = None, self.iterations + 1

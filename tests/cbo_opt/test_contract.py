@@ -33,6 +33,19 @@ def generation(optimizer, cost=sphere):
     return x
 
 
+def test_the_order_in_which_points_are_told_makes_no_difference(method):
+    def last_batch(order):
+        optimizer = make(method, bounds=(-0.5, 2))  # so that some points are equal
+        for _ in range(2):
+            x = optimizer.ask()[order]
+            optimizer.tell(x, sphere(x), x[:, 0] - 0.7)
+        return optimizer.ask()
+
+    np.testing.assert_array_equal(
+        last_batch(np.random.default_rng(0).permutation(16)), last_batch(slice(None))
+    )
+
+
 def test_converges_on_a_shifted_badly_scaled_problem(method):
     scale = np.array([1e-3, 1e3])
     optimum = scale * [101, -52]

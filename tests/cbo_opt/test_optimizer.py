@@ -35,6 +35,8 @@ def test_misuse_of_tell_loses_nothing():
         optimizer.tell(x, np.zeros(3))
     with pytest.raises(ValueError, match=r"x must have shape \(4, 2\)"):
         optimizer.tell(x[:3], np.zeros(3))
+    with pytest.raises(ValueError, match="another order, with some of them changed, repeated"):
+        optimizer.tell(x[[1, 2, 3, 3]], np.zeros(4))
     optimizer.tell(x, sphere(x))
     assert optimizer.evaluations == 4
 
@@ -50,6 +52,26 @@ class Listener(cbo_opt.Engine):
 
     def tell(self, x, costs):
         Listener.told += costs.tolist()
+
+
+class Spread(Listener):
+    def ask(self):
+        return np.array([[0.1, 1 / 3], [2 / 3, 0.2], [-1 / 7, 0.9]])
+
+
+@pytest.mark.parametrize(
+    ("edit", "expected"),
+    [
+        (lambda x: x[[2, 0, 1]].astype(np.float32), [2, 3, 1]),
+        (lambda x: x[[1, 0, 2]].round(4).tolist(), [2, 1, 3]),
+        (lambda x: x[::-1] + 5, [1, 2, 3]),
+        (lambda x: x[[2, 1, 2]], [1, 2, 3]),
+    ],
+)
+def test_rounded_points_find_their_place_and_changed_ones_keep_theirs(edit, expected):
+    optimizer = cbo_opt.make(Spread, ZERO, 1)
+    optimizer.tell(edit(optimizer.ask()), [1, 2, 3])
+    assert Listener.told == expected
 
 
 @pytest.mark.parametrize(("cost", "violation"), [(1, 1), (1e50, 1), (1e-50, 1e-50), (1, 1e50)])
