@@ -1,5 +1,6 @@
 """A first plan from the poses that a hand should pass through. mink does the inverse kinematics."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -47,15 +48,21 @@ def plan_through(
     model, data = task.model, data_at(task.model, start or task.start(np.random.default_rng(0)))
     kind, index = mujoco_names.frame(model, frame, body=None, site=None, geom=None)
     body = index if kind == "body" else getattr(model, f"{kind}_bodyid")[index]
-    robot, movers = mink.Configuration(model, data.qpos), _servos_that_move(model, body, frame)
+    movers = _servos_that_move(model, body, frame)
+    joints = model.actuator_trnid[movers, 0]
+    # The other joints are frozen where they are, which in a simulated state may be past a limit.
+    ik_model = copy.copy(model)
+    ik_model.jnt_limited[np.setdiff1d(np.arange(model.njnt), joints)] = False
+    robot = mink.Configuration(ik_model, data.qpos)
     first = robot.get_transform_frame_to_world(frame, kind)
     times, places, turns = _path(waypoints, first.translation(), first.rotation().wxyz)
     aim = mink.FrameTask(
         frame, kind, 1.0, 0.3 * any(point.quat is not None for point in waypoints), lm_damping=1.0
     )
-    others = np.setdiff1d(np.arange(model.nv), model.jnt_dofadr[model.actuator_trnid[movers, 0]]).tolist()
+    others = np.setdiff1d(np.arange(model.nv), model.jnt_dofadr[joints]).tolist()
     frozen = [mink.DofFreezingTask(model, others)] if others else []
-    limits, rows = [mink.ConfigurationLimit(model)], model.actuator_ctrladr[movers]
+    limits = [mink.ConfigurationLimit(ik_model)]
+    rows = model.actuator_ctrladr[movers]
 
     plan = np.tile(data.ctrl, (task.num_knots, 1))
     for knot, time in enumerate(_knot_times(task)):

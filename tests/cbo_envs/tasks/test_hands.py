@@ -38,6 +38,18 @@ def test_a_plan_through_waypoints_brings_the_frame_there(arm):
     np.testing.assert_allclose(plan[:, 2], np.repeat([0, 0.5], 10), atol=1e-9)
 
 
+@pytest.mark.parametrize("joint", ["b", "c"])  # the first moves the tip, and the second does not
+def test_waypoints_may_start_past_a_joints_limit(joint):
+    spec = mujoco.MjSpec.from_string(ARM)
+    spec.joint(joint).range = np.array([-2, -0.01]) * (180 / np.pi if spec.compiler.degree else 1)
+    task = cbo_envs.MujocoTask(spec, horizon=1, num_knots=4, terminal_cost=lambda state: state.time)
+    start = task.start(np.random.default_rng(0)) | {"qpos": np.zeros(3)}
+    data = mujoco.MjData(task.model)
+    data.qpos = cbo_envs.plan_through(task, "tip", [Waypoint(0.5, (0.1, 0, 0.3))], start)[-1]
+    mujoco.mj_kinematics(task.model, data)
+    np.testing.assert_allclose(data.site("tip").xpos, [0.1, 0, 0.3], atol=0.002)
+
+
 @pytest.mark.parametrize(
     ("frame", "points", "message"),
     [
