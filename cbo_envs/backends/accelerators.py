@@ -31,15 +31,17 @@ def filling_batch(backend: str) -> int | None:
     )
 
 
-def step_rates(task: Task, simulators: dict[str, Simulator]) -> dict[str, float]:
-    """Physics steps a second. They are timed once for a model on a machine, and then read from the cache."""
+def step_rates(task: Task, simulators: dict[str, Simulator], batch: int | None) -> dict[str, float]:
+    """Physics steps a second, in batches of at most `batch`. They are timed once for a model on a machine."""
+    counts = {name: filling_batch(name) or HOST_BATCH for name in simulators}
+    counts = {name: min(count, batch or count) for name, count in counts.items()}
     machine = [jax.devices()[0].device_kind, jax.local_device_count(), num_threads(), jax.__version__]
     model = task.fingerprint()["model"]
-    file = cache_folder() / "rates" / f"{fingerprints.digest([model, list(simulators), machine])}.json"
+    file = cache_folder() / "rates" / f"{fingerprints.digest([model, list(counts.items()), machine])}.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         kept = json.loads(file.read_text())
         return {name: float(kept[name]) for name in simulators}
-    rates = {name: _step_rate(one, filling_batch(name) or HOST_BATCH) for name, one in simulators.items()}
+    rates = {name: _step_rate(one, counts[name]) for name, one in simulators.items()}
     with contextlib.suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         with replacing(file) as partial:

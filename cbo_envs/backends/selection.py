@@ -2,8 +2,11 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cbo_common import checks
 from cbo_common.forks import in_forked_process
@@ -47,8 +50,11 @@ BACKENDS = {
 }
 
 
-def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str:
-    """`backend`, checked. "auto" is the first that suits of `jax`, a quicker accelerator, `simd` and `mujoco`."""
+def choose_backend(task: Task, backend: str, *, closed_form: bool = True, batch: int | None = None) -> str:
+    """`backend`, checked. "auto" is the first that suits of `jax`, a quicker accelerator, `simd` and `mujoco`.
+
+    `batch` is how many worlds the caller steps at once, if it cannot raise that to fill an accelerator.
+    """
     task.refresh()  # here, so that a refused edit is not taken for a backend's refusal
     offered = [name for name in task.backends if closed_form or name != "jax"]
     if checks.choice("backend", backend, ("auto", *BACKENDS)) != "auto":
@@ -61,23 +67,34 @@ def choose_backend(task: Task, backend: str, *, closed_form: bool = True) -> str
         return "own"
     if offered == ["jax"] or ("jax" in offered and _refusal(task, "jax") is None):
         return "jax"
-    rates = timed_backends(task)
+    rates = timed_backends(task, batch)
     if rates and accelerators.filling_batch(quickest := max(rates, key=rates.__getitem__)):
         return quickest
     return "simd" if why_not_simd(task) is None else "mujoco"
 
 
-def timed_backends(task: Task) -> dict[str, float]:
+def timed_backends(task: Task, batch: int | None = None) -> dict[str, float]:
     """The steps a second of the accelerator's backend and of the cores' quickest. Empty if there is no such choice."""
-    if not accelerators.has_accelerator():
+    if not accelerators.has_accelerator() or (batch is not None and batch < accelerators.HOST_BATCH):
         return {}
-    device = next(
-        (name for name in ("warp", "mjx") if name in task.backends and not _refusal(task, name)), None
-    )
-    if device is None:
-        return {}
+    return _timed_backends(task, task.refresh(), batch)
+
+
+@functools.lru_cache(maxsize=32)
+def _timed_backends(task: Task, revision: int, batch: int | None) -> dict[str, float]:
     host = next(iter(quick_backends(task, "mujoco")[0]), "mujoco")
-    return accelerators.step_rates(task, {name: get_simulator(task, name) for name in (device, host)})
+    for device in ("warp", "mjx"):
+        try:
+            if device not in task.backends or _refusal(task, device):
+                continue
+            simulators = {name: get_simulator(task, name) for name in (device, host)}
+            rates = accelerators.step_rates(task, simulators, batch)
+            if rates[device] >= rates[host]:  # the rates may be from a day on which it worked
+                np.asarray(simulators[device].cost(task.start(np.random.default_rng(0)), task.x0[None]))
+            return rates
+        except Exception as error:  # such as a lack of memory, or a driver that is too old
+            warnings.warn(f'"auto" passes over {device}, which failed: {error!r:.300}', stacklevel=1)
+    return {}
 
 
 def quick_backends(task: Any, backend: str) -> tuple[list[str], str | None]:

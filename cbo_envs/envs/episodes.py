@@ -90,7 +90,8 @@ class Episodes:
     def __init__(
         self, task: Task, backend: str, count: int, randomize: Any = None, truncate: bool | None = None
     ) -> None:
-        self.task, self.backend = task, choose_backend(task, backend, closed_form=randomize is None)
+        self.task = task
+        self.backend = choose_backend(task, backend, closed_form=randomize is None, batch=count)
         self.truncates = (
             termination.ends_for_free(task) if truncate is None else checks.flag("truncate", truncate)
         )
