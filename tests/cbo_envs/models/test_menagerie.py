@@ -1,5 +1,6 @@
 """Robots by name. Nothing here opens a connection."""
 
+import shutil
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -18,17 +19,18 @@ BALL = '<mujoco><worldbody><geom name="ball" size="1"/></worldbody></mujoco>'
 
 @pytest.fixture
 def requests(monkeypatch, tmp_path):
-    """A machine with no robots and no network. The list gets the timeout of each request."""
-    timeouts = []
+    """A machine with no robots and no network. The list gets each request."""
+    made = []
 
     def unreachable(url, timeout):
-        timeouts.append(timeout)
+        made.append(url)
         raise urllib.error.URLError("Network is unreachable")
 
     monkeypatch.delenv("MENAGERIE_ROOT")
     monkeypatch.setenv("MENAGERIE_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(urllib.request, "urlopen", unreachable)
-    return timeouts
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    return made
 
 
 def test_a_task_takes_a_name():
@@ -60,6 +62,22 @@ def test_a_file_wins_over_a_name(name, requests):
     assert load_model(name).geom(0).name == "ball"
 
 
+@pytest.mark.parametrize("name", ["./unitree_go1", "unitree_go1", "unitree_go1/scene"])
+def test_the_users_copy_of_a_robot_wins_over_its_name(name, requests):
+    Path("unitree_go1").mkdir()
+    Path("unitree_go1/scene.xml").write_text(BALL)
+    assert load_model(name).geom(0).name == "ball"
+    shutil.move("unitree_go1/scene.xml", "unitree_go1/mine.xml")
+    with pytest.raises(FileNotFoundError, match=r"mine\.xml"):
+        load_model(name)
+
+
+def test_a_folder_of_results_does_not_hide_a_robot():
+    Path("unitree_go1").mkdir()
+    Path("unitree_go1/plan.csv").touch()
+    assert menagerie.locate(Path("unitree_go1")).is_file()
+
+
 @pytest.mark.parametrize(
     ("name", "message"),
     [
@@ -74,10 +92,10 @@ def test_a_wrong_name_gets_the_nearest(name, message):
         load_model(name)
 
 
-def test_with_no_network_one_short_try_ends_in_advice(requests):
+def test_with_no_network_three_tries_end_in_advice(requests):
     with pytest.raises(FileNotFoundError, match=r"Network is unreachable.*export MENAGERIE_ROOT="):
         load_model("unitree_go1")
-    assert requests == [5]
+    assert len(requests) == 3
 
 
 def test_a_root_without_the_robot_is_named(requests, monkeypatch, tmp_path):
