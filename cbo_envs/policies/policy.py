@@ -1,6 +1,7 @@
 """A policy with its parameters, and its file. docs/policies.md describes the format."""
 
 import dataclasses
+import math
 import os
 import zipfile
 from pathlib import Path
@@ -87,19 +88,20 @@ def load_policy(
             stored = dict(file)
         if stored["format"] > FORMAT:
             raise ValueError(f"it has format {stored['format']}, of a later release.")
-        units = Units(*(stored[field] for field in Units._fields))
-        widths = [
-            len(stored[f"bias_{index}"]) for index in range(sum(key.startswith("bias_") for key in stored))
-        ]
-        if not widths and function is None:
+        units = _stored_units(stored)
+        form: Layers | Function
+        if any(key.startswith(("weights_", "bias_")) for key in stored):
+            form, flat = _stored_layers(stored, units)
+        elif function is None:
             raise ValueError(
                 "it is the parameters of a function. Pass that function, and parameters of its shapes."
             )
-        form = Layers(len(units.mean), widths[:-1], widths[-1]) if widths else Function(function, parameters)
-        flat, cost = (
-            checks.finite_array("its parameters", stored["parameters"], form.x0.shape),
-            float(stored["cost"]),
-        )
+        else:
+            form = Function(function, parameters)
+            flat = checks.finite_array("its parameters", stored["parameters"], form.x0.shape)
+        if not np.array_equal(flat, stored.get("parameters", ())):  # no search has seen these layers
+            return ObservationPolicy(form, flat, units)
+        cost = float(stored["cost"])
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is not a policy that can be used: {cause}") from None
@@ -107,3 +109,25 @@ def load_policy(
         key.removeprefix("record_"): value for key, value in stored.items() if key.startswith("record_")
     }
     return ObservationPolicy(form, flat, units, None if np.isnan(cost) else cost, record)
+
+
+def _stored_units(stored: dict[str, np.ndarray]) -> Units:
+    inputs, outputs = (stored["mean"].size,), (stored["center"].size,)
+    shapes = {"mean": inputs, "scale": inputs, "center": outputs, "reach": outputs}
+    finite = [checks.finite_array(f"its {name}", stored[name], shape) for name, shape in shapes.items()]
+    low, high = (np.broadcast_to(stored[name], outputs) for name in ("low", "high"))
+    if not (stored["scale"].all() and (low <= high).all()):
+        raise ValueError("its scale holds a 0, or its low is not below its high.")
+    return Units._make([*finite, low, high])
+
+
+def _stored_layers(stored: dict[str, np.ndarray], units: Units) -> tuple[Layers, np.ndarray]:
+    """The form and its parameters, from the arrays `weights_k` and `bias_k`."""
+    count = math.ceil(sum(key.startswith(("weights_", "bias_")) for key in stored) / 2)
+    hidden = [stored[f"bias_{index}"].size for index in range(count - 1)]
+    form = Layers(len(units.mean), hidden, len(units.center))
+    flat = np.zeros_like(form.x0)
+    for index, matrix in enumerate(form.matrices(flat)):  # views of `flat`
+        for name, part in ((f"weights_{index}", matrix[:, :-1]), (f"bias_{index}", matrix[:, -1])):
+            part[:] = checks.finite_array(f"its {name}", stored[name], part.shape)
+    return form, flat

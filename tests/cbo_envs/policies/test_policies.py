@@ -1,5 +1,7 @@
 """Policies' costs against plain loops, and their files."""
 
+import dataclasses
+
 import gymnasium as gym
 import jax.numpy as jnp
 import mujoco
@@ -92,6 +94,34 @@ def test_find_policy_balances_the_pole_and_goes_on_from_its_file(pole):
     later = cbo_plan.find_policy(problem, max_evals=400, resume=cbo_envs.load_policy("policy.npz"))
     assert later.record["episodes"] > found.record["episodes"]
     assert later.cost < -1.9
+
+
+@pytest.fixture
+def stored(pole):
+    """The arrays in the file of an MLP."""
+    space = cbo_envs.PolicyProblem(cbo_envs.make_problem(pole, backend="mujoco"), (3,))
+    dataclasses.replace(space.policy(space.x0 + space.sigma0), cost=1.0).save("policy.npz")
+    return dict(np.load("policy.npz"))
+
+
+def test_a_loaded_policy_acts_by_every_documented_array(stored):
+    assert cbo_envs.load_policy("policy.npz").cost == 1
+    for name in ("mean", "scale", "center", "reach", "weights_0", "bias_0", "weights_1", "bias_1"):
+        stored[name] = stored[name] + 0.05
+        np.savez("policy.npz", **stored)
+        hidden = stored["weights_0"] @ ((0.1 - stored["mean"]) / stored["scale"]) + stored["bias_0"]
+        output = stored["weights_1"] @ np.tanh(hidden) + stored["bias_1"]
+        policy = cbo_envs.load_policy("policy.npz")
+        np.testing.assert_allclose(policy.act([0.1, 0.1]), stored["center"] + stored["reach"] * output)
+    assert policy.cost is None
+
+
+def test_arrays_that_make_no_policy_are_refused(stored):
+    edits = {"weights_0": np.zeros((2, 3)), "bias_1": [np.nan], "scale": [0.0, 1.0], "weights_2": [[1.0]]}
+    for name, value in edits.items():
+        np.savez("policy.npz", **stored | {name: value})
+        with pytest.raises(ValueError, match="not a policy that can be used"):
+            cbo_envs.load_policy("policy.npz")
 
 
 def test_a_file_that_is_no_policy_is_refused():
