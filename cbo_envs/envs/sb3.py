@@ -25,12 +25,12 @@ class Sb3VecEnv(VecEnv):
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        for row in np.flatnonzero(terminated | truncated):
-            infos[row]["terminal_observation"] = info["final_obs"][row]
-            infos[row]["TimeLimit.truncated"] = bool(truncated[row] and not terminated[row])
-            if "is_success" in info["final_info"]:
-                infos[row]["is_success"] = bool(info["final_info"]["is_success"][row])
+        infos = [_info_of(row, info) for row in range(self.num_envs)]
+        for row, own in enumerate(infos):
+            own["TimeLimit.truncated"] = bool(truncated[row] and not terminated[row])
+            if "final_obs" in own:
+                own["terminal_observation"] = own.pop("final_obs")
+                own.update(own.pop("final_info"))
         return observations, rewards.astype(np.float32), terminated | truncated, infos
 
     def close(self) -> None:
@@ -54,3 +54,12 @@ class Sb3VecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False] * len(self._members(indices))
+
+
+def _info_of(row: int, info: dict[str, Any]) -> dict[str, Any]:
+    """One environment's part of Gymnasium's vector info, in which `_key` says who has `key`."""
+    return {
+        key: _info_of(row, value) if isinstance(value, dict) else value.item(row)
+        for key, value in info.items()
+        if f"_{key}" in info and info[f"_{key}"][row]
+    }
