@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+import filelock
 import platformdirs
 
 MAX_BYTES = 200 * 10**6  # with a limit, JAX also locks the folder, which processes share
@@ -25,6 +26,7 @@ def keep_compiled_code() -> None:
         folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):  # a read-only home only loses the cache
         return
+    _remove_broken_entries(folder)
     settings = {
         "jax_compilation_cache_dir": str(folder),
         "jax_compilation_cache_max_size": MAX_BYTES,
@@ -35,3 +37,12 @@ def keep_compiled_code() -> None:
             jax.config.update(name, value)
         else:
             os.environ[name.upper()] = str(value)
+
+
+def _remove_broken_entries(folder: Path) -> None:
+    """JAX writes an entry, then its `-atime`. One without that may be cut short, and makes every later write fail."""
+    with contextlib.suppress(OSError), filelock.FileLock(folder / ".lockfile", timeout=1):  # JAX's own lock
+        for entry in folder.glob("*-cache"):
+            access_time = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+            if not access_time.exists() or not entry.stat().st_size:
+                entry.unlink()
