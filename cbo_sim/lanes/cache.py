@@ -6,7 +6,6 @@ replaced.
 """
 
 import contextlib
-import getpass
 import hashlib
 import importlib.metadata
 import os
@@ -57,13 +56,14 @@ def _folders() -> Iterator[Path]:
         yield Path(chosen, "simd")
     else:
         yield platformdirs.user_cache_path("cbo-robotics") / "simd"
-    with contextlib.suppress(OSError, KeyError):
-        owner = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-        spare = Path(tempfile.gettempdir(), f"cbo-robotics-{owner}")
+    if not hasattr(os, "getuid"):  # on Windows, a folder's mode does not show who can write to it
+        return
+    with contextlib.suppress(OSError):
+        spare = Path(tempfile.gettempdir(), f"cbo-robotics-{os.getuid()}")
         spare.mkdir(mode=0o700, exist_ok=True)
         status = spare.lstat()
         # Code from a folder that others can write to must never run.
-        if not hasattr(os, "getuid") or (status.st_uid == owner and not status.st_mode & 0o077):
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
             yield spare
 
 

@@ -87,6 +87,15 @@ def test_two_that_start_at_once_compile_once(source, compilations):
     assert len(compilations) == 1
 
 
+def test_no_temporary_folder_is_trusted_where_its_owner_is_unknown(source, compilations, monkeypatch):
+    monkeypatch.delattr(os, "getuid", raising=False)
+    (source.parent / "home").write_text("a file, which stops root too")
+    fetch(source)
+    fetch(source)
+    assert len(compilations) == 2
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows has no private folder that we can check")
 def test_a_home_that_cannot_be_written_gives_way_to_a_private_folder(source, compilations):
     (source.parent / "home").write_text("a file, which stops root too")
     fetch(source)
