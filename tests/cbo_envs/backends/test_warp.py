@@ -8,6 +8,8 @@ import pytest
 import cbo_envs
 import cbo_plan
 from cbo_envs.backends import accelerators, selection, warp
+from cbo_envs.envs.single import TaskEnv
+from cbo_envs.envs.vector import TaskVectorEnv
 from cbo_plan.control.models import affordable_effort
 
 PUCK = """<mujoco><option timestep="0.01" iterations="{iterations}">
@@ -71,16 +73,51 @@ def test_what_warp_computes_its_own_way_is_refused():
         cbo_envs.make_problem(puck('solimp=".9 .5 .01"'), backend="warp")
 
 
-@pytest.mark.parametrize(("device_rate", "chosen"), [(2e6, "warp"), (5e5, "simd")])
-def test_auto_takes_the_quicker_of_an_accelerator_and_the_cores_and_remembers(
-    device_rate, chosen, monkeypatch, tmp_path
-):
-    batches = []
+class Device(selection.MujocoSimulator):
+    """A stand-in for an accelerator."""
+
+
+@pytest.fixture
+def accelerator(monkeypatch, tmp_path):
     monkeypatch.setattr(accelerators, "cache_folder", lambda: tmp_path)
     monkeypatch.setattr(accelerators, "has_accelerator", lambda: True)
-    monkeypatch.setitem(
-        selection.BACKENDS, "warp", selection.BACKENDS["warp"]._replace(build=selection.MujocoSimulator)
+    for name in ("warp", "mjx"):
+        monkeypatch.setitem(selection.BACKENDS, name, selection.BACKENDS[name]._replace(build=Device))
+
+
+@pytest.fixture
+def wide_accelerator(accelerator, monkeypatch):
+    """A step takes it 1 ms for any batch, so it beats the cores from 500 worlds on."""
+    monkeypatch.setattr(
+        accelerators,
+        "_step_rate",
+        lambda simulator, count: 1000 * count if type(simulator) is Device else 5e5,
     )
+
+
+def test_auto_times_the_batch_that_an_environment_has(wide_accelerator):
+    task = puck()
+    assert cbo_envs.make_problem(task).backend == "warp"
+    assert TaskEnv(task).backend == "simd"
+    assert [TaskVectorEnv(task, count).backend for count in (300, 600)] == ["simd", "warp"]
+
+
+@pytest.mark.parametrize("failing", ["__init__", "cost"])
+def test_auto_takes_the_cores_when_the_accelerator_fails(failing, wide_accelerator, monkeypatch):
+    def out_of_memory(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    assert cbo_envs.make_problem(puck()).backend == "warp"  # which is remembered
+    monkeypatch.setattr(Device, failing, out_of_memory)
+    with pytest.warns(UserWarning, match="RESOURCE_EXHAUSTED"):
+        assert cbo_envs.make_problem(puck()).backend == "simd"
+
+
+@pytest.mark.parametrize(("device_rate", "chosen"), [(2e6, "warp"), (5e5, "simd")])
+def test_auto_takes_the_quicker_of_an_accelerator_and_the_cores_and_remembers(
+    device_rate, chosen, monkeypatch, accelerator
+):
+    batches = []
     monkeypatch.setattr(
         accelerators, "_step_rate", lambda _, count: batches.append(count) or (device_rate, 1e6)[count < 1000]
     )
