@@ -15,22 +15,13 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from cbo_bench import packages
 from cbo_common.checks import unknown
 from cbo_envs import PolicyProblem, Task
 from cbo_envs.policies.as_task import ParameterTask
 
 _LOG = logging.getLogger("cbo_bench")
-_NEVER_RELOADED = (
-    "__main__",
-    "__mp_main__",
-    "cbo_baselines",
-    "cbo_bench",
-    "cbo_common",
-    "cbo_envs",
-    "cbo_opt",
-    "cbo_plan",
-    "cbo_sim",
-)
+_NEVER_RELOADED = ("__main__", "__mp_main__", *packages.FOLDERS)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ import re
 import subprocess
 from pathlib import Path
 
-_ROOT = Path(__file__).parents[2]
-_SOURCES = ("cbo_common", "cbo_sim", "cbo_envs", "cbo_opt", "cbo_plan", "cbo_bench", "baselines")
+from cbo_bench import packages
+
 _DIGITS = 7
 
 
@@ -25,21 +25,22 @@ def cpu() -> str:
 
 
 @functools.cache
-def commit(root: Path = _ROOT) -> str | None:
+def commit(root: Path = packages.ROOT) -> str | None:
     """Of this library, with "+changes" if its source differs from that. None where unknown, as from a wheel."""
     # Not a search upwards: a library in a user's virtual environment may lie within the user's repository.
     if not (root / ".git").exists():
         return _installed_commit()
     try:
         head = _git(root, "rev-parse", "HEAD")[:_DIGITS]
-        return f"{head}+changes" if _git(root, "status", "--porcelain", "--", *_SOURCES) else head
+        changes = _git(root, "status", "--porcelain", "--", *packages.FOLDERS.values())
+        return f"{head}+changes" if changes else head
     except (OSError, subprocess.SubprocessError):
         return None
 
 
 def _git(root: Path, *arguments: str) -> str:
     command = ["git", "--no-optional-locks", "-C", str(root), *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=10).stdout
+    return subprocess.run(command, capture_output=True, errors="replace", check=True, timeout=10).stdout
 
 
 def _installed_commit() -> str | None:

@@ -2,8 +2,10 @@
 
 import csv
 import subprocess
+import tomllib
 
 import cbo_bench
+from cbo_bench import packages
 from cbo_bench.runs import provenance
 
 uncached_commit = provenance.commit.__wrapped__
@@ -35,6 +37,11 @@ def test_only_changes_to_the_source_mark_a_commit(tmp_path):
     assert uncached_commit(tmp_path) == head
     (tmp_path / "cbo_opt/code.py").write_text("x = 2\n")
     assert uncached_commit(tmp_path) == f"{head}+changes"
+
+
+def test_every_package_of_the_wheel_counts_as_ours():
+    project = tomllib.loads((packages.ROOT / "pyproject.toml").read_text())
+    assert sorted(packages.FOLDERS) == project["tool"]["setuptools"]["packages"]
 
 
 def test_a_users_repository_around_the_library_is_not_ours(tmp_path):
