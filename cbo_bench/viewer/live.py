@@ -103,15 +103,17 @@ class Live:
     def _switch_optimizer(self, name: str) -> None:
         self._status.write(f"Compiling {name}, which takes a few seconds")
         try:
-            self.controller = controller = self._make_controller(name)
+            controller = self._make_controller(name)
             for _ in range(2):  # now, so that it does not count as planning
                 controller.act(self.plant.state)
             controller.reset()
-        except (ValueError, TypeError) as error:  # such as a setting that only another optimizer has
+        except Exception as error:  # such as a setting that only another optimizer has
             self._warning.write(f"{name} cannot be used: {error}")
             self.optimizer.value = self._optimizer_in_use
         else:
-            self._optimizer_in_use, self._weights_in_use = name, dict.fromkeys(self._terms, 1.0)
+            self.controller = controller
+            self._optimizer_in_use = name
+            self._weights_in_use = dict.fromkeys(self._terms, 1.0)
             self._planning_seconds.clear()
             self._write_ending()
         self._step_starts.clear()

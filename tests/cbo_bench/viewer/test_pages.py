@@ -128,6 +128,14 @@ def test_the_live_robot_obeys_each_control(server, puck):
     live.optimizer.value = "mppi"
     assert position_after(5) == pytest.approx(before, abs=0.15)
     assert live.controller is not first_controller
+
+    # One that fails in its first step leaves the working one in charge.
+    working = live.controller
+    live._make_controller = lambda name: SimpleNamespace(act=lambda state: 1 / 0)
+    live.optimizer.value = "cbo"
+    live.tick()
+    assert (live.controller, live.optimizer.value) == (working, "mppi")
+
     live.forces.strength.value = 20
     live.forces.push(-1)
     assert position_after(4)[0] < -0.5
