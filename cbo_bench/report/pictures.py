@@ -19,7 +19,7 @@ from cbo_bench.report import figures, tables
 from cbo_bench.runs import folders, staleness
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
-from cbo_bench.studies.results import CellResult, is_scored_by_replay, score
+from cbo_bench.studies.results import CellResult, is_scored_by_replay, score, shortfall
 from cbo_common.progress import Stage
 
 MAX_FRAMES = 120
@@ -62,14 +62,14 @@ class TaskPictures:
         self._task, self._folder = task, study_folder / "pictures" / names.slug(task)
         self._best: list[_Subject] = []  # each optimizer's best run
         self._of_one_seed: list[_Subject] = []
-        seed = ranked[0].finite_runs[0].record["seed"]
+        seed = min(ranked[0].finite_runs, key=shortfall).record["seed"]
         for result in ranked:
             cell = result.cell
             subjects = [
                 _Subject(cell.optimizer, cell.run_request(run.record["seed"], {}), run)
                 for run in result.finite_runs
             ]
-            self._best.append(min(subjects, key=lambda subject: score(subject.run, self._by_replay)))
+            self._best.append(min(subjects, key=lambda s: (score(s.run, self._by_replay), shortfall(s.run))))
             self._of_one_seed += [subject for subject in subjects if subject.request.seed == seed]
         del self._best[animations:]
 
@@ -78,6 +78,7 @@ class TaskPictures:
         digest = hashlib.sha256()
         for subject in (*self._best, *self._of_one_seed):
             digest.update(repr((subject.label, subject.request.seed, subject.plan.tolist())).encode())
+            digest.update(b"" if subject.run.feasible else b"infeasible")
         return digest.hexdigest()[:16]
 
     def stored(self) -> list[Picture] | None:
@@ -121,8 +122,8 @@ class TaskPictures:
             fps = min(FPS if horizon > 1 else 2 * FPS, MAX_FRAMES / horizon)
             with _coarser_meshes(problem.task):
                 frames = cbo_envs.render_plan(problem, subject.plan, fps=fps, width=360, height=280)
-            cost = tables.number(score(subject.run, self._by_replay))
-            caption = f"{subject.label}: its best plan (seed {subject.request.seed}, cost {cost})"
+            outcome = _outcome(subject.run, tables.number(score(subject.run, self._by_replay)))
+            caption = f"{subject.label}: its best plan (seed {subject.request.seed}, {outcome})"
             if subject is self._best[0]:
                 duration = problem.rollout(subject.plan).times[-1]  # less than the horizon if it ends early
                 strip = figures.to_files(figures.filmstrip(frames, duration))
@@ -141,7 +142,14 @@ class TaskPictures:
         reference = problem.task.reference_plan(problem.start) if has_reference else None
         plans = {subject.label: subject.plan for subject in self._of_one_seed}
         files = figures.to_files(figures.paths(problem, plans, reference, style))
-        return Picture(f"{names.slug(self._task)}-paths", f"The plans of seed {first.request.seed}", files)
+        caption = f"The plans of seed {first.request.seed}"
+        if infeasible := [subject.label for subject in self._of_one_seed if not subject.run.feasible]:
+            caption += f". Infeasible: {', '.join(infeasible)}"
+        return Picture(f"{names.slug(self._task)}-paths", caption, files)
+
+
+def _outcome(run: Run, cost: str) -> str:
+    return f"cost {cost}" if run.feasible else "infeasible"
 
 
 def _problem_of(subject: _Subject) -> cbo_envs.Problem:
@@ -179,7 +187,7 @@ def side_by_side(problem: cbo_envs.Problem, runs: list[Run], moments: int = 5) -
     """A PNG with a row of frames for each run."""
     fps = 4 * (moments - 1) / problem.task.horizon
     films = {
-        f"{number + 1}: cost {run.best_cost:.4g}": cbo_envs.render_plan(
+        f"{number + 1}: {_outcome(run, f'{run.best_cost:.4g}')}": cbo_envs.render_plan(
             problem, run.plan, fps=fps, width=320, height=260
         )[::4]
         for number, run in enumerate(runs)

@@ -35,8 +35,10 @@ def skipped_checks(run: Run) -> list[str]:
 
 def verdict(summaries: list[Summary]) -> str:
     """One task's outcome. `summaries` come best first."""
-    if not summaries or not math.isfinite(summaries[0].median_cost):
-        return "No optimizer has a finite median cost."
+    if not summaries:
+        return "No run has finished."
+    if not math.isfinite(summaries[0].median_cost):
+        return "There is no winner: half or more of each optimizer's runs failed or are infeasible."
     best, *others = summaries
     p_values = [summary.p_value for summary in others]
     if best.is_tied:
@@ -60,6 +62,12 @@ def remarks(cells: list[CellResult]) -> list[str]:
     found = [timestep_remark(run) for run in runs] + [text for run in runs for text in skipped_checks(run)]
     if is_scored_by_replay(cells) and (missing := sum("cost" not in run.record["replay"] for run in runs)):
         found.append(f"{missing} of the runs have no replay, and count with the cost that the search gave.")
+    for result in cells:
+        if seeds := ", ".join(str(run.record["seed"]) for run in result.runs if not run.feasible):
+            found.append(
+                f"{result.cell.optimizer} is infeasible on these seeds: {seeds}. Their costs count as infinite, "
+                "but the curves show what the search saw."
+            )
     stuck = {result.cell.optimizer: sum(not run.improved for run in result.finite_runs) for result in cells}
     if any(stuck.values()):
         counts = ", ".join(f"{count} of {label}" for label, count in stuck.items() if count)

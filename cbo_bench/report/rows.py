@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbo_bench.report.figures import quartiles
-from cbo_bench.studies.results import Results
+from cbo_bench.studies.results import Results, score
 
 CURVE_POINTS = 40
 
@@ -40,7 +40,7 @@ def tuning_rows(results: Results) -> list[dict[str, Any]]:
             "task": result.cell.task,
             "optimizer": result.cell.optimizer,
             "changes": json.dumps(trial),
-            "median_cost": float(np.median([run.best_cost for run in runs])),
+            "median_cost": float(np.median([score(run, by_replay=False) for run in runs])),
             "evaluations": sum(run.record["evaluations"] or 0 for run in runs),
             "chosen": trial == result.chosen_trial,
         }

@@ -18,7 +18,7 @@ Costs = Mapping[int, float]  # by seed
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
-    """One optimizer on one task. A failed run counts as an infinite cost and as no success."""
+    """One optimizer on one task. A failed or infeasible run counts as an infinite cost and as no success."""
 
     task: str
     optimizer: str
@@ -46,6 +46,7 @@ class Summary:
     commit: str | None = None  # of the runs; several are joined by "; "
     cpu: str | None = None
     is_tied: bool = False  # with another, for the lowest median; then none is the best
+    infeasible: int = 0  # runs whose plan breaks a constraint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +110,8 @@ def compare_with_best(study: Mapping[str, Mapping[str, Costs]]) -> dict[tuple[st
     pairs: dict[tuple[str, str], np.ndarray] = {}
     for task, costs in study.items():
         best, *others = sorted(costs, key=lambda label: _median(costs[label]))
-        pairs |= {(task, label): _paired(costs[best], costs[label]) for label in others}
+        if math.isfinite(_median(costs[best])):
+            pairs |= {(task, label): _paired(costs[best], costs[label]) for label in others}
     if not pairs:
         return {}
     needed = math.floor(math.log2(2 * tests / ALPHA)) + 1  # n wins in a row have p = 2 / 2ⁿ
@@ -140,7 +142,7 @@ def summarize(results: Results) -> dict[str, list[Summary]]:
         return _summary(result, costs[task][label], comparisons.get((task, label)))
 
     return {
-        task: sorted(map(summary, cells), key=lambda summary: summary.median_cost)
+        task: sorted(map(summary, cells), key=lambda s: (s.median_cost, (s.failed + s.infeasible) / s.runs))
         for task, cells in tasks.items()
     }
 
@@ -149,12 +151,12 @@ def _tied_for_best(costs: Mapping[str, Costs]) -> list[str]:
     """The optimizers that share the lowest median, but for rounding. Empty if one has it alone."""
     medians = {label: _median(own) for label, own in costs.items()}
     lowest = [label for label in medians if math.isclose(medians[label], min(medians.values()))]
-    return lowest if len(lowest) > 1 else []
+    return lowest if len(lowest) > 1 and math.isfinite(medians[lowest[0]]) else []
 
 
 def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) -> Summary:
     runs = result.runs
-    verdicts = [False if run.plan is None else run.record["replay"].get("success") for run in runs]
+    verdicts = [run.plan is not None and run.feasible and run.record["replay"].get("success") for run in runs]
     successes = None if None in verdicts else sum(map(bool, verdicts))
     success_low, success_high = (None, None) if successes is None else success_interval(successes, len(runs))
     low, high, kind = median_interval(np.array(list(costs.values())))
@@ -183,6 +185,7 @@ def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) ->
         seeds_needed=comparison.seeds_needed if comparison else None,
         commit=_distinct(runs, "commit"),
         cpu=_distinct(runs, "cpu"),
+        infeasible=sum(not run.feasible for run in runs),
     )
 
 
@@ -211,7 +214,7 @@ def _paired(first: Costs, second: Costs) -> np.ndarray:
 
 
 def _replayed_median(runs: list[Run], key: str) -> float | None:
-    figures = [replayed(run, key) for run in runs]
+    figures = [replayed(run, key) for run in runs if run.feasible]
     values = [figure for figure in figures if figure is not None]
-    failures = [np.inf for run in runs if run.plan is None]
+    failures = [np.inf for run in runs if run.plan is None or not run.feasible]
     return float(np.median(values + failures)) if values else None

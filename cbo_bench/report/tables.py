@@ -28,6 +28,11 @@ def number(value: float | None) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
+def _label(s: Summary) -> str:
+    counts = {"failed": s.failed, "infeasible": s.infeasible}
+    return s.optimizer + "".join(f" ({count} {kind})" for kind, count in counts.items() if count)
+
+
 def _interval(s: Summary, kind: str) -> str:
     return f"{number(s.cost_low)} to {number(s.cost_high)}" if s.cost_interval == kind else "–"
 
@@ -70,7 +75,7 @@ def seeds_note(summaries: list[Summary]) -> str | None:
 
 
 _COLUMNS: dict[str, Callable[[Summary], str]] = {
-    "Optimizer": lambda s: s.optimizer + (f" ({s.failed} failed)" if s.failed else ""),
+    "Optimizer": _label,
     "Median cost": lambda s: number(s.median_cost),
     "95% interval": lambda s: _interval(s, "95%"),
     "Range": lambda s: _interval(s, "range"),

@@ -12,7 +12,7 @@ import numpy as np
 
 import cbo_envs
 import cbo_plan
-from cbo_bench.runs import checkpoints
+from cbo_bench.runs import checkpoints, verify
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run, record_header
 from cbo_common.progress import Stage
@@ -79,12 +79,13 @@ def run_of(
     problem, judged = request.problem(), request.judged_problem()
     history, rollout = _thinned(result.history), judged.rollout(result.x)
     history["evaluations"][-1] = result.evaluations  # frozen knots may have been played after the last batch
+    violations = verify.violations(judged, result.x)
     record = record_header(request) | {
         "fingerprint": fingerprint,
         "best_cost": result.cost,
         "evaluations": result.evaluations,
-        "success": rollout.success if rollout.feasible else False,
-        "violations": rollout.violations,
+        "success": rollout.success if all(value <= 0 for value in violations.values()) else False,
+        "violations": violations,
         "terminated": rollout.terminated,
         "seconds": float(history["seconds"][-1]),
         "cost_terms": rollout.terms,

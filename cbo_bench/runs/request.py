@@ -38,6 +38,11 @@ class Request:
     warm_start: list[list[float]] | None = None
     strategy: str | None = None  # of `cbo_plan.plan`. None is a flat run: one optimizer on one vector
 
+    @property
+    def asks_for_success(self) -> bool:
+        """Whether the test of success is the user's. A built-in task's is a benchmark's mark, not a demand."""
+        return not names.is_built_in(self.task) or "success_cost" in self.options
+
     def problem(self, **changes: Any) -> cbo_envs.Problem:
         """The problem, with the backend or any options changed."""
         _refuse_misplaced(

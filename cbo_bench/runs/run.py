@@ -76,13 +76,31 @@ class Run:
 
     @property
     def violations(self) -> dict[str, float]:
-        """Each constraint's worst value."""
-        stored = self.record.get("violations") or {}
-        return {name: math.inf if value is None else value for name, value in stored.items()}
+        """Each constraint's worst value, in the search and in the replay. A NaN counts as infinite."""
+        worst: dict[str, float] = {}
+        for part in (self.record, self.record.get("replay", {})):
+            for name, value in (part.get("violations") or {}).items():
+                is_unknown = value is None or math.isnan(value)
+                worst[name] = math.inf if is_unknown else max(value, worst.get(name, value))
+        return worst
 
     @property
     def feasible(self) -> bool:
         return all(value <= 0 for value in self.violations.values())
+
+    @property
+    def success(self) -> bool | None:
+        """None if the plan is feasible, and its task has no test of success."""
+        return self.record["success"] if self.feasible else False
+
+    @property
+    def passes(self) -> bool:
+        """Whether the plan does all that was asked, in the search and in the replay."""
+        replay = self.record.get("replay", {})
+        costs = (self.best_cost, replay.get("cost", self.best_cost))
+        is_sound = self.feasible and all(cost is not None and math.isfinite(cost) for cost in costs)
+        missed = False in (self.success, replay.get("success"))
+        return is_sound and not (missed and self.request.asks_for_success)
 
     @property
     def improved(self) -> bool:

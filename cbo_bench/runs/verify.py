@@ -47,6 +47,11 @@ def replay(request: Request, plan: np.ndarray) -> dict[str, Any]:
     return record | ({"skipped": skipped} if skipped else {})
 
 
+def violations(problem: cbo_envs.Problem, plan: np.ndarray) -> dict[str, float]:
+    """In all the problem's worlds, without constraints that never applied: JSON could not tell `-inf` from `inf`."""
+    return {name: value for name, value in problem.violations(plan).items() if value != -np.inf}
+
+
 def _independent_replay(request: Request, plan: np.ndarray) -> dict[str, Any]:
     """By the task's own check if it has one, else on C MuJoCo, else on its own dynamics in float64."""
     problem = request.exact_problem()
@@ -59,7 +64,8 @@ def _independent_replay(request: Request, plan: np.ndarray) -> dict[str, Any]:
         }
     if isinstance(problem.task, cbo_envs.MujocoTask):
         cost = float(problem.cost(plan[None])[0])
-        return {"simulator": "C MuJoCo, float64", "cost": cost, "success": problem.rollout(plan).success}
+        verdict = {"success": problem.rollout(plan).success, "violations": violations(problem, plan)}
+        return {"simulator": "C MuJoCo, float64", "cost": cost} | verdict
     with jax.enable_x64(True):
         rollout = problem.rollout(plan)
     return {"simulator": "the task's own dynamics, float64", "cost": rollout.cost, "success": rollout.success}

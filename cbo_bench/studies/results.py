@@ -25,13 +25,17 @@ class CellResult:
 
     @property
     def chosen_trial(self) -> dict[str, Any] | None:
-        """The trial with the best mean rank over the tuning seeds; None until all have run."""
+        """Of the trials with most feasible plans, that with the best mean rank. None until all have run."""
         if any(len(trial) < len(self.cell.tuning_seeds) for trial in self.tuning):
             return None
         if not self.tuning:
             return {}
-        ranks = rankdata([[run.best_cost for run in trial] for trial in self.tuning], axis=0)
-        return self.cell.trials[int(np.argmin(ranks.mean(axis=1)))]
+        ranks = rankdata([[score(run, by_replay=False) for run in trial] for trial in self.tuning], axis=0)
+        order = [
+            (sum(shortfall(run) > 0 for run in trial), rank, sum(map(shortfall, trial)))
+            for trial, rank in zip(self.tuning, ranks.mean(axis=1), strict=True)
+        ]
+        return self.cell.trials[order.index(min(order))]
 
     @classmethod
     def load(cls, folder: Path, cell: Cell) -> "CellResult":
@@ -71,10 +75,10 @@ def _row(cell: Cell, run: Run) -> dict[str, Any]:
         "seed": record["seed"],
         "best_cost": run.best_cost,
         "evaluations": record["evaluations"],
-        "success": record["success"],
+        "success": run.success,
         "seconds": record["seconds"],
         "replay_cost": replayed(run, "cost"),
-        "replay_success": record.get("replay", {}).get("success"),
+        "replay_success": run.feasible and record.get("replay", {}).get("success"),
         "half_step_cost": replayed(run, "half_step_cost"),
         "reference_cost": replayed(run, "reference_cost"),
         "gap": replayed(run, "gap"),
@@ -83,6 +87,7 @@ def _row(cell: Cell, run: Run) -> dict[str, Any]:
         "found_by": record.get("found_by"),
         "commit": record.get("commit"),
         "cpu": record.get("cpu"),
+        "feasible": run.feasible and run.plan is not None,
     }
 
 
@@ -100,9 +105,16 @@ def is_scored_by_replay(cells: list[CellResult]) -> bool:
 
 
 def score(run: Run, by_replay: bool) -> float:
-    """The cost that a run is ranked by. Its own stands in for a replay that is missing."""
+    """The cost that a run is ranked by: infinite if it is infeasible. Its own stands in for a missing replay."""
+    if not run.feasible:
+        return np.inf
     cost = replayed(run, "cost") if by_replay else None
     return run.best_cost if cost is None else cost
+
+
+def shortfall(run: Run) -> float:
+    """By how much a run misses its worst constraint, or 0. It orders runs whose scores are infinite."""
+    return np.inf if run.plan is None else max([0.0, *run.violations.values()])
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
