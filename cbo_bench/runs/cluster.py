@@ -4,17 +4,19 @@ import contextlib
 import functools
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import cbo_envs
 from cbo_bench.runs import folders, staleness
 from cbo_bench.runs.optimizing import optimize
 from cbo_bench.runs.request import Request, start_afresh
 from cbo_bench.runs.run import Run
-from cbo_plan.search.scoring import Cluster
+from cbo_plan.search.scoring import Cluster, Job, Scorer
 
 SLICE_SECONDS = 60.0  # a worker hands its checkpoint back this often
 
@@ -37,11 +39,31 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def spread_population(client: Any, request: Request) -> Cluster | None:
+def spread_population(client: Any, request: Request) -> Scorer | None:
     """A scorer for `cbo_plan.plan` whose workers build the request's problem from their own files."""
     if client is None:
         return None
-    return Cluster(client, functools.partial(_workers_problem, request, request.task_fingerprint()))
+    workers = Cluster(client, functools.partial(_workers_problem, request, request.task_fingerprint()))
+
+    def score(job: Job, batch: np.ndarray) -> np.ndarray:
+        with _explaining_errors(client):
+            return workers(job, batch)
+
+    return score
+
+
+@contextlib.contextmanager
+def _explaining_errors(client: Any) -> Iterator[None]:
+    """A worker's error becomes a RuntimeError. Losing the cluster, which is no fault of a run, is an OSError."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        if isinstance(error, CancelledError) or client.status != "running":
+            raise ConnectionError(f"The Dask cluster dropped the work: {cause}") from error
+        raise RuntimeError(f"On a Dask worker: {cause}") from error
 
 
 def _require_task(request: Request, fingerprint: dict[str, str]) -> None:
@@ -59,7 +81,7 @@ def _workers_problem(request: Request, fingerprint: dict[str, str]) -> cbo_envs.
 
 def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> Iterator[tuple[Path, Run]]:
     """Each folder with its run, as they finish. Dask repeats a slice whose worker died."""
-    from distributed import KilledWorker, as_completed
+    from distributed import as_completed
 
     pending: dict[Any, Path] = {}
     finished = as_completed(loop=client.loop)
@@ -76,7 +98,8 @@ def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> 
             to_be_checked,
             jax.enable_x64.value,
         )
-        future = client.submit(_run_slice, *arguments, pure=False)
+        with _explaining_errors(client):
+            future = client.submit(_run_slice, *arguments, pure=False)
         pending[future] = folder
         finished.add(future)
 
@@ -86,8 +109,9 @@ def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> 
         for future in finished:
             folder = pending.pop(future)
             try:
-                outcome = future.result()
-            except KilledWorker as error:
+                with _explaining_errors(client):
+                    outcome = future.result()
+            except RuntimeError as error:
                 outcome = Run.failed(jobs[folder], error)
             if isinstance(outcome, Run):
                 yield folder, outcome
@@ -95,7 +119,8 @@ def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> 
                 folders.write_atomically(folder / "checkpoint.npz", outcome)
                 submit(folder)
     finally:
-        client.cancel(list(pending))
+        if client.status == "running":
+            client.cancel(list(pending))
 
 
 def _run_slice(

@@ -8,7 +8,9 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import CancelledError
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -151,6 +153,20 @@ def test_a_failed_write_keeps_the_old_file(monkeypatch):
     with pytest.raises(OSError, match=r"No space.*a\.json"):
         folders.write_json(Path("a.json"), {"value": 1})
     assert [json.loads(path.read_text()) for path in Path().iterdir()] == [{"format": 2, "value": None}]
+
+
+@pytest.mark.parametrize(
+    ("error", "raised"), [(KeyError("gone"), RuntimeError), (CancelledError(), ConnectionError)]
+)
+def test_an_error_from_a_cluster_is_explained(toy, error, raised):
+    def gather(_):
+        raise error
+
+    client = SimpleNamespace(
+        status="running", nthreads=lambda: [1], submit=lambda *_, **__: None, gather=gather
+    )
+    with pytest.raises(raised, match=f"Dask.*{type(error).__name__}"):
+        cbo_bench.solve(toy, max_evals=10, scheduler=client)
 
 
 @pytest.mark.slow
