@@ -7,6 +7,7 @@ import hashlib
 import importlib
 import importlib.util
 import logging
+import re
 import site
 import sys
 import sysconfig
@@ -15,12 +16,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import jax
+
 from cbo_bench import packages
 from cbo_common.checks import unknown
 from cbo_envs import PolicyProblem, Task
 from cbo_envs.policies.as_task import ParameterTask
 
 _LOG = logging.getLogger("cbo_bench")
+_NOT_UTF8 = r"[\udc80-\udcff]"  # how Python holds such bytes of a path
 _NEVER_RELOADED = ("__main__", "__mp_main__", *packages.FOLDERS)
 
 
@@ -51,6 +55,12 @@ def forget() -> None:
     """Have each task imported again when it is next asked for. Until then, an edit changes nothing."""
     load.cache_clear()
     _module.cache_clear()
+
+
+def imported_modules() -> dict[str, ModuleType]:
+    """The task files that have been run, and the user's modules that tasks brought in."""
+    files = {name: module for name, module in sys.modules.copy().items() if name.startswith("cbo_task_")}
+    return files | {name: seen.module for name, seen in _seen.items() if seen.values is not None}
 
 
 @functools.cache
@@ -105,6 +115,11 @@ def _run_file(source: str) -> ModuleType:
 def _importing_beside(source: str, activity: str) -> Iterator[None]:
     """As when Python runs a script, its neighbours can be imported. What the block imports is noted."""
     folder = str(Path(source).parent if source.endswith(".py") else Path.cwd())
+    if re.search(
+        _NOT_UTF8, folder + source
+    ):  # JAX names source files in compiled code, and fails on such bytes
+        jax.config.update("jax_include_full_tracebacks_in_locations", False)
+        jax.config.update("jax_hlo_source_file_canonicalization_regex", _NOT_UTF8)
     before, writes_no_bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.path.insert(0, folder)
     # Python takes a file's bytecode for current if its size and its second are the same.

@@ -5,6 +5,7 @@ import importlib.metadata
 import io
 import logging
 import os
+import re
 import sys
 import time
 import warnings
@@ -90,7 +91,7 @@ def solve(
 ) -> None:
     """Optimize one task. The same command again resumes.
 
-    The exit code is 1 if no plan meets the task's constraints.
+    The exit code is 1 if the plan breaks a constraint, or fails your test of success.
     """
     tables = as_table(options), as_table(settings, population)
     if count is not None:
@@ -101,10 +102,10 @@ def solve(
         with stage("Loading JAX and MuJoCo"):
             from cbo_bench.cli.searching import solve_several_and_print
 
-        is_feasible = solve_several_and_print(
+        passes = solve_several_and_print(
             task, optimizer, seed, max_evals, backend.lower(), tables, count, out
         )
-        raise typer.Exit(0 if is_feasible else 1)
+        raise typer.Exit(0 if passes else 1)
     with stage("Building the task and the optimizer"):
         from cbo_bench.cli import perturbing, printing
         from cbo_bench.runs import solving
@@ -115,10 +116,9 @@ def solve(
         printing.print_backend_reason(request.problem(), request.backend)
     run = solving.solve_request(request, folder, scheduler, progress=True)
     printing.print_run(run, folder)
-    if not run.feasible:
-        raise typer.Exit(1)
-    if robustness and run.plan is not None:
+    if robustness and run.feasible and run.plan is not None:
         perturbing.print_robustness(request.exact_problem(), run.plan, request.seed)
+    raise typer.Exit(0 if run.passes else 1)
 
 
 @app.command()
@@ -142,9 +142,10 @@ def policy(
     with stage("Loading JAX and MuJoCo"):
         from cbo_bench.cli.searching import find_and_print
 
-    find_and_print(
-        task, as_table(options), backend.lower(), form, out, max_seconds=seconds, max_evals=max_evals, **given
+    passes = find_and_print(
+        task, as_table(options), backend.lower(), form, out, given, max_seconds=seconds, max_evals=max_evals
     )
+    raise typer.Exit(0 if passes else 1)
 
 
 @app.command()
@@ -308,7 +309,7 @@ def replay(
 
     perturbation = Perturbation.from_flags(as_table(perturb)) if feedback or perturb or mpc else None
     outputs = Outputs(out, viewer, fps, camera, follow, export, rate, perturbation, mpc, tuple(include or ()))
-    replay_plan(source, task, seed, backend, as_table(options), outputs)
+    raise typer.Exit(0 if replay_plan(source, task, seed, backend, as_table(options), outputs) else 1)
 
 
 @app.command()
@@ -352,7 +353,8 @@ def mpc(
     timing = {"duration": duration, "interval": interval, "horizon": horizon, "knots": knots}
     given = {"iterations": iterations, "noise_floor": noise_floor, "deadline": deadline, "delay": delay}
     tuned = {key: value for key, value in given.items() if value is not None} | as_table(settings, population)
-    control_task(task, optimizer, timing, seed, backend.lower(), as_table(options), tuned, out)
+    passes = control_task(task, optimizer, timing, seed, backend.lower(), as_table(options), tuned, out)
+    raise typer.Exit(0 if passes else 1)
 
 
 @app.command()
@@ -471,17 +473,27 @@ def _printing_notices() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _as_bad_input(error: Exception) -> str | None:
+    if isinstance(error, ValueError | ImportError | OSError | RuntimeError | MemoryError | OverflowError):
+        return str(error)
+    from cbo_bench.mistakes import users_mistake
+
+    keys = re.findall(r"(\w+) *=", " ".join(sys.argv[1:]))
+    return users_mistake(error, keys)
+
+
 def main() -> None:
     """Bad input ends in one line and exit code 2. CBO_DEBUG=1 shows the traceback instead."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     warnings.filterwarnings("ignore", r"os\.fork\(\) was called")  # JAX's, on starting ffmpeg, which is safe
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a label that the terminal cannot show is no reason to fail
+    for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show is no reason to fail
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         with _printing_notices():
             app()
-    except (ValueError, TypeError, ImportError, OSError, RuntimeError, MemoryError, OverflowError) as error:
-        if os.environ.get("CBO_DEBUG"):
+    except Exception as error:
+        if os.environ.get("CBO_DEBUG") or (message := _as_bad_input(error)) is None:
             raise
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {message}", file=sys.stderr)
         sys.exit(2)

@@ -32,7 +32,8 @@ _PAGE = """<!doctype html><meta charset="utf-8"><meta name="viewport" content="w
 <img src="demo-walk.gif" style="max-width: 100%" alt="The plan, and the same on another plant under feedback">
 <p>Left: the plan. Right: under feedback, on a plant with other masses, another start and half the time step.</p>
 <h2>A tracked clip</h2>
-<p>A kinematic clip became a motion: {{ clip }}. <a href="demo-clip/report.html">Watch it beside the clip.</a></p>
+<p>A kinematic clip became a motion: {{ clip }}.
+<a href="{{ clip_folder }}/report.html">Watch it beside the clip.</a></p>
 <h2>A comparison</h2>
 <p>Three optimizers on the double cartpole, over eight seeds. <a href="report.html">Read the report.</a></p>
 """
@@ -46,8 +47,13 @@ def run_demo(out: Path) -> None:
         printing.compare_and_print(built_in()["demo"], out)
         compiling.result()
     problem = cbo_envs.make_problem(TASK, backend="mujoco")
-    walk, clip = _walk(problem, out), _track(problem, out)
-    page = jinja2.Environment(autoescape=True).from_string(_PAGE).render(walk=walk, clip=clip)
+    walk = _walk(problem, out)
+    clip, clip_folder = _track(problem, out)
+    page = (
+        jinja2.Environment(autoescape=True)
+        .from_string(_PAGE)
+        .render(walk=walk, clip=clip, clip_folder=clip_folder)
+    )
     folders.write_atomically(out / "demo.html", page)
     print(f"{walk}\nA clip of {CLIP_SECONDS:g} s: {clip}.\nOpen {out / 'demo.html'}")
 
@@ -70,9 +76,18 @@ def _walk(problem: cbo_envs.Problem, out: Path) -> str:
     return outcome
 
 
-def _track(problem: cbo_envs.Problem, out: Path) -> cbo_track.Verdict:
+def _track(problem: cbo_envs.Problem, out: Path) -> tuple[cbo_track.Verdict, str]:
+    """The verdict, and the name of the motion's folder."""
     assert isinstance(problem.task, cbo_envs.MujocoTask)
     clip = cbo_track.example_clip(cbo_track.Robot(problem.task.model), seconds=CLIP_SECONDS)
     motion = cbo_track.track(clip, effort=EFFORT, backend="simd32", progress=True)
-    motion.save(out / "demo-clip")
-    return motion.verdict
+    name = "demo-clip"
+    if (out / name).exists() and not _holds(out / name, motion):
+        name += f"-{motion.fingerprint[:8]}"
+    motion.save(out / name)
+    return motion.verdict, name
+
+
+def _holds(folder: Path, motion: cbo_track.Motion) -> bool:
+    record = folder / "verdict.json"
+    return record.is_file() and motion.fingerprint.encode() in record.read_bytes()

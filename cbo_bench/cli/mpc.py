@@ -10,7 +10,9 @@ import numpy as np
 import cbo_envs
 from cbo_bench import names
 from cbo_bench.cli.outputs import check_video
+from cbo_bench.cli.printing import cost_and_terms, judge_and_print
 from cbo_bench.runs import recipes
+from cbo_bench.runs.request import Request
 from cbo_common import checks
 from cbo_envs.envs.single import TaskEnv
 from cbo_plan import Controller, run_episode
@@ -51,10 +53,12 @@ def control_task(
     options: dict[str, Any],
     settings: dict[str, Any],
     out: Path | None,
-) -> None:
+) -> bool:
+    """Returns whether the episode did all that was asked."""
     if out is not None:
         check_video(out)
     name = names.task_name(name)
+    request = Request(name, optimizer, seed, 0, options)
     recipe = recipes.for_control(name)
     options = recipe.options | options
     robust = options.pop("robust", None)
@@ -84,21 +88,21 @@ def control_task(
     parts = controller.model.task.steps_per_knot if controller.delay else 1
     with _naming(f"--duration {times['duration']:g} and --interval {interval:g}"):
         plant = task.replace(horizon=steps * interval, num_knots=steps * parts, interpolation="zero")
-    episode = run_episode(TaskEnv(plant, backend), controller, seed, delay=controller.delay)
+    env = TaskEnv(plant, backend)
+    episode = run_episode(env, controller, seed, delay=controller.delay)
 
-    problem = cbo_envs.make_problem(plant, seed, backend)
-    terms = "diverged"
-    if len(episode.actions) == plant.num_knots:
-        rollout = problem.rollout(episode.actions)
-        terms = ", ".join(f"{term} {value:.4g}" for term, value in rollout.terms.items())
+    problem = cbo_envs.make_problem(plant, seed, env.backend)
+    played = np.pad(episode.actions, ((0, plant.num_knots - len(episode.actions)), (0, 0)))
+    rollout = problem.rollout(played)
     median, worst = 1000 * np.percentile(episode.planning_seconds, [50, 95])
-    print(f"{len(episode.planning_seconds)} steps of {interval:g} s: cost {episode.cost:.6g} ({terms})")
+    print(f"{len(episode.planning_seconds)} steps of {interval:g} s: cost {cost_and_terms(rollout)}")
+    passes = judge_and_print(request, problem, played, rollout.success)
     print(
         f"Planning a step: median {median:.1f} ms, 95th percentile {worst:.1f} ms, against "
         f"{1000 * interval:g} ms of real time: {episode.real_time_factor:.2f}×. "
         f"{episode.rollouts:,} rollouts on {model.backend}."
     )
     if out is not None:
-        played = np.pad(episode.actions, ((0, plant.num_knots - len(episode.actions)), (0, 0)))
         cbo_envs.save_animation(cbo_envs.render_plan(problem, played), out)
         print(f"Wrote {out}")
+    return passes

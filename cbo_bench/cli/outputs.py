@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from cbo_bench.runs import folders
 from cbo_common import checks
 
 
@@ -13,6 +14,8 @@ def check_file(flag: str, path: Path) -> None:
         target = path.resolve()
         if target.is_dir():
             raise ValueError(f"{flag} must name a file, and {path} is a folder.")
+        if folders.is_part_of_a_job(path):
+            raise ValueError(f"{flag} would overwrite {path}, of a stored result. Choose another name.")
         folder = next(parent for parent in target.parents if parent.exists())
         if not folder.is_dir():
             raise ValueError(f"{flag}: cannot write {path}, because {folder} is a file.")

@@ -1,14 +1,18 @@
 """What the commands print about runs and studies."""
 
+import math
 import shlex
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import cbo_envs
 from cbo_bench import names
 from cbo_bench.console import print_table
 from cbo_bench.report import remarks, tables
 from cbo_bench.report.statistics import summarize
+from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.results import Results, replayed
 
@@ -29,12 +33,22 @@ def print_backend_reason(problem: cbo_envs.Problem, requested: str) -> None:
         print(f"Using {name}. {problem.backend_reason}", flush=True)
 
 
-def violations_line(run: Run) -> str | None:
-    if not run.feasible:
-        missed = ", ".join(f"{name} by {value:.3g}" for name, value in run.violations.items() if value > 0)
-        return f"NOT FEASIBLE: no plan met the constraints. The nearest misses {missed}."
-    margins = ", ".join(f"{name} {abs(value):.3g}" for name, value in run.violations.items())
+def violations_line(violations: dict[str, float]) -> str | None:
+    if missed := ", ".join(f"{name} by {value:.3g}" for name, value in violations.items() if not value <= 0):
+        return f"NOT FEASIBLE: it misses {missed}."
+    margins = ", ".join(f"{name} {abs(value):.3g}" for name, value in violations.items())
     return f"Feasible, with these margins: {margins}." if margins else None
+
+
+def judge_and_print(
+    request: Request, problem: cbo_envs.Problem, plan: np.ndarray, success: bool | None
+) -> bool:
+    """Whether a plan does all that was asked, in all the problem's worlds."""
+    violations, divergence = problem.violations(plan), problem.why_diverged(plan)
+    if line := divergence or violations_line(violations):
+        print(line)
+    is_sound = divergence is None and all(value <= 0 for value in violations.values())
+    return is_sound and not (success is False and request.asks_for_success)
 
 
 def print_run(run: Run, folder: Path) -> None:
@@ -43,7 +57,7 @@ def print_run(run: Run, folder: Path) -> None:
     backend = record.get("search_backend", record["backend"])
     print(
         f"{method} on {names.task_label(record['task'])}: cost {run.best_cost:.6g}"
-        f"{verdict(record['success'])} ({record['evaluations']:,} rollouts on {backend}, "
+        f"{verdict(run.success)} ({record['evaluations']:,} rollouts on {backend}, "
         f"{record['seconds']:.1f} s)"
     )
     if record.get("found_by") and run.improved:
@@ -62,7 +76,7 @@ def print_run(run: Run, folder: Path) -> None:
         start = "x0" if record["warm_start"] is None else "the warm start"
         print(f"Nothing improved: the best plan is still {start}. {remarks.WHAT_TO_TRY}")
     for remark in (
-        violations_line(run),
+        violations_line(run.violations),
         remarks.timestep_remark(run),
         _replay_line(run),
         *remarks.skipped_checks(run),
@@ -77,7 +91,7 @@ def _replay_line(run: Run) -> str | None:
     if "simulator" not in replay:
         return None
     line = f"Replayed in {replay['simulator']}: {replayed(run, 'cost'):.6g}"
-    if replay["success"] != run.record["success"]:
+    if run.feasible and replay["success"] != run.success:
         line += verdict(replay["success"])
     if (half_step := replayed(run, "half_step_cost")) is not None:
         line += f"; at half the time step: {half_step:.6g}"
@@ -107,3 +121,9 @@ def compare_and_print(study: Any, out: Path, scheduler: str | None = None, sprea
         raise SystemExit(
             f"{len(errors)} of {len(results.rows)} runs failed; the same command retries them. First: {errors[0]}"
         )
+    summaries = summarize(results)
+    for task, cells in results.by_task().items():
+        if not math.isfinite(summaries[task][0].median_cost):
+            raise SystemExit(f"No optimizer is feasible in most of its runs on {task}.")
+        if not any(run.passes for result in cells for run in result.runs):
+            raise SystemExit(f"No run on {task} succeeded.")

@@ -12,8 +12,8 @@ from cbo_bench import names
 from cbo_bench.cli.flags import merged
 from cbo_bench.cli.outputs import check_file, check_video, check_viewer
 from cbo_bench.cli.perturbing import Perturbation, describe_following, follow_on_plants, stabilize_and_print
-from cbo_bench.cli.printing import cost_and_terms
-from cbo_bench.runs import folders, staleness
+from cbo_bench.cli.printing import cost_and_terms, judge_and_print
+from cbo_bench.runs import staleness
 from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, read_record
@@ -80,10 +80,12 @@ def replay_plan(
     backend: str | None,
     options: dict[str, Any],
     outputs: Outputs,
-) -> None:
+) -> bool:
+    """Returns whether the plan does all that was asked. Its outputs are made either way."""
     start_afresh()
     file = plan_file(source)
-    _protect_run(file, outputs.export)
+    if outputs.export is not None and outputs.export.exists() and outputs.export.samefile(file):
+        raise ValueError(f"--export would overwrite the plan itself, {file}. Choose another name.")
     video = outputs.video or file.with_name("replay.gif")
     if outputs.has_video:
         check_video(video)
@@ -95,7 +97,7 @@ def replay_plan(
     )
     problem = request.exact_problem() if backend is None else request.problem(backend=backend.lower())
     plan = read_plan(file, problem.shape)
-    _print_cost(problem, plan)
+    passes = _score_and_print(request, problem, plan)
     policy, followed = None, None
     if outputs.perturbation is not None:
         policy = stabilize_and_print(problem, plan, outputs.perturbation, request.seed)
@@ -122,6 +124,7 @@ def replay_plan(
                 "--camera and --follow are for videos. In the viewer, choose with the mouse.", stacklevel=1
             )
         cbo_envs.open_viewer(problem, plan)
+    return passes
 
 
 def plan_file(source: Path) -> Path:
@@ -137,16 +140,6 @@ def plan_file(source: Path) -> Path:
     if not file.is_file():
         raise FileNotFoundError(f"No plan at {file}.")
     return file
-
-
-def _protect_run(plan_file: Path, export: Path | None) -> None:
-    if export is None or not export.exists():
-        return
-    is_stored = export.name in folders.OUTPUTS and any(
-        export.with_name(name).exists() for name in folders.RECORDS
-    )
-    if is_stored or export.samefile(plan_file):
-        raise ValueError(f"--export would overwrite {export}, which is a stored result. Choose another name.")
 
 
 def request_for(file: Path, task: str | None) -> Request:
@@ -187,11 +180,10 @@ def request_for(file: Path, task: str | None) -> Request:
     return request
 
 
-def _print_cost(problem: cbo_envs.Problem, plan: np.ndarray) -> None:
+def _score_and_print(request: Request, problem: cbo_envs.Problem, plan: np.ndarray) -> bool:
     rollout = problem.rollout(plan)
     print(f"Cost {cost_and_terms(rollout, digits=9)} (on {problem.backend})")
     if problem.rollouts_per_plan > 1:
         robust = float(problem.cost(plan[None])[0])
         print(f"That is in the nominal world. Over the {problem.rollouts_per_plan} random ones: {robust:.9g}")
-    if not np.isfinite(rollout.cost):
-        print(problem.why_diverged(plan))
+    return judge_and_print(request, problem, plan, rollout.success)

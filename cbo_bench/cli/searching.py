@@ -1,5 +1,6 @@
 """`cbo policy` and `cbo solve --count`: what they print."""
 
+import math
 import shlex
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,23 @@ from cbo_bench.runs import folders, policies, several, solving
 from cbo_bench.runs.request import start_afresh, storable
 from cbo_common import checks
 from cbo_common.progress import stage
+from cbo_envs.policies.playing import play_policy
 from cbo_plan.several import DEFAULT_MAX_EVALS, MOST_COUNT
 
 POLICY_SECONDS = 60.0
+JUDGED_EPISODES = 8
 
 
 def find_and_print(
-    task: str, options: dict[str, Any], backend: str, form: str, out: Path | None, **arguments: Any
-) -> None:
+    task: str,
+    options: dict[str, Any],
+    backend: str,
+    form: str,
+    out: Path | None,
+    search: dict[str, Any],
+    **budget: Any,
+) -> bool:
+    """Returns whether the policy does all that was asked."""
     start_afresh()
     request = policies.PolicyRequest(
         names.task_name(task),
@@ -26,15 +36,26 @@ def find_and_print(
         backend,
         checks.choice("--form", form.lower(), ("linear", "mlp")),
     )
-    if arguments["max_seconds"] is None and arguments["max_evals"] is None:
-        arguments["max_seconds"] = POLICY_SECONDS
-    folder = out or request.default_folder(arguments["seed"])
-    found = policies.search_into(request, folder, progress=True, **arguments)
+    if budget["max_seconds"] is None and budget["max_evals"] is None:
+        budget["max_seconds"] = POLICY_SECONDS
+    folder = out or request.default_folder(search)
+    found = policies.search_into(request, folder, storable(search), **budget)
     print(
         f"A {request.form} policy for {names.task_label(request.task)}: cost {found.cost:.6g} on new starts, after "
         f"{int(found.record['episodes']):,} episodes. The same command again searches on."
     )
     print(f"It is in {folder / policies.POLICY}. To watch it: cbo view {shlex.quote(str(folder))}")
+    if found.cost is None or not math.isfinite(found.cost):
+        print("Its episodes diverge.")
+        return False
+    if request.as_for_a_plan().asks_for_success:
+        for seed in range(JUDGED_EPISODES):
+            if (success := play_policy(request.problem(), found, seed).success) is None:
+                break
+            if not success:
+                print(f"From the start of seed {seed}, it is not a success.")
+                return False
+    return True
 
 
 def solve_several_and_print(
@@ -47,7 +68,7 @@ def solve_several_and_print(
     count: int,
     out: Path | None,
 ) -> bool:
-    """`tables` are the options and the settings. Returns whether the best motion is feasible."""
+    """`tables` are the options and the settings. Returns whether every motion does all that was asked."""
     checks.whole("--count", count, maximum=MOST_COUNT)
     budget = checks.whole(
         "--max-evals", max_evals or max(DEFAULT_MAX_EVALS, 10_000 * count), minimum=1000 * count
@@ -62,12 +83,12 @@ def solve_several_and_print(
                 folder / several.PICTURE, pictures.side_by_side(request.exact_problem(), runs)
             )
     for number, run in enumerate(runs):
-        print(f"motion-{number + 1}: cost {run.best_cost:.6g}{verdict(run.record['success'])}")
-    if line := violations_line(runs[0]):
-        print(line)
+        print(f"motion-{number + 1}: cost {run.best_cost:.6g}{verdict(run.success)}")
+        if line := violations_line(run.violations):
+            print(line)
     if len(runs) < count:
         print(f"No more were found that differ from {'these' if len(runs) > 1 else 'it'} and are as sound.")
     print(
         f"They are in {folder}. To see them, open {folder / several.PICTURE}, or: cbo view {shlex.quote(str(folder))}"
     )
-    return runs[0].feasible
+    return all(run.passes for run in runs)

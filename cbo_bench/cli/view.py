@@ -107,7 +107,8 @@ def tracked_page(folder: Path) -> Page:
 def policy_page(folder: Path, task: str | None, seed: int) -> Page:
     with stage("Playing the policy"):
         problem, policy = policies.load(folder, task)
-        motion = Motion(*play_policy(problem, policy, seed))
+        shown = play_policy(problem, policy, seed)
+        motion = Motion(shown.times, shown.states, shown.paid)
     outcome = f"Cost {motion.paid[-1].sum():.4g} in {motion.times[-1]:.3g} s, from the start of seed {seed}."
     return Page(problem.task.name, lambda server: Player(server, problem.task, motion, outcome))
 

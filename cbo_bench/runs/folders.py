@@ -15,15 +15,32 @@ from cbo_common.files import replacing
 FORMAT = 2
 MAX_JSON_BYTES = 64_000_000
 
-RECORDS = ("request.json", "run.json", "study.json")
-_RUN_OUTPUTS = (*RECORDS, "plan.csv", "history.csv", "checkpoint.npz", "results.csv", "report.html")
-# All that a run or a study writes. Figures and pictures have a hash in their names, so they meet no user's.
-OUTPUTS = (*_RUN_OUTPUTS, "table.csv", "table.tex", "curves.csv", "tuning.csv")
+_RUN = ("run.json", "plan.csv", "history.csv", "checkpoint.npz")
+_REPORT = ("results.csv", "report.html", "table.csv", "table.tex", "curves.csv", "tuning.csv")
+# By the file that marks a folder as a job's: patterns for what else that job writes there.
+_OUTPUTS = {
+    "request.json": _RUN,
+    "run.json": _RUN,
+    "study.json": (
+        *_REPORT,
+        *(f"{group}/*/{name}" for group in ("runs", "tuning") for name in _RUN),
+        *(f"{group}/*-{'[0-9a-f]' * 8}.gif" for group in ("figures", "pictures/*")),
+    ),
+    "motions.json": ("found.json", "motions.png", "motion-*/"),
+    "policy.json": ("policy.npz",),
+    "verdict.json": ("trajectory.npz", "motion.npz", "motion.csv", "report.html"),
+    "summary.csv": (),
+    "demo.html": (),
+    "demo-walk.gif": (),
+}
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Text is UTF-8. Bytes of a file's name that are not become escapes."""
     with replacing(path) as partial:
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.write_bytes(
+            content.encode(errors="backslashreplace") if isinstance(content, str) else content
+        )
 
 
 def plain(value: Any) -> Any:
@@ -117,18 +134,17 @@ def claim(
             is_new = latest is None or accept(latest)
         if is_new:
             write_json(folder / manifest, job)
-        for name in OUTPUTS:  # left by a killed writer
-            for partial in [*folder.glob(f"{name}.*.partial*"), *folder.glob(f"*/*/{name}.*.partial*")]:
+        for pattern in (manifest, *_OUTPUTS[manifest]):  # left by a killed writer
+            for partial in folder.glob(f"{pattern}.*.partial*"):
                 partial.unlink()
         yield
 
 
 def _read_manifest(folder: Path, manifest: str) -> dict[str, Any] | None:
-    """None for a folder that is free. One that has no manifest, but a file that we would write, is refused."""
+    """None for a folder that is free. One with another kind of job, or a file that we would write, is refused."""
     if (folder / manifest).exists():
         return read_json(folder / manifest)
-    outputs = [folder / name for name in (OUTPUTS if manifest == "study.json" else _RUN_OUTPUTS)]
-    taken = [path for path in [*outputs, *folder.glob("runs/*/run.json")] if os.path.lexists(path)]
+    taken = _present(folder, (*_OUTPUTS[manifest], *_OUTPUTS))
     if manifest == "study.json":
         taken += [
             folder / name for name in ("runs", "tuning", "figures", "pictures") if (folder / name).is_file()
@@ -140,3 +156,20 @@ def _read_manifest(folder: Path, manifest: str) -> dict[str, Any] | None:
             f"{folder} already holds {taken[0].relative_to(folder)} from other work. Use another folder."
         )
     return None
+
+
+def _present(folder: Path, patterns: tuple[str, ...]) -> list[Path]:
+    paths = [path for pattern in patterns for path in (folder / pattern, *folder.glob(pattern))]
+    return [path for path in paths if os.path.lexists(path)]
+
+
+def is_part_of_a_job(path: Path) -> bool:
+    """Whether writing to `path` would replace a file of a stored job, or pass for one that it has yet to write."""
+    target = path.resolve()
+    for folder in target.parents[:3]:
+        for marker, outputs in _OUTPUTS.items():
+            if (folder / marker).exists():
+                own = [*_present(folder, (marker, *outputs)), *(folder / name for name in outputs)]
+                if str(target).lower() in (str(file).lower() for file in own):  # some disks ignore the case
+                    return True
+    return False

@@ -21,21 +21,24 @@ class PolicyRequest:
     backend: str
     form: str
 
-    def _as_for_a_plan(self) -> Request:
+    def as_for_a_plan(self) -> Request:
         return Request(self.task, "", 0, 0, self.options, backend=self.backend)
 
     def problem(self) -> cbo_envs.Problem:
-        return self._as_for_a_plan().problem()
+        return self.as_for_a_plan().problem()
 
     def fingerprint(self) -> dict[str, str]:
-        return self._as_for_a_plan().task_fingerprint()
+        return self.as_for_a_plan().task_fingerprint()
 
-    def default_folder(self, seed: int) -> Path:
+    def default_folder(self, search: dict[str, Any]) -> Path:
+        seed = search["seed"]
+        is_usual = search == {"optimizer": "ars", "seed": seed}  # stored folders are named by the seed alone
         readable = names.slug(names.task_label(self.task), "policy", seed)[:-8]
-        return Path("runs", readable + names.slug(dataclasses.asdict(self), self.fingerprint(), seed)[-8:])
+        unique = names.slug(dataclasses.asdict(self), self.fingerprint(), seed if is_usual else search)
+        return Path("runs", readable + unique[-8:])
 
-    def refuse_if_changed(self, folder: Path, stored: dict[str, Any]) -> None:
-        if differing := folders.differences(stored, folders.plain(dataclasses.asdict(self))):
+    def refuse_if_changed(self, folder: Path, stored: dict[str, Any], **more: Any) -> None:
+        if differing := folders.differences(more | stored, folders.plain(dataclasses.asdict(self) | more)):
             raise ValueError(
                 f"{folder} holds another policy: it differs in {', '.join(differing)}. Use another folder."
             )
@@ -48,17 +51,16 @@ def _read(folder: Path) -> dict[str, Any]:
     return folders.read_json(folder / RECORD, keys)
 
 
-def search_into(request: PolicyRequest, folder: Path, **arguments: Any) -> cbo_envs.ObservationPolicy:
-    """It goes on from a policy that `folder` holds. `arguments` are those of `find_policy`."""
-    record, file = (
-        dataclasses.asdict(request) | {"fingerprint": request.fingerprint(), "versions": versions()},
-        folder / POLICY,
-    )
-    if file.exists() and not (folder / RECORD).exists():
-        raise ValueError(f"{folder} already holds {POLICY} from other work. Use another folder.")
+def search_into(
+    request: PolicyRequest, folder: Path, search: dict[str, Any], **budget: Any
+) -> cbo_envs.ObservationPolicy:
+    """It goes on from a policy that `folder` holds. `search` and `budget` are arguments of `find_policy`."""
+    file = folder / POLICY
+    record = dataclasses.asdict(request) | {"search": search}
+    record |= {"fingerprint": request.fingerprint(), "versions": versions()}
 
     def accept(_: dict[str, Any]) -> bool:
-        request.refuse_if_changed(folder, _read(folder))
+        request.refuse_if_changed(folder, _read(folder), search=search)
         return False
 
     with folders.claim(folder, RECORD, record, accept):
@@ -69,9 +71,11 @@ def search_into(request: PolicyRequest, folder: Path, **arguments: Any) -> cbo_e
                 policy=request.form,
                 resume=earlier,
                 callback=lambda best: best.save(file),
-                **arguments,
+                progress=True,
+                **search,
+                **budget,
             )
-        except ValueError:
+        except Exception:
             if not file.exists():  # nothing to keep, and a mended command may have the folder
                 (folder / RECORD).unlink()
             raise

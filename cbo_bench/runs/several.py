@@ -30,8 +30,6 @@ def solve_several(request: Request, count: int, folder: Path) -> list[Run]:
             )
         return accept_stored(request, folder, stored)
 
-    if not (folder / RECORD).exists() and (taken := [*folder.glob("motion-*"), *folder.glob(PICTURE)]):
-        raise ValueError(f"{folder} already holds {taken[0].name} from other work. Use another folder.")
     with folders.claim(folder, RECORD, job, accept):
         if not motion_folders(folder):
             _search(request, count, folder)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from cbo_bench.mistakes import users_mistake
 from cbo_bench.runs import checkpoints, cluster, folders, verify
 from cbo_bench.runs.optimizing import optimize
 from cbo_bench.runs.request import Request, start_afresh
@@ -33,7 +34,10 @@ def check(study: Study, source: Path | None = None) -> list[Cell]:
             for trial in cell.trials or [{}]:
                 cell.run_request(cell.seeds[0], trial).check()
         except (ValueError, TypeError) as error:
-            raise ValueError(f"{in_file}[{cell.optimizer} on {cell.task}]: {error}") from error
+            keys = [*cell.request.options, *cell.request.settings, *trial]
+            if (message := error if isinstance(error, ValueError) else users_mistake(error, keys)) is None:
+                raise
+            raise ValueError(f"{in_file}[{cell.optimizer} on {cell.task}]: {message}") from error
     return cells
 
 

@@ -73,6 +73,7 @@ def _encoding(content: bytes) -> str:
 
 
 def _read(path: Path) -> mujoco.MjModel:
+    """MuJoCo gets paths as bytes, since it refuses a name that is not UTF-8 as text."""
     path = menagerie.locate(path)
     if path.is_dir():
         models = ", ".join(sorted(file.name for file in path.glob("*.xml"))) or "none"
@@ -87,13 +88,13 @@ def _read(path: Path) -> mujoco.MjModel:
     if suffix in (".mjz", ".zip"):
         if not zipfile.is_zipfile(path):
             raise ValueError("it is not a zip archive, or it is cut short.")
-        return _compile(mujoco.MjSpec.from_file(str(path)))
+        return _compile(mujoco.MjSpec.from_file(os.fsencode(path)))
     return _read_mjcf(path.absolute())
 
 
 def _read_binary(path: Path) -> mujoco.MjModel:
     try:
-        model = mujoco.MjModel.from_binary_path(str(path))
+        model = mujoco.MjModel.from_binary_path(os.fsencode(path))
     except ValueError as error:
         raise ValueError(
             f"{str(error).strip().rstrip('.')}. An .mjb file opens only in the MuJoCo version that wrote it; "
@@ -111,14 +112,14 @@ def _read_mjcf(path: Path) -> mujoco.MjModel:
             "it is a URDF, which has no actuators. Pass cbo_envs.load_urdf(path), which adds servos or motors."
         )
     if path.suffix == ".xml" and all(_encoding(file.read_bytes()).startswith("utf-8") for file in texts):
-        return _compile(mujoco.MjSpec.from_file(str(path)))
+        return _compile(mujoco.MjSpec.from_file(os.fsencode(path)))
     # MuJoCo reads only UTF-8 from files named .xml. It looks in a virtual file system before the disk.
     main = path if path.suffix == ".xml" else path.with_name(f"{path.name}.xml")
     texts[main] = texts.pop(path)
     with mujoco.MjVfs() as files:
         for file, text in texts.items():
-            files[str(file)] = text.encode()
-        return _compile(mujoco.MjSpec.from_file(str(main), vfs=files), files)
+            files[os.fsencode(file)] = text.encode()
+        return _compile(mujoco.MjSpec.from_file(os.fsencode(main), vfs=files), files)
 
 
 def _with_included_files(main: Path) -> dict[Path, str]:

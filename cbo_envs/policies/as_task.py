@@ -80,5 +80,5 @@ class _Episodes(Simulator):
         costs = self.cost(states, controls)
         return {"parameters": controls[:, 0], "cost": costs}, {}, np.isinf(costs)
 
-    def terminal(self, states: State) -> Terms:
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         return {TERM: states["cost"]}

@@ -14,6 +14,7 @@ class Shown(NamedTuple):
     times: np.ndarray
     states: list[State]
     paid: np.ndarray  # (times, terms): the cost so far, with no weights
+    success: bool | None
 
 
 def play_policy(problem: Problem, policy: ObservationPolicy, seed: int) -> Shown:
@@ -28,4 +29,9 @@ def play_policy(problem: Problem, policy: ObservationPolicy, seed: int) -> Shown
         is_over = terminated or truncated
         states.append(env.state)
         terms.append(np.array([info["cost_terms"].get(name, 0.0) for name in env.task.term_names]))
-    return Shown(env.task.knot_interval * np.arange(len(states)), states, np.cumsum(terms, axis=0))
+    return Shown(
+        env.task.knot_interval * np.arange(len(states)),
+        states,
+        np.cumsum(terms, axis=0),
+        info.get("is_success"),
+    )

@@ -1,10 +1,15 @@
 """Outputs are checked before any work: the tasks and runs that are named here do not even exist."""
 
+import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import mujoco.viewer
 import pytest
+
+import cbo_envs
+from cbo_bench.cli import demo
 
 WRITERS = [("mpc none --out", ".gif"), ("replay none --out", ".gif"), ("replay none --export", ".csv")]
 
@@ -56,3 +61,58 @@ def test_a_tilde_is_the_home_folder(cbo, toy, tmp_path, monkeypatch):
     for command in ("report ~/none", "compare ~/none.toml", "solve tunnel --warm-start=~/none.csv"):
         assert str(home / "none") in cbo(*command.split(), code=2)
     assert not Path("~").exists()
+
+
+@pytest.mark.parametrize(
+    ("marker", "output"),
+    [
+        ("verdict.json", "--export job/motion.csv"),
+        ("verdict.json", "--export job/trajectory.npz"),
+        ("policy.json", "--export job/policy.npz"),
+        ("request.json", "--export job/checkpoint.npz"),
+        ("summary.csv", "--export job/summary.csv"),
+        ("study.json", "--out job/pictures/task/cem-0123abcd.gif"),
+        ("demo-walk.gif", "--out job/demo-walk.gif"),
+    ],
+)
+def test_no_output_replaces_a_file_of_a_stored_job(cbo, marker, output):
+    flag, file = output.split()
+    Path(file).parent.mkdir(parents=True)
+    Path(file).touch()
+    Path("job", marker).touch()
+    assert "would overwrite" in cbo("replay", "none", flag, file, code=2)
+
+
+@pytest.mark.parametrize("marker", ["verdict.json", "summary.csv", "run.json", "policy.json", "motions.json"])
+def test_a_folder_takes_no_job_of_another_kind(cbo, marker):
+    Path("job").mkdir()
+    Path("job", marker).touch()
+    for command in ("solve tunnel", "policy tunnel", "solve tunnel --count 2", "compare demo"):
+        assert marker in cbo(*command.split(), "--out", "job", code=2)
+    assert [path.name for path in Path("job").iterdir()] == [marker]
+
+
+def test_the_demo_keeps_another_clips_result(monkeypatch):
+    saved = []
+    motion = SimpleNamespace(fingerprint="0123456789", verdict=None, save=saved.append)
+    monkeypatch.setattr("cbo_track.track", lambda *_, **__: motion)
+    monkeypatch.setattr("cbo_track.Robot", lambda *_: None)
+    monkeypatch.setattr("cbo_track.example_clip", lambda *_, **__: None)
+    Path("demo-clip").mkdir()
+    for fingerprint in ("0123456789", "another"):
+        Path("demo-clip/verdict.json").write_text(f'{{"fingerprint": "{fingerprint}"}}')
+        demo._track(cbo_envs.make_problem("double-cartpole"), Path())
+    assert saved == [Path("demo-clip"), Path("demo-clip-01234567")]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_names_need_not_be_utf_8(cbo, slider, no_figures):
+    name = os.fsdecode(b"caf\xe9")
+    Path(name).mkdir()
+    for file in Path().glob("slider*"):
+        file.rename(Path(name, file.name))
+    Path(name, "slider.py").rename(Path(name, f"{name}.py"))
+    flags = ("--optimizer", "pycma", "--seeds", 0, "--max-evals", 20, "--backend", "mujoco")
+    cbo("compare", "--task", f"{name}/{name}.py:task", *flags, "--out", f"{name}/study")
+    cbo("replay", next(Path(name, "study/runs").iterdir()), "--export", f"{name}.csv")
+    assert "caf" in Path(name, "study/results.csv").read_text("utf-8")

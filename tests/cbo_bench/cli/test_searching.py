@@ -62,6 +62,7 @@ def test_a_policy_is_stored_searched_on_and_played(cbo):
     assert cbo_envs.load_policy("home/policy.npz").record["episodes"] > first.record["episodes"]
     assert view.policy_page(Path("home"), None, 0).title == "mujoco-task"
     assert "differs in form" in cbo(*command, "--form", "mlp", code=2)
+    assert "differs in search.optimizer" in cbo(*command, "--optimizer", "cem", code=2)
     assert "holds a policy" in cbo("replay", "home", code=2)
 
 
