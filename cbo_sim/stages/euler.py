@@ -1,15 +1,17 @@
 """mj_Euler and mj_implicit (fast): one step, implicit in the forces that damp."""
 
-from cbo_sim.lanes.language import cat, maximum, sqrt, stage, traced
+import numpy as np
+
+from cbo_sim.lanes.language import cat, maximum, sqrt, stage, tensor, traced
 from cbo_sim.lanes.records import Lanes, Real, Vec3
 from cbo_sim.memory.tree import BALL, FREE, Cell, Link
 from cbo_sim.memory.world import IMPLICIT_FAST, World
 from cbo_sim.stages.actuation import next_activation
-from cbo_sim.stages.algebra import cross, full, identity, invert, quat_integrate, skew
+from cbo_sim.stages.algebra import cross, full, identity, invert, invert_definite, outer, quat_integrate, skew
 from cbo_sim.stages.articulated import factor, substitute
 from cbo_sim.stages.coupling import couple
 from cbo_sim.stages.forward import clear_constraints, local_angular_qacc
-from cbo_sim.stages.jacobians import add_terms, clear_jacobian, jacobian_times_qacc
+from cbo_sim.stages.jacobians import add_terms, branches_of, clear_jacobian, columns_of, jacobian_times_qacc
 from cbo_sim.stages.state import read3, read4, write3, write4
 
 
@@ -29,7 +31,7 @@ def euler(w: World) -> None:
             write3(w.qvel[dof - 2], read3(w.qvel[dof - 2]) + angular * w.timestep)
         elif link.kind == FREE:
             if link.is_standalone and w.integrator == IMPLICIT_FAST:
-                _damp_free_body(w, link)
+                _damp_free_body(w, link, w.first_dof + dof)
             linear = cat(link[-5].qacc, link[-4].qacc, link[-3].qacc)
             write3(w.qvel[dof - 5], read3(w.qvel[dof - 5]) + linear * w.timestep)
             write3(w.qvel[dof - 2], read3(w.qvel[dof - 2]) + local_angular_qacc(link) * w.timestep)
@@ -94,35 +96,47 @@ def _damp(w: World) -> None:
 
 @traced
 def _gyroscopic_change(
-    inertia: Lanes,
-    mass: Real,
-    armatures: Lanes,
-    dampings: Lanes,
-    spin: Vec3,
-    linear: Vec3,
-    angular: Vec3,
-    h: Real,
+    inertia: Lanes, mass: Real, armatures: Lanes, damping: Lanes, spin: Vec3, qacc: Lanes, h: Real
 ) -> tuple[Vec3, Vec3]:
-    """The change of a free body's qacc when its bias force is implicit too. `inertia` is about its origin."""
+    """The change of a free body's qacc when its damping and its bias force are implicit.
+
+    `inertia` is about its origin, and `damping` is the 6 × 6 matrix `h B`.
+    """
     rotational, moment = full(inertia[:6]), inertia[6:]
-    centripetal = -(skew(cross(spin, moment)) + skew(spin) @ skew(moment)) * h
-    gyroscopic = (skew(spin) @ rotational - skew(rotational @ spin)) * h + identity() * (h * dampings[1])
-    force = -(linear * (h * dampings[0]) + centripetal @ angular)
-    torque = -(gyroscopic @ angular)
-    # Eliminate the translation, whose block is a multiple of the identity.
-    inverse_mass, mixed = 1 / (mass + armatures[0] + h * dampings[0]), centripetal - skew(moment)
-    reduced = rotational + identity() * armatures[1] + gyroscopic - skew(moment) @ mixed * inverse_mass
-    turn = invert(reduced) @ (torque - cross(moment, force) * inverse_mass)
-    return (force - mixed @ turn) * inverse_mass, turn
+    centripetal = -(skew(cross(spin, moment)) + skew(spin) @ skew(moment)) * h + damping[:3, 3:]
+    gyroscopic = (skew(spin) @ rotational - skew(rotational @ spin)) * h + damping[3:, 3:]
+    force = -(damping[:3, :3] @ qacc[:3] + centripetal @ qacc[3:])
+    torque = -(damping[3:, :3] @ qacc[:3] + gyroscopic @ qacc[3:])
+    # Eliminate the translation.
+    inverse_mass = invert_definite(identity() * (mass + armatures[0]) + damping[:3, :3])
+    mixed = centripetal - skew(moment)
+    lever = (skew(moment) + damping[3:, :3]) @ inverse_mass
+    turn = invert(rotational + identity() * armatures[1] + gyroscopic - lever @ mixed) @ (
+        torque - lever @ force
+    )
+    return inverse_mass @ (force - mixed @ turn), turn
+
+
+@traced
+def _free_joint_damping(linear: Real, angular: Real) -> Lanes:
+    return tensor(np.diag([linear] * 3 + [angular] * 3))
 
 
 @stage
-def _damp_free_body(w: World, link: Link) -> None:
+def _damp_free_body(w: World, link: Link, index: int) -> None:
+    damping = _free_joint_damping(w.timestep * link[-5].damping, w.timestep * link.damping)
+    for tendon in range(w.ntendon):
+        block = w.tendons[tendon].implicit_block
+        if block >= 0 and branches_of(w, block)[link.segment].is_used:
+            last = columns_of(w, block)[index]  # `_damp` has left the tendon's Jacobian here, times √(h b)
+            along = cat(last[-5].jacobian[0], last[-4].jacobian[0], last[-3].jacobian[0])
+            row = cat(along, last[-2].jacobian[0], last[-1].jacobian[0], last.jacobian[0])
+            damping += outer(row, row)
     linear = cat(link[-5].saved, link[-4].saved, link[-3].saved)
     angular = cat(link[-2].saved, link[-1].saved, link.saved)
-    armatures, dampings = cat(link[-5].armature, link.armature), cat(link[-5].damping, link.damping)
+    armatures = cat(link[-5].armature, link.armature)
     shift, turn = _gyroscopic_change(
-        link.inertia, link.mass, armatures, dampings, link.vel[:3], linear, angular, w.timestep
+        link.inertia, link.mass, armatures, damping, link.vel[:3], cat(linear, angular), w.timestep
     )
     linear, angular = linear + shift, angular + turn
     link[-5].qacc, link[-4].qacc, link[-3].qacc = linear[0], linear[1], linear[2]

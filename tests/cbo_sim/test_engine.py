@@ -67,6 +67,28 @@ def test_random_models_of_spheres_and_capsules_match_mujoco(reference, seed):
     assert (statuses == cbo_sim.SOUND).all()
 
 
+ROPES = """<mujoco><option timestep="0.005" integrator="implicitfast"/><worldbody>
+<site name="top" pos="0 0 2"/><site name="side" pos="1 0 1"/>
+<body pos=".1 0 1"><joint type="free" damping=".1" armature=".01"/><site name="hook" pos=".02 0 .1"/>
+<geom type="box" size=".05 .1 .2" pos=".03 .02 0" mass=".2"/>
+<body><geom size=".02"/><site name="eye" pos="0 .1 0"/></body></body>
+<body pos="0 1 1"><freejoint/><geom size=".1" mass=".3"/><site name="other" pos=".1 0 0"/></body>
+<body pos="0 -1 1"><joint axis="1 0 0"/><geom size=".1"/><site name="crane" pos="0 .3 0"/></body></worldbody>
+<tendon>{}</tendon><actuator><position tendon="t0" kp="5" kv="8" forcerange="-6 6"/></actuator></mujoco>"""
+
+
+@pytest.mark.parametrize(
+    "paths", ["top hook", "top hook, side eye", "hook top eye", "hook other, top other", "crane hook"]
+)
+def test_damped_tendons_on_a_lone_free_body_match_mujoco(reference, paths):
+    tendons = [
+        f'<spatial name="t{index}" damping="10">{"".join(f"<site site={site!r}/>" for site in path.split())}</spatial>'
+        for index, path in enumerate(paths.split(","))
+    ]
+    model = mujoco.MjModel.from_xml_string(ROPES.format("".join(tendons)))
+    assert (compare_with_mujoco(reference, model, "float64", 1e-7) == cbo_sim.SOUND).all()
+
+
 @pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-5), ("float32", 2e-2)])
 def test_nine_in_ten_random_models_with_every_feature_are_accepted_and_none_differs(
     reference, precision, tolerance
