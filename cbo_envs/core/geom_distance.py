@@ -5,6 +5,7 @@ Otherwise it is the widest gap along the geoms' face normals and the line betwee
 A mesh counts as its convex hull, as it does for contacts.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 
 ROUND = ("sphere", "capsule")
 SEARCH_ROUNDS, SEARCH_POINTS = 6, 9  # along a capsule. Each round narrows to a quarter
+BLOCK = 16  # corners or faces at once. All corners times all faces, for every step of a batch, would take gigabytes
 
 
 class Geom(NamedTuple):
@@ -22,42 +24,43 @@ class Geom(NamedTuple):
     position: Any
     axes: Any  # in its columns
     corners: np.ndarray  # of a mesh's hull, in its own frame
-    normals: np.ndarray  # of its faces, likewise
+    faces: np.ndarray  # likewise: each one's normal, and its distance from the origin
 
     @classmethod
     def of(cls, model: mujoco.MjModel, index: int, position: Any, axes: Any) -> "Geom":
         kind = mujoco.mjtGeom(model.geom_type[index]).name.removeprefix("mjGEOM_").lower()
         if kind in ("hfield", "sdf"):
             raise ValueError(f"there is no distance to a geom of the type {kind}.")
-        corners, normals = np.zeros((0, 3)), np.vstack([np.eye(3), -np.eye(3)])
+        corners, faces = np.zeros((0, 3)), np.zeros((0, 4))
         if kind == "mesh":
             from scipy.spatial import ConvexHull  # slow to import
 
             mesh = model.geom_dataid[index]
             hull = ConvexHull(model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]])
-            corners, normals = hull.points[hull.vertices], np.unique(hull.equations[:, :3].round(9), axis=0)
-        return cls(kind, model.geom_size[index].copy(), position, axes, corners, normals)
+            corners = hull.points[hull.vertices]
+            faces = np.unique(hull.equations.round(12), axis=0) * [1, 1, 1, -1]
+        return cls(kind, model.geom_size[index].copy(), position, axes, corners, faces)
 
     def reach(self, directions: Any) -> Any:
         """Its support function: how far it extends along each unit direction `(n, 3)`."""
-        own, (radius, half, _) = directions @ self.axes, self.size
+        own, (radius, half, _) = _dot(directions[:, None], self.axes.T), self.size
         if self.kind == "mesh":
-            extent = jnp.max(own @ self.corners.T, axis=1)
+            extent = _largest(lambda corners: _dot(corners[:, None], own), self.corners)
         elif self.kind == "box":
-            extent = jnp.abs(own) @ self.size
+            extent = _dot(jnp.abs(own), self.size)
         elif self.kind == "ellipsoid":
             extent = jnp.linalg.norm(own * self.size, axis=1)
         elif self.kind == "cylinder":
             extent = radius * jnp.linalg.norm(own[:, :2], axis=1) + half * jnp.abs(own[:, 2])
         else:
             extent = radius + half * jnp.abs(own[:, 2]) * (self.kind == "capsule")
-        return directions @ self.position + extent
+        return _dot(directions, self.position) + extent
 
     def distances(self, points: Any) -> Any:
         """From points `(n, 3)`. They are convex in the point."""
         own, (radius, half, _) = (points - self.position) @ self.axes, self.size
         if self.kind == "mesh":
-            return jnp.max(own @ self.normals.T - (self.corners @ self.normals.T).max(axis=0), axis=1)
+            return _largest(lambda faces: _dot(faces[:, None], own) - faces[:, 3:], self.faces)
         if self.kind in ROUND:
             beyond = jnp.maximum(jnp.abs(own[:, 2]) - half * (self.kind == "capsule"), 0)
             return jnp.sqrt(own[:, 0] ** 2 + own[:, 1] ** 2 + beyond**2) - radius
@@ -74,14 +77,17 @@ def between(a: Geom, b: Geom) -> jax.Array:
     if a.kind == "plane":
         return -b.reach(-a.axes[:, 2][None])[0] - a.axes[:, 2] @ a.position
     if a.kind not in ROUND or b.kind == "ellipsoid":
-        return _widest_gap(a, b)
+        return jnp.stack(
+            [_gap_off_faces(a, b), _gap_off_faces(b, a), _gap(a, b, b.position - a.position)]
+        ).max()
     nearest = _nearest_on_the_axis(a, b)
     distance = b.distances(nearest[None])[0] - a.size[0]
     if b.kind != "mesh":
         return distance
-    corners = b.position + b.corners @ b.axes.T  # beside a corner, faces alone would give too little
-    towards = corners[jnp.argmin(jnp.sum((corners - nearest) ** 2, axis=1))] - nearest
-    return jnp.maximum(distance, _gaps(a, b, towards[None])[0])
+    offsets = (
+        b.corners - (nearest - b.position) @ b.axes
+    )  # beside a corner, faces alone would give too little
+    return jnp.maximum(distance, _gap(a, b, b.axes @ offsets[jnp.argmin(_dot(offsets, offsets))]))
 
 
 def _nearest_on_the_axis(a: Geom, b: Geom) -> Any:
@@ -93,13 +99,29 @@ def _nearest_on_the_axis(a: Geom, b: Geom) -> Any:
     return middle
 
 
-def _widest_gap(a: Geom, b: Geom) -> jax.Array:
-    return _gaps(
-        a, b, jnp.vstack([a.normals @ a.axes.T, -b.normals @ b.axes.T, b.position - a.position])
-    ).max()
+def _gap_off_faces(a: Geom, b: Geom) -> jax.Array:
+    """The widest gap along the face normals of `a`, or along its axes if it is no mesh."""
+    if a.kind != "mesh":
+        normals = jnp.vstack([a.axes.T, -a.axes.T])
+        return jnp.max(-b.reach(-normals) - a.reach(normals))
+    seen_from_a = b._replace(position=(b.position - a.position) @ a.axes, axes=a.axes.T @ b.axes)
+    return _largest(lambda faces: -seen_from_a.reach(-faces[:, :3]) - faces[:, 3], a.faces)
 
 
-def _gaps(a: Geom, b: Geom, directions: Any) -> jax.Array:
-    lengths = jnp.linalg.norm(directions, axis=1, keepdims=True)
-    directions = jnp.where(lengths > 0, directions / lengths, np.eye(3)[2])
-    return -b.reach(-directions) - a.reach(directions)
+def _gap(a: Geom, b: Geom, direction: Any) -> jax.Array:
+    length = jnp.linalg.norm(direction)
+    unit = jnp.where(length > 0, direction / length, np.eye(3)[2])[None]
+    return (-b.reach(-unit) - a.reach(unit))[0]
+
+
+def _largest(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
+    """`function(rows).max(axis=0)`, a block of rows at a time."""
+    blocks = np.resize(
+        rows, (-(-len(rows) // BLOCK), BLOCK, rows.shape[1])
+    )  # the last is filled up with the first
+    return jax.lax.map(lambda block: function(block).max(axis=0), jnp.asarray(blocks)).max(axis=0)
+
+
+def _dot(a: Any, b: Any) -> Any:
+    """Over the first three numbers of the last axis. Unlike a matrix product, it fuses with what follows."""
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
