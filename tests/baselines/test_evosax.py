@@ -83,12 +83,8 @@ def test_it_reaches_a_corner_of_the_bounds():
     def slope(x):
         return (x + 5) @ np.logspace(0, 1, 10)
 
-    # As in the bare library, about one run in ten loses a coordinate on the flat beyond the wrong bound.
-    runs = (
-        cbo_opt.minimize(slope, np.zeros(10), 2, "evosax:CMA_ES", bounds=(-5, 5), max_evals=400, seed=seed)
-        for seed in range(5)
-    )
-    assert any(run.cost == 0 for run in runs)
+    result = cbo_opt.minimize(slope, np.zeros(10), 2, "evosax:CMA_ES", bounds=(-5, 5), max_evals=2000)
+    np.testing.assert_array_equal(result.x, -5)
 
 
 def step(optimizer, scale=1.0):

@@ -91,8 +91,6 @@ def test_environments_and_exports_hold_the_violations():
 def test_plan_many_finds_the_three_routes_best_first():
     problem = cbo_envs.make_problem(point_among_disks())
     found = cbo_plan.plan_many(problem, 3)
-    if len(found) == 2:  # about one search in twenty misses the dearest
-        found = cbo_plan.plan_many(problem, 3, seed=1)
     assert [routes.route_of(problem, one.x) for one in found] in ([1, 0, 2], [1, 2, 0])
     assert found[0].cost <= found[1].cost <= found[2].cost
     assert all(one.feasible for one in found)
