@@ -16,16 +16,18 @@ from cbo_sim.model.c_functions import ray_function
 from cbo_sim.model.readings import Readings
 from cbo_sim.model.tables import RECORDS, Tables
 
-Parameters = dict[tuple[str, str], np.ndarray]  # the fields that may differ between lanes, by table and name
+
+class Parameters(dict[tuple[str, str], np.ndarray]):
+    """The fields that may differ between lanes, by table and name. Unlike a dict, it takes weak references."""
 
 
 def parameters_of(tables: Tables) -> Parameters:
-    return {
-        (table, name): tables.values[table][name]
+    return Parameters(
+        ((table, name), tables.values[table][name].copy())  # a view would keep its whole table alive
         for table, record in RECORDS.items()
         for name, field in records.fields(record).items()
         if field.kind == "per_model"
-    }
+    )
 
 
 def address(array: np.ndarray) -> int:
@@ -133,7 +135,7 @@ class Workspace:
         if all(new is old for new, old in zip(wanted, self._lane_models, strict=False)):
             return
         wanted += [wanted[-1]] * (self.target.lanes - len(wanted))
-        self._lane_models = [{}] * len(wanted)  # unknown, should this be interrupted
+        self._lane_models = [Parameters()] * len(wanted)  # unknown, should this be interrupted
         is_uniform = all(model is wanted[0] for model in wanted)
         for table, name in self._nominal:
             values = [model[table, name] for model in (wanted[:1] if is_uniform else wanted)]

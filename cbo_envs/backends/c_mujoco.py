@@ -15,7 +15,7 @@ from cbo_envs.backends.c_costs import PIECE, RecordedCosts, call, derive
 from cbo_envs.backends.course import Course, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.simulator import Simulator, is_wild
 from cbo_envs.core import extras
-from cbo_envs.core.mujoco_fields import STATE_FIELDS, model_of
+from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.support import mujoco_log
@@ -33,7 +33,7 @@ class MujocoSimulator(Simulator):
     def __init__(self, task: MujocoTask) -> None:
         super().__init__(task)
         self._lock = threading.Lock()
-        self._batches: dict[tuple[int, bool, bool], Batch] = {}
+        self._batches: dict[tuple[int, tuple[str, ...], bool], Batch] = {}
         self._costs = RecordedCosts(task)
         self._model = self._costs.model
 
@@ -46,7 +46,7 @@ class MujocoSimulator(Simulator):
         """
         persistent = _keeps_more_than_state(self._model)
         resumes = resumes and persistent
-        key = count, "model" in states, resumes
+        key = count, tuple(sorted(states.get("model", ()))), resumes
         with self._lock, mujoco_log.quiet():
             is_new = key not in self._batches
             if is_new:
@@ -55,8 +55,8 @@ class MujocoSimulator(Simulator):
                 self._batches[key] = Batch(self._model, count, min(count, num_threads()), persistent)
                 self._costs.bind(self._batches[key])
             batch, fields = self._batches[key], [field for field in STATE_FIELDS if field in states]
-            if "model" in states:
-                batch.set_models(model_of(self._model, states))
+            for name, values in states.get("model", {}).items():
+                batch.expand(name)[...] = values
             stale = None
             if resumes and not is_new:
                 differs = [(batch.bind(field) != states[field]).reshape(count, -1) for field in fields]
@@ -160,7 +160,7 @@ class MujocoSimulator(Simulator):
                 batch.step(rows)
             return {field: values[rows] for field, values in _states_in(batch, states).items()}
 
-    def terminal(self, states: State) -> Terms:
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         task, count = self.task, len(states["time"])
         course = Course.of_states(task, states, np.zeros((count, 0, task.nu)))
         with self._loaded(states, count, resumes=True) as batch:

@@ -8,7 +8,8 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.support.runtime import num_threads, on_cpu
 
-_KEPT_VARIANTS = 1024
+_LATEST_VARIANTS = 1024
 _LEAST_WORK = 8000  # in a span, as vectors × steps × joints: about 2 ms, against 0.2 ms for handing it over
 _WORK_WORTH_A_THREAD = 2500
 
@@ -40,7 +41,9 @@ class SimdSimulator(Simulator):
     def __init__(self, task: MujocoTask, precision: str, *, converged: bool = False) -> None:
         super().__init__(task)
         self._is_double = precision == "float64"
-        self._variants: dict[bytes, Any] = {}
+        self._known_variants = weakref.WeakValueDictionary[bytes, Any]()
+        self._variants_in_use: dict[int, list[Any]] = {}  # by the id of an array of their models
+        self._latest_variants: list[Any] = []
         self._terminal_names: tuple[str, ...] = ()
         reads_extras = set(extras.INPUTS) & {*task.running_fields, *task.terminal_fields}
         self._needs_course = bool(reads_extras) or task.can_end_early
@@ -116,13 +119,27 @@ class SimdSimulator(Simulator):
     def _on_c(self) -> MujocoSimulator:
         return MujocoSimulator(self.task)
 
-    def _variant(self, changes: dict[str, np.ndarray]) -> Any:
-        key = b"".join(name.encode() + np.asarray(value, float).tobytes() for name, value in changes.items())
-        if (variant := self._variants.get(key)) is None:
-            if len(self._variants) >= _KEPT_VARIANTS:
-                self._variants.clear()
-            variant = self._variants[key] = self.engine.variant(changes)
-        return variant
+    def _variants(self, models: dict[str, np.ndarray], rows: Sequence[Any]) -> list[Any]:
+        """The engine's variants for some rows of a batch of models, or with `[...]` for one model.
+
+        They take milliseconds to build. So they are kept as long as the arrays of `models` live, however many they
+        are. The latest are kept longer, for callers that copy their states.
+        """
+        variants, new = [], []
+        for row in rows:
+            changes = {name: np.asarray(values, float)[row] for name, values in models.items()}
+            key = b"".join(name.encode() + changes[name].tobytes() for name in sorted(changes))
+            if (variant := self._known_variants.get(key)) is None:
+                variant = self._known_variants[key] = self.engine.variant(changes)
+                new.append(variant)
+            variants.append(variant)
+        if new:
+            self._latest_variants = (self._latest_variants + new)[-max(_LATEST_VARIANTS, len(rows)) :]
+        owner = np.asarray(models[min(models)] if models else ())
+        if id(owner) not in self._variants_in_use:
+            weakref.finalize(owner, self._variants_in_use.pop, id(owner), None)
+        self._variants_in_use[id(owner)] = variants
+        return variants
 
     def _spans(self, count: int, steps: int) -> list[slice]:
         """Whole vectors of rollouts for the threads to take. They get shorter, so that all finish together."""
@@ -165,7 +182,9 @@ class SimdSimulator(Simulator):
             raise TypeError("The simd backends cannot be traced by JAX. Use backend='mjx' inside jit.")
         task, count = self.task, len(plans)
         starts = stack([_lane_fields(world) for world in worlds])
-        variants = [self._variant(world["model"]) if "model" in world else None for world in worlds]
+        variants = [
+            self._variants(world["model"], [...])[0] if "model" in world else None for world in worlds
+        ]
         weights = None if task.interpolation == "zero" else task.spline_weights.reshape(-1, task.num_knots)
         steps = (task.num_knots - first_knot) * task.steps_per_knot
         beside = starts_of(worlds) if self._needs_course else None
@@ -212,9 +231,7 @@ class SimdSimulator(Simulator):
         Where a task can end early, the outcome's states have the `end_steps`.
         """
         task, count, starts, outcomes = self.task, len(controls), _lane_fields(states), {}
-        models = (
-            [self._variant(take(states["model"], row)) for row in range(count)] if "model" in states else None
-        )
+        models = self._variants(states["model"], range(count)) if "model" in states else None
         end_steps = np.zeros(count, int)
 
         def step(spans: Iterator[slice]) -> None:
@@ -281,7 +298,7 @@ class SimdSimulator(Simulator):
                 values[padded] = on_c[field]
         return after, is_sound
 
-    def terminal(self, states: State) -> Terms:
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         if self._terminal is None:
             return {}
         no_knots = np.zeros((len(states["time"]), 0, self.task.nu))

@@ -1,6 +1,7 @@
 """The simd backends as users meet them, against plain MuJoCo loops."""
 
 import os
+import weakref
 from importlib import resources
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ from scipy.interpolate import CubicSpline
 import cbo_envs
 import cbo_sim
 from cbo_envs.backends.reads import numbers_read
+from cbo_envs.envs.episodes import Episodes
 
 ASSETS = resources.files("gymnasium") / "envs" / "mujoco" / "assets"
 
@@ -245,3 +247,39 @@ def test_it_cannot_be_traced_but_concrete_plans_work_inside_jit(hopper):
     with pytest.raises(TypeError, match="mjx"):
         jax.jit(problem.cost)(plans)
     np.testing.assert_allclose(jax.jit(lambda: problem.cost(plans))(), problem.cost(plans), rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"constraints": lambda state, _: state.qvel - 9}])
+def test_a_randomized_model_is_built_once_and_freed_with_its_episode(monkeypatch, options):
+    built, build = [], cbo_sim.Engine.variant
+
+    def counted(engine, changes):
+        built.append(weakref.ref(variant := build(engine, changes)))
+        return variant
+
+    monkeypatch.setattr(cbo_sim.Engine, "variant", counted)
+    monkeypatch.setattr("cbo_envs.backends.simd._LATEST_VARIANTS", 2)
+    task = cbo_envs.make_task("hopper-goal", **options)
+    batches = [Episodes(task, "simd", count, randomize={"mass": 0.1}) for count in (5, 3, 1)]
+    rng = np.random.default_rng(0)
+    for _ in range(2):
+        for batch in batches:
+            batch.reset(np.arange(len(batch.knots)), [rng] * len(batch.knots))
+        counts = []
+        for _ in range(2):
+            for batch in batches:
+                batch.step(np.zeros((len(batch.knots), task.nu)))
+            counts.append(len(built))
+        assert counts[0] == counts[1]
+    assert sum(variant() is not None for variant in built) == len(built) / 2
+
+
+def test_a_batch_of_randomized_episodes_moves_as_on_c_mujoco():
+    task, ends = cbo_envs.make_task("hopper-goal"), []
+    for backend in ("simd", "mujoco"):
+        batch = Episodes(task, backend, 3, randomize={"mass": 0.3, "friction": 0.3, "gain": 0.3})
+        batch.reset(np.arange(3), [np.random.default_rng(0)] * 3)
+        batch.step(np.ones((3, task.nu)))
+        ends.append(batch.states["qvel"])
+    assert np.ptp(ends[0], axis=0).min() > 1e-4
+    np.testing.assert_allclose(*ends, atol=1e-6)
