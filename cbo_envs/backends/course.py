@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cbo_envs.backends.simulator import stack
 from cbo_envs.core import extras, termination
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
@@ -40,8 +41,8 @@ class Course:
     @classmethod
     def of_states(cls, task: MujocoTask, states: State, controls: np.ndarray) -> "Course":
         """For a state each, and the controls `(rollouts, steps, nu)` of one knot or a part of it."""
-        memory = memory_after(task, states, controls)
-        changes = memory["control_change"][:, None] if memory else None
+        memory = states | memory_after(task, states, controls)
+        changes = memory["control_change"][:, None] if "control_change" in memory else None
         return cls(task, states, np.arange(len(controls)), changes, _NEVER)
 
     @property
@@ -52,8 +53,12 @@ class Course:
         """Those of `fields` that come from the extras, for rollouts and steps that broadcast together."""
         rollouts, steps = np.broadcast_arrays(rollouts, steps)
         values = {}
-        if "control_change" in fields:
-            values["control_change"] = self._changes[rollouts, steps // self._hold]
+        if "control_change" in fields:  # the last state keeps that of the last knot
+            knots = np.minimum(steps // self._hold, self._changes.shape[1] - 1)
+            values["control_change"] = self._changes[rollouts, knots]
+        if "gain_factors" in fields:
+            factors = np.atleast_2d(extras.gain_factors(self._task.model, self._starts))
+            values["gain_factors"] = factors.take(self._origins[rollouts], axis=0, mode="clip")
         if "reference" in fields and len(self._starts["time"]) == 1 and steps.size:
             # All share one reference. Its numbers come first in memory, as the lanes want them.
             first = steps.min()
@@ -98,7 +103,8 @@ def starts_of(worlds: list[State]) -> State:
             return np.broadcast_to(first, (len(worlds), *np.shape(first)))
         return np.stack([world[field] for world in worlds])
 
-    return {field: column(field) for field in _FIELDS if field in worlds[0]}
+    models = {"model": stack([world["model"] for world in worlds])} if "model" in worlds[0] else {}
+    return {field: column(field) for field in _FIELDS if field in worlds[0]} | models
 
 
 def memory_after(task: MujocoTask, states: State, controls: np.ndarray) -> State:

@@ -48,5 +48,5 @@ class HelperSimulator(Simulator):
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
         return self._call("advance", states, controls)
 
-    def terminal(self, states: State) -> Terms:
-        return self._call("terminal", states)
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
+        return self._call("terminal", states, controls)

@@ -65,5 +65,5 @@ class Simulator(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def terminal(self, states: State) -> Terms:
-        """The terminal cost of a batch of states."""
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
+        """The terminal cost of a batch of states. `controls` are those in force, which MuJoCo's states hold too."""

@@ -73,12 +73,12 @@ class TracedSimulator(Simulator):
         return self._dynamics.store(carry, state, controls), terms, blew_up((carry, controls))
 
     @full_products()
-    def terminal_one(self, state: State) -> Terms:
-        return self._finish(self._dynamics.load(state))
+    def terminal_one(self, state: State, control: jax.Array | None = None) -> Terms:
+        return self._finish(self._dynamics.load(state), control)
 
-    def _finish(self, carry: Any) -> Terms:
+    def _finish(self, carry: Any, control: jax.Array | None) -> Terms:
         task = self.task
-        terms = task.terminal_terms(self._dynamics.view(carry))
+        terms = task.terminal_terms(self._dynamics.view(carry), control)
         return termination.charge_terminal(task, terms, task.can_end_early and carry["ended"], jnp)
 
     @full_products()
@@ -95,7 +95,8 @@ class TracedSimulator(Simulator):
 
         loop = (self._dynamics.load(state), jnp.zeros(()))
         carry, total = jax.lax.fori_loop(first_knot, task.num_knots, knot, loop)
-        total += terminal_weight * sum(extras.weigh(task, self._finish(carry), weights).values())
+        terminal = self._finish(carry, task.knot_controls(plan, task.num_knots - 1, jnp)[-1])
+        total += terminal_weight * sum(extras.weigh(task, terminal, weights).values())
         failed = blew_up(carry) | ~jnp.isfinite(total) | self._dynamics.cannot_run(state)
         return jnp.where(failed, jnp.inf, total)
 
@@ -173,9 +174,11 @@ class TracedSimulator(Simulator):
         after = states | after if task.state_has_extras else extras.join_weights(task, after, weights)
         return after, extras.weigh(task, terms, weights), diverged
 
-    def terminal(self, states: State) -> Terms:
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         bare, weights = extras.split_weights(self.task, states)
-        return extras.weigh(self.task, self._map_states(self._terminal, bare), weights)
+        if self.task.state_has_extras:
+            controls = bare["ctrl"]
+        return extras.weigh(self.task, self._map_states(self._terminal, bare, controls), weights)
 
 
 def _choose(keep_old: jax.Array, old: Any, new: Any) -> Any:

@@ -19,7 +19,7 @@ import numpy as np
 from cbo_envs.backends import warp_allow_list
 from cbo_envs.backends.accelerators import FILLING_BATCH
 from cbo_envs.backends.contact_sensors import with_contact_sensors
-from cbo_envs.backends.mjx.dynamics import RescoringSimulator, view_of
+from cbo_envs.backends.mjx.dynamics import IMPL_FIELDS, RescoringSimulator, view_of
 from cbo_envs.backends.traced import blew_up
 from cbo_envs.core import mujoco_fields
 from cbo_envs.core.dynamics import Dynamics
@@ -32,7 +32,7 @@ from cbo_envs.support.runtime import import_mjx
 
 PROBES, MOST_STEPS = 4, 500
 ROOM, LEAST_CONTACTS, LEAST_ROWS = 2, 16, 64  # buffers hold this many times what the probes needed
-_OUTPUTS = (*mujoco_fields.DERIVED_FIELDS, "cvel", "cinert")
+_OUTPUTS = (*mujoco_fields.DERIVED_FIELDS, *mujoco_fields.ACTUATION_FIELDS, "cvel", "cinert")
 # Warp refuses these flags, and neither changes a rollout that stays sound.
 _IDLE_FLAGS = int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE) | int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)
 
@@ -121,7 +121,9 @@ class WarpDynamics(Dynamics):
 
         def one(blank: Any, state: State, changes: State) -> State:
             data = call(self._device_model.replace(**changes), blank.replace(**state))
-            found = {field: getattr(data._impl if field == "cinert" else data, field) for field in self._read}
+            found = {
+                field: getattr(data._impl if field in IMPL_FIELDS else data, field) for field in self._read
+            }
             found |= {field: getattr(data, field) for field in STEPPED_FIELDS}
             used = data._impl
             is_full = jnp.maximum(used.nacon, used.ncollision).max() > used.naconmax  # of all worlds together
@@ -190,7 +192,7 @@ class WarpDynamics(Dynamics):
             before = self._forward(*arguments)  # a step leaves what its last stage computed
         after = after | {"time": carry["time"] + self._model.opt.timestep, "ctrl": control}
         changed = {field: jnp.where(blown | after["overflowed"], jnp.nan, after[field]) for field in now}
-        return carry | changed, self._view(carry, before)
+        return carry | changed, self._view(carry | {"ctrl": control}, before)
 
 
 def _in_float32(leaf: Any) -> jax.Array:

@@ -29,7 +29,7 @@ FIELDS = (
     "ended",
     "weights",
 )
-INPUTS = ("control_change", "reference")  # what costs read of all this
+INPUTS = ("control_change", "reference", "gain_factors")  # what costs read of all this
 MAX_REFERENCE_NUMBERS = 1_000_000
 
 
@@ -47,6 +47,14 @@ def between_rows(count: int, times: Any, time: Any, xp: ModuleType = np) -> tupl
     position = xp.clip(xp.nan_to_num((time - times[..., 0]) / times[..., 1]), 0, count - 1)
     before = xp.floor(position).astype(int)
     return before, xp.minimum(before + 1, count - 1), position - before
+
+
+def gain_factors(nominal: Any, state: State) -> Any:
+    """How many times as strong as in the `nominal` MjModel each actuator is, in the model that `state` carries."""
+    changes, fields = state.get("model", {}), ("actuator_gainprm", "actuator_biasprm")
+    own = sum(abs(changes.get(field, getattr(nominal, field))).sum(axis=-1) for field in fields)
+    usual = sum(abs(getattr(nominal, field)).sum(axis=-1) for field in fields)
+    return own / np.where(usual, usual, 1)
 
 
 def control_memory(control: np.ndarray) -> State:

@@ -43,6 +43,8 @@ DERIVED_FIELDS = (
     "subtree_com",
     "actuator_force",
 )
+# What `torques.py` reads besides.
+ACTUATION_FIELDS = ("actuator_length", "actuator_velocity", "qfrc_actuator")
 # The fields of MjData behind each kind of velocity.
 _SOURCES = {
     "linvel": ("cvel", "xpos", "subtree_com"),
@@ -66,7 +68,7 @@ def is_contact_force(field: str) -> bool:
 
 
 def needs_forces(field: str) -> bool:
-    return field in ("sensordata", "actuator_force") or is_contact_force(field)
+    return field in ("sensordata", "actuator_force", *ACTUATION_FIELDS) or is_contact_force(field)
 
 
 def sources(fields: Iterable[str]) -> tuple[str, ...]:

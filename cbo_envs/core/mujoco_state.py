@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import mujoco
-import numpy as np
 
 from cbo_common import checks
 from cbo_envs import costs
-from cbo_envs.core import geom_distance
+from cbo_envs.core import geom_distance, torques
 from cbo_envs.core.mujoco_fields import DERIVED_FIELDS, vector_field
 from cbo_envs.models import mujoco_names
 
@@ -185,13 +184,8 @@ class MujocoState:
         return jnp.abs(self.qvel[dofs]) - most
 
     def torque_excess(self, limits: float | Mapping[str, float] | None = None, *, share: float = 1.0) -> Any:
-        """The same for the actuators' torques on joints, against a `share` of `limits` or else of the model's own."""
-        gears = mujoco_names.joint_gears(self._model)
-        dofs, most = mujoco_names.limits_by_dof(
-            self._model, limits or mujoco_names.torque_limits(self._model)
-        )
-        is_driven = gears[dofs].any(axis=1)
-        return jnp.abs(gears[dofs[is_driven]] @ self.actuator_force) - share * np.asarray(most)[is_driven]
+        """The same for the torques that actuators ask for, against a `share` of `limits` or else of the model's own."""
+        return torques.excess(self._model, self._read, limits, share)
 
     def _body_of(self, kind: str, index: int) -> int:
         return index if kind == "body" else int(getattr(self._model, f"{kind}_bodyid")[index])

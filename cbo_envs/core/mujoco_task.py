@@ -251,7 +251,8 @@ class MujocoTask(Task):
         """Backends compute and copy only what the costs read."""
         running: set[str] = set()
         terminal: set[str] = set()
-        self._check_costs(lambda _: self._probe(running), lambda _: self._probe(terminal, in_a_step=False))
+        is_twin = self._twin_of is not None  # whose terminal terms may hold the constraints of a step
+        self._check_costs(lambda _: self._probe(running), lambda _: self._probe(terminal, in_a_step=is_twin))
         self.running_fields, self.terminal_fields = tuple(sorted(running)), tuple(sorted(terminal))
         if "control_change" in running:
             self._start |= extras.control_memory(self._start["ctrl"].copy())
@@ -275,12 +276,14 @@ class MujocoTask(Task):
             return self._start[field].shape[1:]
         if field == "control_change":
             return (self.model.nu,)
+        if field == "gain_factors":
+            return (self.model.nactuator,)
         return (3,) if "/" in field else np.shape(getattr(self._data, field))
 
     def running_terms(self, view: Any, control: jax.Array) -> Terms:
         return self._with_termination(super().running_terms(view, control), view)
 
-    def terminal_terms(self, view: Any) -> Terms:
+    def terminal_terms(self, view: Any, control: jax.Array | None = None) -> Terms:
         return self._with_termination(super().terminal_terms(view), view)
 
     def _with_termination(self, terms: Terms, view: MujocoState) -> Terms:

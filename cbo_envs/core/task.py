@@ -288,7 +288,8 @@ class Task(metaclass=_TaskType):
             return {}
         return with_copied_constants(lambda: _named("running", cost(view, control)))
 
-    def terminal_terms(self, view: Any) -> Terms:
+    def terminal_terms(self, view: Any, control: jax.Array | None = None) -> Terms:
+        """The terminal cost, by term. Only a twin reads the `control`, which is the last that was applied."""
         if (cost := self._terminal_cost) is None:
             return {}
         return with_copied_constants(lambda: _named("terminal", cost(view)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.task import Task, Terms
 
-LEFT_OUT = -1e25  # a value below every real one, whose sums still fit a float32
+LEFT_OUT = -1e25  # stands for -inf. Its sums still fit a float32, and a weight of 0 makes it 0
 
 
 def excess(constraint: str) -> str:
@@ -21,7 +21,7 @@ def excess(constraint: str) -> str:
 
 
 def peak(constraint: str) -> str:
-    """The term with its largest value."""
+    """The term with its largest value. A NaN counts as `inf`."""
     return f"peak of {constraint}"
 
 
@@ -37,12 +37,10 @@ def gauged(task: Task) -> Task:
         values = task.running_constraints(view, control)
         return task.running_terms(view, control) | _gauges([(name, one, 1) for name, one in values.items()])
 
-    def terminal(view: Any) -> Terms:
-        # No control acts in the last state. Values that need one become NaN, and are left out.
-        last = task.running_constraints(_without_controls(view, task.nu), jnp.full(task.nu, jnp.nan))
-        parts = [
-            (name, jnp.where(jnp.isnan(one), LEFT_OUT, one), task.timestep) for name, one in last.items()
-        ]
+    def terminal(view: Any, control: Any = None) -> Terms:
+        if control is None:
+            control = view._read("ctrl") if isinstance(view, MujocoState) else jnp.full(task.nu, jnp.nan)
+        parts = [(name, one, task.timestep) for name, one in task.running_constraints(view, control).items()]
         parts += [(name, one, 1) for name, one in task.final_constraints(view).items()]
         return task.terminal_terms(view) | _gauges(parts)
 
@@ -53,10 +51,21 @@ def gauged(task: Task) -> Task:
 
 
 @functools.lru_cache(maxsize=32)
+def gauged_at_the_end(task: Task) -> Task:
+    """The terminal terms of `gauged`, also in a state where `terminate` holds. Its termination is 0 or 1."""
+    if not task.can_end_early:
+        return gauged(task)
+    terminal = gauged(task).terminal_terms
+    return _twin(
+        task, gauged_at_the_end, running_terms=lambda *_: {}, terminal_terms=terminal, termination_cost=None
+    )
+
+
+@functools.lru_cache(maxsize=32)
 def observing(task: Task) -> Task:
     """Its terminal terms are the numbers of the task's observation, named by their indices. It never ends early."""
 
-    def terminal(view: Any) -> Terms:
+    def terminal(view: Any, control: Any = None) -> Terms:
         return {f"{index:06}": number for index, number in enumerate(task.observe(view))}
 
     return _twin(task, observing, running_terms=lambda *_: {}, terminal_terms=terminal, termination_cost=None)
@@ -64,18 +73,11 @@ def observing(task: Task) -> Task:
 
 def _gauges(parts: list[tuple[str, Any, float]]) -> Terms:
     terms: Terms = {}
-    for name, values, weight in parts:
+    for name, given, weight in parts:
+        values = jnp.where(jnp.isnan(given), jnp.inf, jnp.maximum(given, LEFT_OUT))
         terms[excess(name)] = terms.get(excess(name), 0) + weight * jnp.sum(jnp.maximum(values, 0))
         terms[peak(name)] = jnp.maximum(terms.get(peak(name), -jnp.inf), jnp.max(values))
     return terms
-
-
-def _without_controls(view: Any, nu: int) -> Any:
-    if not isinstance(view, MujocoState):
-        return view
-    return MujocoState(
-        view._model, lambda field: jnp.full(nu, jnp.nan) if field == "control_change" else view._read(field)
-    )
 
 
 def _twin(task: Task, kind: Callable[[Task], Task], **own: Any) -> Task:

@@ -59,9 +59,14 @@ class Playback:
             del terms[TERMINATION]  # it counts among the `final_terms`
         return Moment(now.step + len(controls), state, now.paid + self._vector(terms)), bool(diverged[0])
 
+    def last_control(self) -> np.ndarray:
+        knot, step = divmod(max(self.last_step - 1, 0), self._task.steps_per_knot)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._task.knot_controls(self.plan, knot)[step]
+
     def final_terms(self) -> np.ndarray:
         """The terminal cost and the whole price of ending early, with no weights."""
-        terminal = self._simulator.terminal(self.at_knots[-1].state)
+        terminal = self._simulator.terminal(self.at_knots[-1].state, self.last_control()[None])
         return self._vector(termination.with_forfeit(self._task, terminal, self._knots_left))
 
     def terms(self) -> dict[str, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from cbo_envs.backends.selection import get_simulator
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.core import extras, twins
-from cbo_envs.core.task import State, Task
+from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems.playback import Playback
 
 
@@ -28,7 +28,9 @@ def along(task: Task, backend: str, start: State, plan: np.ndarray) -> np.ndarra
         )
         controls = np.array([task.knot_controls(plan, knot) for knot in range(knots)])
         rows = np.concatenate(during(task, backend, states, controls))[: played.last_step]
-    return np.vstack([rows, at_the_end(task, backend, played.at_knots[-1].state)])
+    return np.vstack(
+        [rows, at_the_end(task, backend, played.at_knots[-1].state, played.last_control()[None])]
+    )
 
 
 def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.ndarray:
@@ -43,18 +45,21 @@ def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.
             table[:, step, column] = np.where(diverged, np.inf, terms[twins.peak(name)] / task.timestep)
         if task.can_end_early:
             table[states["ended"], step] = -np.inf
-    return np.where(np.isnan(table), np.inf, table)
+    return _with_infinities(table)
 
 
-def at_the_end(task: Task, backend: str, states: State) -> np.ndarray:
-    """`(batch, constraints)` in last states."""
-    terms = _gauge(task, backend).terminal(states)
+def at_the_end(task: Task, backend: str, states: State, controls: np.ndarray) -> np.ndarray:
+    """`(batch, constraints)` in last states, with the last `controls` `(batch, nu)` still in force."""
+    terms = get_simulator(twins.gauged_at_the_end(twins.origin(task)), backend).terminal(states, controls)
     table = np.column_stack([terms[twins.peak(name)] for name in task.constraint_names]).astype(float)
-    table[table < twins.LEFT_OUT / 2] = -np.inf
     if task.can_end_early:
         is_terminal = np.isin(task.constraint_names, task.terminal_constraint_names)
-        table[terms["termination"] > 0] = np.where(is_terminal, np.inf, -np.inf)
-    return np.where(np.isnan(table), np.inf, table)
+        table[np.ix_(states["ended"] | (terms[TERMINATION] > 0), is_terminal)] = np.inf
+    return _with_infinities(table)
+
+
+def _with_infinities(table: np.ndarray) -> np.ndarray:
+    return np.select([np.isnan(table), table < twins.LEFT_OUT / 2], [np.inf, -np.inf], table)
 
 
 def _gauge(task: Task, backend: str) -> Simulator:

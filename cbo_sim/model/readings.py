@@ -32,6 +32,11 @@ _FRAME_FIELDS = {
     "geom_xpos": (_OBJECTS.mjOBJ_GEOM, kinds.POSITION),
     "geom_xmat": (_OBJECTS.mjOBJ_GEOM, kinds.LOCAL_DIRECTION),
 }
+_ACTUATOR_FIELDS = {
+    "actuator_force": "ACTUATORFRC",
+    "actuator_length": "ACTUATORPOS",
+    "actuator_velocity": "ACTUATORVEL",
+}
 _FRAME_SENSORS: dict[str, Values] = {
     "FRAMEPOS": {"kind": kinds.POSITION},
     "FRAMEQUAT": {"kind": kinds.QUATERNION},
@@ -117,8 +122,12 @@ def _field_probes(tables: Tables, field: str, mask: np.ndarray) -> Iterator[tupl
         yield 0, _vector(tables, field)
     elif field in tables.state_sizes:
         yield from ((number, _state(tables, field, number)) for number in numbers)
-    elif field == "actuator_force":
-        yield from ((number, {"kind": kinds.ACTUATOR_FORCE, "index": number}) for number in numbers)
+    elif field in _ACTUATOR_FIELDS:
+        for number in numbers:
+            yield number, _scalar_sensor(tables, _ACTUATOR_FIELDS[field], number) or {}
+    elif field == "qfrc_actuator":  # a free joint's rotation comes in the world's axes
+        for dof in numbers:
+            yield dof, {"kind": kinds.JOINT_DRIVE, "index": tables.frames.first_dof + dof}
     elif field == "subtree_com":
         for body in sorted({number // 3 for number in numbers}):
             yield 3 * body, _subtree(tables, kinds.SUBTREE_COM, body)

@@ -28,6 +28,8 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.support.runtime import import_mjx
 
+IMPL_FIELDS = ("cinert", "actuator_velocity")  # those that `mjx.Data` keeps in its `_impl`
+
 
 class RescoringSimulator(TracedSimulator):
     """For physics with room for only so many contacts. What fails there is made again on C MuJoCo."""
@@ -64,9 +66,9 @@ class RescoringSimulator(TracedSimulator):
             results = _with_row(results, row, self._on_c.advance(take(states, row), controls[row]))
         return results
 
-    def terminal(self, states: State) -> Terms:
-        terms = super().terminal(states)
-        for row in self._rows_for_c(np.isnan(sum(terms.values()))):
+    def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
+        terms = super().terminal(states, controls)
+        for row in self._rows_for_c(~np.isfinite(sum(terms.values()))):
             terms = _with_row(terms, row, self._on_c.terminal(take(states, row)))
         return terms
 
@@ -90,6 +92,8 @@ def view_of(model: mujoco.MjModel, carry: State, computed: Callable[[str], Any])
     def source(field: str) -> Any:
         if field == "control_change":
             return carry[field]
+        if field == "gain_factors":
+            return extras.gain_factors(model, carry)
         if field == "reference":
             rows = carry[field]
             before, after, share = extras.between_rows(
@@ -161,7 +165,7 @@ class MjxDynamics(Dynamics):
             if mujoco_fields.is_contact_force(field):
                 value = self._contact_force(model, data, *mujoco_fields.parse(field)[1])
             else:
-                value = data._impl.cinert if field == "cinert" else getattr(data, field)
+                value = getattr(data._impl if field in IMPL_FIELDS else data, field)
             if self.contact_cap is not None and mujoco_fields.needs_forces(field):
                 return jnp.where(self._has_too_many_contacts(data), jnp.nan, value)
             return value

@@ -115,7 +115,7 @@ class DoubleCartPole(MujocoTask):
         read = {*self.running_fields, *self.terminal_fields}
         read = read.union(*map(self.fields_read_by, self._beside_costs().values()))
         unknown += ["a terminate"] * self.can_end_early
-        unknown += [f"a cost that reads {field}" for field in sorted(read - set(READABLE_FIELDS))]
+        unknown += [f"a cost that reads {field}" for field in sorted(read - {*READABLE_FIELDS, "ctrl"})]
         if unknown:
             raise ValueError(
                 f"The jax backend cannot run this cartpole, because it has {'; '.join(unknown)}. Use backend='simd'."

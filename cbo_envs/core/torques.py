@@ -1,0 +1,142 @@
+"""The torques that a model's actuators ask for, and by how much they exceed their limits.
+
+MuJoCo reports forces after its clamps. A force that is not at a clamp is the one that was asked. One that is gets
+computed again, as `gain * input + bias`. Where that cannot explain it, as with a muscle, it counts as 1% too large.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+from mujoco import mjtBias, mjtDyn, mjtGain, mjtTrn
+
+from cbo_envs.models import mujoco_names
+
+ROUNDING, UNEXPLAINED = 1e-6, 0.01  # shares of a clamp's limit
+
+Read = Callable[[str], Any]  # a field of the state, by name
+
+
+def excess(
+    model: mujoco.MjModel, read: Read, limits: float | Mapping[str, float] | None, share: float
+) -> Any:
+    """A value for each limited joint. With no `limits`, those of other tendons and actuators follow."""
+    given, asked = _forces(model, read)
+    moments = _constant_moments(model)
+    joint_ranges = _ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid]
+    torques = _unclamped(read("qfrc_actuator"), joint_ranges, moments @ given) + moments @ (asked - given)
+    if limits:
+        dofs, most = mujoco_names.limits_by_dof(model, limits)
+        is_driven = moments[dofs].any(axis=1) | (not moments.any(axis=0).all())  # others may drive any joint
+        return jnp.abs(torques[dofs[is_driven]]) - share * most[is_driven]
+
+    pulls = _is_on_tendon(model) & (model.actuator_trnid[:, 0] == np.arange(model.ntendon)[:, None])
+    tendon_ranges = _ranges(model.tendon_actfrclimited, model.tendon_actfrcrange)
+    tensions = _unclamped(pulls @ given, tendon_ranges, pulls @ asked)
+    low, high = np.hstack([joint_ranges, tendon_ranges, _force_ranges(model)])
+    if not len(limited := np.flatnonzero(np.isfinite(high))):
+        raise ValueError("the model limits the torque of no joint. Pass limits.")
+    values = jnp.concatenate([torques, tensions, asked])[limited]
+    excesses = jnp.maximum(values - share * high[limited], share * low[limited] - values)
+
+    # An actuator's excess counts as that of its joint, through the gear, or as that of its tendon.
+    owners, gears = np.arange(len(high)), np.ones(len(high))
+    for actuator, target in enumerate(model.actuator_trnid[:, 0]):
+        index = model.nv + model.ntendon + actuator
+        if _is_on_tendon(model)[actuator]:
+            owners[index] = model.nv + target
+        elif moments[:, actuator].any():
+            owners[index] = model.jnt_dofadr[target]
+            gears[index] = abs(moments[owners[index], actuator])
+    belongs = np.unique(owners[limited])[:, None] == owners[limited]
+    return jnp.where(belongs, gears[limited] * excesses, -jnp.inf).max(axis=1)
+
+
+def _forces(model: mujoco.MjModel, read: Read) -> tuple[Any, Any]:
+    """What each actuator gives, and what it asks for. A motor's `ctrlrange` is a clamp too, and a servo's is not."""
+    given, length, velocity = (
+        read(f"actuator_{name}")[model.actuator_outadr] for name in ("force", "length", "velocity")
+    )
+    control = signal = within = read("ctrl")[model.actuator_ctrladr]
+    if not model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
+        signal = within = jnp.clip(control, *_control_ranges(model))
+    if model.na:
+        signal = jnp.where(model.actuator_actadr >= 0, read("act")[model.actuator_actadr], within)
+
+    gains, biases = model.actuator_gainprm.T, model.actuator_biasprm.T
+    has_affine_gain = model.actuator_gaintype == mjtGain.mjGAIN_AFFINE.value
+    has_affine_bias = model.actuator_biastype == mjtBias.mjBIAS_AFFINE.value
+    gain = gains[0] + has_affine_gain * (gains[1] * length + gains[2] * velocity)
+    bias = has_affine_bias * (biases[0] + biases[1] * length + biases[2] * velocity)
+    factors = read("gain_factors")
+    estimate = _is_affine(model) * factors * (gain * signal + bias)
+
+    asked = _unclamped(given, _ranges(model.actuator_forcelimited, model.actuator_forcerange), estimate)
+    # A tendon's clamp scales all its actuators down, so that none need be at a limit of its own.
+    is_scaled = _is_on_tendon(model) & np.isin(
+        model.actuator_trnid[:, 0], np.flatnonzero(model.tendon_actfrclimited)
+    )
+    asked = jnp.where(is_scaled & _is_affine(model), estimate, asked)
+    return given, asked + _is_motor(model) * factors * gain * (control - within)
+
+
+def _unclamped(values: Any, ranges: np.ndarray, estimates: Any) -> Any:
+    """`values` before they were clamped to `ranges`, given `estimates` of that."""
+    (low, high), slack = ranges, ROUNDING * jnp.abs(values)
+    side = 1.0 * (values >= high - slack) - (values <= low + slack)
+    beyond = side * (estimates - values)
+    return values + side * jnp.where(beyond >= -slack, beyond, UNEXPLAINED * jnp.abs(values))
+
+
+def _constant_moments(model: mujoco.MjModel) -> np.ndarray:
+    """`(nv, actuators)`: from the forces of those on a hinge, a slide or a fixed tendon to the joints' torques."""
+    moments = np.zeros((model.nv, model.nactuator))
+    for actuator, (kind, target) in enumerate(
+        zip(model.actuator_trntype, model.actuator_trnid[:, 0], strict=True)
+    ):
+        if (
+            kind <= mjtTrn.mjTRN_JOINTINPARENT.value
+            and model.jnt_type[target] >= mujoco.mjtJoint.mjJNT_SLIDE.value
+        ):
+            moments[model.jnt_dofadr[target], actuator] = 1
+        elif kind == mjtTrn.mjTRN_TENDON and model.tendon_type[target] == mujoco.mjtTendon.mjTENDON_FIXED:
+            wraps = model.tendon_adr[target] + np.arange(model.tendon_num[target])
+            moments[model.jnt_dofadr[model.wrap_objid[wraps]], actuator] = model.wrap_prm[wraps]
+    return moments * model.actuator_gear[model.actuator_outadr, 0]
+
+
+def _ranges(is_limited: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """The lows and the highs."""
+    return np.where(is_limited[:, None], ranges, [-np.inf, np.inf]).T
+
+
+def _control_ranges(model: mujoco.MjModel) -> np.ndarray:
+    return _ranges(model.actuator_ctrllimited, model.actuator_ctrlrange)[:, model.actuator_ctrladr]
+
+
+def _force_ranges(model: mujoco.MjModel) -> np.ndarray:
+    """Each actuator's `forcerange`, cut to what a motor's `ctrlrange` gives."""
+    ranges, motors = _ranges(model.actuator_forcelimited, model.actuator_forcerange), _is_motor(model)
+    by_control = np.sort(_control_ranges(model)[:, motors] * model.actuator_gainprm[motors, 0], axis=0)
+    ranges[:, motors] = np.clip(by_control, *ranges[:, motors])
+    return ranges
+
+
+def _is_on_tendon(model: mujoco.MjModel) -> np.ndarray:
+    return model.actuator_trntype == mjtTrn.mjTRN_TENDON.value
+
+
+def _is_affine(model: mujoco.MjModel) -> np.ndarray:
+    return (
+        (model.actuator_gaintype <= mjtGain.mjGAIN_AFFINE.value)
+        & (model.actuator_biastype <= mjtBias.mjBIAS_AFFINE.value)
+        & (model.actuator_plugin < 0)
+    )
+
+
+def _is_motor(model: mujoco.MjModel) -> np.ndarray:
+    """Whether the force is a multiple of the control, at once or after a filter."""
+    is_multiple = (model.actuator_gainprm[:, 0] != 0) & ~model.actuator_biasprm.any(axis=1)
+    return _is_affine(model) & is_multiple & (model.actuator_dyntype != mjtDyn.mjDYN_INTEGRATOR.value)
