@@ -177,7 +177,7 @@ class Episodes:
     def step(self, actions: np.ndarray) -> Outcome:
         """Play one knot in every episode that has not ended. The others cost nothing and stay as they are."""
         task, player, live = self.task, self._player(), ~self.ended
-        before = copy.deepcopy(self.states) if task.constraint_names else None
+        before = self._states_to_keep() if task.constraint_names else None
         knot = player.play(self.states, actions)
         sound = live > knot.diverged  # a diverged episode keeps its last sound state
         rows = slice(None) if sound.all() else np.flatnonzero(sound)
@@ -218,13 +218,20 @@ class Episodes:
             missed,
         )
 
+    def _states_to_keep(self) -> State:
+        """A copy that shares the randomized models. No step changes them, and backends know them by their arrays."""
+        if self.randomization is None:
+            return copy.deepcopy(self.states)
+        return {field: leaf if field == "model" else leaf.copy() for field, leaf in self.states.items()}
+
     def _violations(self, before: State, actions: np.ndarray, ended: np.ndarray, live: np.ndarray) -> Terms:
         """0 for a constraint that is met."""
         task = self.task
         controls = np.repeat(actions[:, None], task.steps_per_knot, axis=1)
         worst = violations.during(task, self.backend, before, controls).max(axis=1, initial=0)
         if ended.any():
-            worst[ended] = np.maximum(worst, violations.at_the_end(task, self.backend, self.states))[ended]
+            last = violations.at_the_end(task, self.backend, self.states, actions)
+            worst[ended] = np.maximum(worst, last)[ended]
         self.is_feasible &= ~live | ~worst.any(axis=1)
         return dict(zip(task.constraint_names, worst.T, strict=True))
 
