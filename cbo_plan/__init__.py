@@ -2,6 +2,8 @@
 
 from cbo_plan.control.controller import Controller
 from cbo_plan.control.episode import Episode, run_episode
+from cbo_plan.evaluation.evaluating import evaluate
+from cbo_plan.evaluation.report import Report
 from cbo_plan.feedback.following import Follower, follow
 from cbo_plan.feedback.policy import Policy
 from cbo_plan.feedback.stabilizing import stabilize
@@ -16,8 +18,10 @@ __all__ = [
     "Episode",
     "Follower",
     "Policy",
+    "Report",
     "Result",
     "Search",
+    "evaluate",
     "find_policy",
     "follow",
     "plan",

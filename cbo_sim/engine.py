@@ -3,7 +3,9 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +31,7 @@ STATE_FIELDS = (*(part.replace("qacc", "qacc_warmstart") for part in STATE_PARTS
 VARIABLE_FIELDS = frozenset(
     ("body_mass", "body_inertia", "geom_friction", "pair_friction", "actuator_gainprm", "actuator_biasprm")
 ) | {"body_subtreemass", "body_invweight0", "dof_invweight0", "dof_M0", "tendon_invweight0", "actuator_acc0"}
+VARIABLE_FIELDS |= {"body_ipos", "body_sameframe", "geom_sameframe", "site_sameframe"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Engine:
         self.lanes, self.has_bonds = self.target.lanes, len(self._tables.values["bonds"]) > 0
         self._nothing = Score(self.readings({}), lambda fields: None, 0)
         self._idle: list[Workspace] = []
+        self._scratch_lock = threading.Lock()
         blank = self._tables.frames.data
         self._blank_state = {field: np.array(getattr(blank, field), float) for field in STATE_FIELDS}
         self._columns, start = {}, 0  # of a row of states
@@ -99,13 +103,20 @@ class Engine:
         """The model with other values for some of `VARIABLE_FIELDS`, as `rollout` takes it."""
         if unknown := sorted(changes.keys() - VARIABLE_FIELDS):
             raise UnsupportedError([f"a {field} that differs between rollouts" for field in unknown])
-        model = copy.copy(self._tables.frames.model)
-        for field, value in changes.items():
-            getattr(model, field)[...] = value
-        tables = make_tables(model)
+        with self._scratch_lock:
+            model = self._scratch
+            for field in VARIABLE_FIELDS:
+                getattr(model, field)[...] = changes.get(field, getattr(self._tables.frames.model, field))
+            tables = make_tables(model)
+            parameters = parameters_of(tables)
         if tables.constants != self._tables.constants or tables.sizes != self._tables.sizes:
             raise UnsupportedError(["a servo's damping that only some rollouts have"])
-        return parameters_of(tables)
+        return parameters
+
+    @functools.cached_property
+    def _scratch(self) -> mujoco.MjModel:
+        """Copying a model with meshes takes longer than making a variant's tables."""
+        return copy.copy(self._tables.frames.model)
 
     def rollout(
         self,

@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
+import cbo_plan
 from cbo_common.files import read_text, replacing
 from cbo_envs import Trajectory
+from cbo_plan.feedback.ilqr import Run
 from cbo_track.clips.clip import Clip
-from cbo_track.method.playing import Run
 from cbo_track.outputs import files
 from cbo_track.outputs.page import save_page
 from cbo_track.outputs.verdict import Verdict
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "verdict.json"
 FILES = ("trajectory.npz", "motion.npz", "motion.csv", "report.html", RECORD)
+_EXECUTION_IN_FORMAT_1 = "Its 20 plants had masses ±10% and friction ±20%, but exact sensors and no delay."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Motion:
         clip: as it was tracked, on the floor.
         qpos, qvel: the state at the start of each command, 50 a second, and at the end.
         commands, gains: `commands[k] - gains[k] @ error` keeps a plant on the motion.
+        policy: the same with `act`, and with a balance after the end if it `holds_the_end`.
+        report: how that fares under a robot's conditions, if the clip is tracked.
         rollouts: those of a stretch of the clip, summed over the stretches.
         fingerprint: of the clip, the robot and the settings.
     """
@@ -39,6 +43,8 @@ class Motion:
     rollouts: int
     fingerprint: str
     gains: np.ndarray = dataclasses.field(repr=False)
+    policy: cbo_plan.Policy = dataclasses.field(repr=False)
+    report: cbo_plan.Report | None = dataclasses.field(repr=False)
     _run: Run = dataclasses.field(repr=False)
 
     @property
@@ -56,7 +62,7 @@ class Motion:
     @functools.cached_property
     def trajectory(self) -> Trajectory:
         """As an export, with a row for each physics step."""
-        return files.as_trajectory(self.clip, self._run, self.gains)
+        return files.as_trajectory(self.clip, self._run, self.policy.feedback)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `FILES`. The verdict comes last, so a folder that has one is whole."""
@@ -76,6 +82,12 @@ class Motion:
             self.verdict
         )
         record |= {"box": robot.box and dataclasses.asdict(robot.box), "servos": robot.servos}
+        joints = self.report.joints if self.report else {}
+        record |= {"holds_the_end": self.policy.holds_the_end}
+        record["joints"] = {
+            name: {key: value if np.isfinite(value) else None for key, value in joint._asdict().items()}
+            for name, joint in joints.items()
+        }
         record |= {"rollouts": self.rollouts, "fingerprint": self.fingerprint}
         with replacing(folder / RECORD) as partial:
             partial.write_text(json.dumps(record, indent=1) + "\n", "utf-8")
@@ -87,6 +99,9 @@ def read_record(folder: Path) -> tuple[Verdict, dict[str, Any]]:
         record = json.loads(read_text(folder / RECORD, 10**6))
         if record["format"] > FORMAT:
             raise ValueError(f"it has format {record['format']}, of a later release.")
+        if record["format"] == 1:
+            record |= {"why": None if record["outcome"].startswith("tracked") else record["outcome"]}
+            record |= {"execution": _EXECUTION_IN_FORMAT_1}
         return Verdict(**{field.name: record[field.name] for field in dataclasses.fields(Verdict)}), record
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"Cannot read {folder / RECORD}: {error}") from None

@@ -8,17 +8,20 @@ from pathlib import Path
 import numpy as np
 import threadpoolctl
 
+import cbo_plan
 from cbo_common import checks
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.progress import Stage, stage
 from cbo_envs.support import fingerprints
+from cbo_plan.feedback.ilqr import Run
 from cbo_track.clips.clip import Clip
-from cbo_track.method import stretches
-from cbo_track.method.playing import Run
-from cbo_track.method.stretches import LOST, Stretch
+from cbo_track.method import nearness, stretches
+from cbo_track.method.execution import as_policy
+from cbo_track.method.search import quick_fitter, tracking_problem
+from cbo_track.method.stretches import HOPELESS, Stretch
 from cbo_track.method.target import Target, on_the_floor
 from cbo_track.motion import Motion
-from cbo_track.outputs.verdict import judge, share_that_executes
+from cbo_track.outputs.verdict import judge
 from cbo_track.robots.robot import RATE
 
 LEAST_EFFORT, MOST_EFFORT = 0.05, 100
@@ -75,8 +78,8 @@ def track(
                     stretches.save(stretch, file, identity)
             done.append(stretch)
             progress.done = end
-            miss = stretch.run.qpos[-1, clip.robot.root[:3]] - target.qpos[end, clip.robot.root[:3]]
-            if len(stretch.gains) < end - first or np.linalg.norm(miss) > 2 * LOST:
+            miss = np.linalg.norm((stretch.run.qpos[-1] - target.qpos[end])[clip.robot.root[:3]])
+            if len(stretch.gains) < end - first or miss > HOPELESS * nearness.BASE * clip.robot.size:
                 break
         run, gains = (
             _joined([stretch.run for stretch in done]),
@@ -87,9 +90,17 @@ def track(
                 f"The simulation of {clip.name} blows up at its first pose. Start the clip elsewhere."
             )
         progress.status = "trying perturbed plants"
-        verdict = judge(clip, run.qpos, share_that_executes(clip, run, gains, seed), shift)
+        last = tracking_problem(target.part(first, end - first), run.state(-1))
+        policy, verdict = (
+            as_policy(target, run, gains, quick_fitter(last, seed), seed),
+            judge(clip, run.qpos, shift),
+        )
+        report = cbo_plan.evaluate(policy.problem, policy, seed=seed) if verdict.success else None
+        verdict = verdict.with_execution(report) if report else verdict
         progress.status = verdict.outcome
-    return Motion(clip, verdict, sum(stretch.rollouts for stretch in done), identity, gains, run)
+    return Motion(
+        clip, verdict, sum(stretch.rollouts for stretch in done), identity, gains, policy, report, run
+    )
 
 
 def fingerprint(clip: Clip, seed: int, effort: float) -> str:
@@ -103,7 +114,5 @@ def _report(progress: Stage, first: int, end: int, share: float, work: str) -> N
 
 
 def _joined(runs: list[Run]) -> Run:
-    qpos, qvel, warm_starts = (
-        np.concatenate([runs[0][part][:1], *(run[part][1:] for run in runs)]) for part in range(3)
-    )
-    return Run(qpos, qvel, warm_starts, np.concatenate([run.commands for run in runs]))
+    states = (np.concatenate([runs[0][part][:1], *(run[part][1:] for run in runs)]) for part in range(4))
+    return Run(*states, np.concatenate([run.commands for run in runs]))  # type: ignore[call-arg]

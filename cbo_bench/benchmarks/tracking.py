@@ -4,6 +4,7 @@ The baseline is what one would write first: a receding window of joint targets a
 cross-entropy method on `mujoco.batch`, on the model as given. It has no gains.
 """
 
+import dataclasses
 import math
 import tempfile
 import time
@@ -24,7 +25,7 @@ from cbo_envs import splines
 from cbo_envs.support import mujoco_log
 from cbo_envs.support.runtime import num_threads
 from cbo_track.method import weights
-from cbo_track.method.playing import play
+from cbo_track.method.execution import player_of
 from cbo_track.method.target import Target, on_the_floor
 from cbo_track.outputs.verdict import judge
 from cbo_track.robots.robot import RATE
@@ -55,14 +56,14 @@ def plain_cem(clip: cbo_track.Clip, seconds: float) -> cbo_track.Verdict:
             order = np.argsort(_costs(batch, part, state, part.qpos[1:, joints] + spline @ knots))
             best, mean = knots[order[0]], knots[order[:ELITES]].mean(axis=0)
             spread = (spread + knots[order[:ELITES]].std(axis=0)) / 2
-        run = play(model, state, (part.qpos[1:, joints] + spline @ best)[:STRIDE])
+        run = player_of(clip.robot, state).play((part.qpos[1:, joints] + spline @ best)[:STRIDE])
         if np.isnan(run.qpos).any():
             break
         rows += list(run.qpos[bool(rows) :])
         state, mean = run.state(-1), best[np.minimum(np.arange(KNOTS) + STRIDE // COMMANDS_A_KNOT, KNOTS - 1)]
         if np.linalg.norm((run.qpos[-1] - part.qpos[STRIDE])[clip.robot.root[:3]]) > 0.5:
             break
-    return judge(clip, np.array(rows[: target.commands + 1]), math.nan, shift)
+    return dataclasses.replace(judge(clip, np.array(rows[: target.commands + 1]), shift), executes=math.nan)
 
 
 def _costs(batch: Batch, part: Target, state: dict[str, np.ndarray], commands: np.ndarray) -> np.ndarray:

@@ -171,6 +171,12 @@ def track(
         str | None,
         option("Add the clip's object: half-sizes in metres, then perhaps kg and friction.", metavar="X,Y,Z"),
     ] = None,
+    motion: Annotated[int | None, option("Which of a file's several motions, from 1.", metavar="N")] = None,
+    joint_order: Annotated[
+        str | None, option("mujoco, isaac, isaac-gym or breadth-first, or the columns' joints, with commas.")
+    ] = None,
+    quaternion: Annotated[str | None, option("The order of its numbers: xyzw or wxyz.")] = None,
+    up: Annotated[str | None, option("The clips' axis that points up: z, y, -z or -y.")] = None,
     effort: Annotated[float, option("A factor on the rollouts.")] = 1.0,
     seed: Annotated[int, option("Seeds the search.")] = 0,
     backend: Annotated[str, option("For the search: auto, simd32, simd or warp.")] = "auto",
@@ -178,13 +184,14 @@ def track(
 ) -> None:
     """Turn kinematic clips into motions that a robot can do. The same command again resumes.
 
-    The exit code is 1 if a clip was lost, or if one in a folder could not be read.
+    The exit code is 1 if a clip was not tracked, or if one in a folder could not be read.
     """
     with stage("Loading JAX and MuJoCo"):
         from cbo_bench.cli import tracking
 
+    reading = tracking.Reading(fps, start, end, motion, joint_order, quaternion, up)
     settings = tracking.Settings(
-        os.path.expanduser(robot), tracking.box_from(box), fps, start, end, seed, effort, backend.lower()
+        os.path.expanduser(robot), tracking.box_from(box), reading, seed, effort, backend.lower()
     )
     raise typer.Exit(0 if tracking.track_and_print(source, out, settings, scheduler) else 1)
 
@@ -288,7 +295,7 @@ def replay(
     perturb: Annotated[
         list[str] | None,
         option(
-            "Those plants' mass, friction, gain, start_noise, substeps or samples. Repeatable.",
+            "A field of those plants' Randomization, such as mass, latency, push or samples. Repeatable.",
             metavar="KEY=VALUE",
         ),
     ] = None,
@@ -304,10 +311,9 @@ def replay(
     If the run is of a task file or module, that is named and then imported: its code runs. Replay only folders
     that you trust, or give the task yourself with --task.
     """
-    from cbo_bench.cli.perturbing import Perturbation
     from cbo_bench.cli.replay import Outputs, replay_plan
 
-    perturbation = Perturbation.from_flags(as_table(perturb)) if feedback or perturb or mpc else None
+    perturbation = as_table(perturb) if feedback or perturb or mpc else None
     outputs = Outputs(out, viewer, fps, camera, follow, export, rate, perturbation, mpc, tuple(include or ()))
     raise typer.Exit(0 if replay_plan(source, task, seed, backend, as_table(options), outputs) else 1)
 

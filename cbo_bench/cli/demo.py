@@ -11,17 +11,15 @@ import cbo_plan
 import cbo_sim
 import cbo_track
 from cbo_bench.cli import printing
+from cbo_bench.cli.perturbing import film
 from cbo_bench.runs import folders
-from cbo_bench.runs.executing import execute
 from cbo_bench.studies.files import built_in
 from cbo_common.progress import stage
-from cbo_envs.closed_loop.trials import Trials
 from cbo_envs.export.animation import render_states
 
 TASK, BUDGET = "g1-walk", 3000
 FPS, SIZE = 8, (320, 260)
 CLIP_SECONDS, EFFORT = 2.0, 0.3
-PLANT = cbo_envs.Randomization(samples=1, mass=0.05, start_noise=0.01)
 
 _PAGE = """<!doctype html><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>cbo-robotics</title>
@@ -30,9 +28,9 @@ _PAGE = """<!doctype html><meta charset="utf-8"><meta name="viewport" content="w
 <h2>A plan, and its execution</h2>
 <p>{{ walk }}</p>
 <img src="demo-walk.gif" style="max-width: 100%" alt="The plan, and the same on another plant under feedback">
-<p>Left: the plan. Right: under feedback, on a plant with other masses, another start and half the time step.</p>
+<p>Left: the plan. Right: under feedback, on the first of those plants.</p>
 <h2>A tracked clip</h2>
-<p>A kinematic clip became a motion: {{ clip }}.
+<p>A kinematic clip became a motion: {{ clip }}
 <a href="{{ clip_folder }}/report.html">Watch it beside the clip.</a></p>
 <h2>A comparison</h2>
 <p>Three optimizers on the double cartpole, over eight seeds. <a href="report.html">Read the report.</a></p>
@@ -55,22 +53,17 @@ def run_demo(out: Path) -> None:
         .render(walk=walk, clip=clip, clip_folder=clip_folder)
     )
     folders.write_atomically(out / "demo.html", page)
-    print(f"{walk}\nA clip of {CLIP_SECONDS:g} s: {clip}.\nOpen {out / 'demo.html'}")
+    print(f"{walk}\nA clip of {CLIP_SECONDS:g} s: {clip}\nOpen {out / 'demo.html'}")
 
 
 def _walk(problem: cbo_envs.Problem, out: Path) -> str:
     found = cbo_plan.plan(problem, max_evals=BUDGET, search_backend="simd32", progress=True)
     with stage("Trying the plan on perturbed plants"):
         policy = cbo_plan.stabilize(problem, found.x)
-        (execution,) = execute(
-            problem, policy, Trials(problem, found.x).draw(PLANT, [2], np.random.default_rng(0))
-        )
         outcome = f"A G1 walks at a cost of {found.cost:.3g}, after {BUDGET:,} rollouts. {policy.robustness}"
     with stage("Drawing"):
         planned = cbo_envs.render_plan(problem, found.x, fps=FPS, width=SIZE[0], height=SIZE[1])
-        executed = render_states(
-            problem.task, lambda: execution.sampled(problem.task.timestep, FPS)[1], *SIZE
-        )
+        executed = render_states(problem.task, lambda: film(problem, policy.robustness.report, FPS)[1], *SIZE)
         frames = [np.hstack(pair) for pair in zip(planned, executed, strict=False)]
         cbo_envs.save_animation(frames, out / "demo-walk.gif", FPS)
     return outcome

@@ -1,4 +1,4 @@
-"""How a plan fares on perturbed plants, with and without feedback."""
+"""What the commands print of `cbo_plan.evaluate`: how a plan fares on perturbed plants, with and without feedback."""
 
 import dataclasses
 from typing import Any
@@ -8,81 +8,85 @@ import numpy as np
 import cbo_envs
 import cbo_plan
 from cbo_bench.console import print_table
-from cbo_bench.runs.executing import Execution, execute
 from cbo_common import checks
 from cbo_common.progress import stage
-from cbo_envs.closed_loop.trials import Outcomes, Trials
+from cbo_envs import Randomization
+from cbo_envs.core.task import State
+from cbo_plan.evaluation.evaluating import conditions_for, mujoco_task_of
+from cbo_plan.feedback.stabilizing import PLANTS
 
-DEFAULTS = {"samples": 20, "mass": 0.02, "friction": 0.0, "gain": 0.0, "start_noise": 0.01, "substeps": 2}
-MAX_SAMPLES, MAX_SUBSTEPS = 200, 32
-_LABELS = {
-    "mass": "Masses off by up to {share:g}%",
-    "friction": "Friction off by up to {share:g}%",
-    "gain": "Actuators off by up to {share:g}%",
-    "start_noise": "Start noise of {value:g}",
-}
+KEYS = [field.name for field in dataclasses.fields(Randomization) if field.name not in ("reduce", "tail")]
+SAMPLES = 20
+_KINDS = [[field] for field in ("mass", "friction", "gain", "center_of_mass", "start_noise", "substeps")]
+_KINDS += [["rate", "latency"], ["sensor_noise", "rate"], ["push"]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Perturbation:
-    spread: cbo_envs.Randomization
-    substeps: int  # a plant's physics steps in one of the plan's
-    is_default: bool
-
-    @classmethod
-    def from_flags(cls, given: dict[str, Any]) -> "Perturbation":
-        for key in given:
-            checks.choice("--perturb key", key, DEFAULTS)
-        values: dict[str, Any] = DEFAULTS | given
-        checks.whole("samples", values["samples"], maximum=MAX_SAMPLES)
-        substeps = checks.whole("substeps", values.pop("substeps"), maximum=MAX_SUBSTEPS)
-        return cls(cbo_envs.Randomization(**values), substeps, is_default=not given)
-
-    def cases(self) -> dict[str, tuple[cbo_envs.Randomization, int]]:
-        """By their description: no change, each kind alone, and all at once."""
-        exact, cases = cbo_envs.Randomization(samples=1), {}
-        for field, label in _LABELS.items():
-            if value := getattr(self.spread, field):
-                alone = cbo_envs.Randomization(samples=self.spread.samples, **{field: value})
-                cases[label.format(value=value, share=100 * value)] = alone, 1
-        if self.substeps > 1:
-            cases[f"1/{self.substeps} of the time step"] = exact, self.substeps
-        if len(cases) > 1:
-            cases["All at once"] = self.spread, self.substeps
-        return {"The task's own": (exact, 1)} | cases
+def conditions_from_flags(problem: cbo_envs.Problem, given: dict[str, Any]) -> Randomization:
+    """A robot's conditions, with the changes of `--perturb`."""
+    task = mujoco_task_of(problem)
+    changes = {checks.choice("--perturb key", key, KEYS): value for key, value in given.items()}
+    return conditions_for(task, "--perturb", vars(Randomization.of_a_robot(task.model, SAMPLES)) | changes)
 
 
 def stabilize_and_print(
-    problem: cbo_envs.Problem, plan: np.ndarray, perturbation: Perturbation, seed: int
+    problem: cbo_envs.Problem, plan: np.ndarray, given: dict[str, Any], seed: int
 ) -> cbo_plan.Policy:
+    """In the task's own model, under each perturbation alone, and under all at once."""
+    conditions, exact = conditions_from_flags(problem, given), Randomization(samples=1)
     with stage("Choosing gains"):
-        worlds = None if perturbation.is_default else dataclasses.replace(perturbation.spread, samples=12)
+        worlds = dataclasses.replace(conditions, samples=PLANTS) if given.keys() - {"samples"} else None
         policy = cbo_plan.stabilize(problem, plan, worlds=worlds, seed=seed)
-    # Another stream than that of `stabilize`, so these plants are new to the gains.
-    trials, rng, rows = Trials(problem, policy.plan), np.random.default_rng([seed, 3]), []
+    cases = {"The task's own model": exact}
+    for kind in _KINDS:
+        if getattr(conditions, kind[0]) != getattr(exact, kind[0]) or (
+            "latency" in kind and conditions.latency
+        ):
+            alone = Randomization(conditions.samples, **{field: getattr(conditions, field) for field in kind})
+            cases[alone.in_words()[:1].upper() + alone.in_words()[1:]] = alone
+    cases["All at once"], rows = conditions, []
     with stage("Playing on perturbed plants"):
-        for label, (spread, substeps) in perturbation.cases().items():
-            outcomes = trials.run([policy.open_loop, policy.law], trials.draw(spread, [substeps], rng))
-            rows.append([label, _summary(outcomes, 0), _summary(outcomes, 1)])
+        for label, plants in cases.items():
+            reports = [cbo_plan.evaluate(problem, controller, plants, seed) for controller in (plan, policy)]
+            rows.append(
+                [
+                    label,
+                    *(
+                        f"{np.median(one.costs):.3g}, {one.successes} of {one.trials} succeed"
+                        for one in reports
+                    ),
+                ]
+            )
     print(f"Gains: {policy.method}")
-    print_table("Median costs on C MuJoCo", ("Plant", "Without feedback", "With feedback"), rows)
+    print_table("Median costs", ("Plant", "Without feedback", "With feedback"), rows)
+    print(f"With feedback, {reports[1]}")
+    print_joints(reports[1])
     return policy
 
 
+def print_joints(report: cbo_plan.Report) -> None:
+    header = ("Joint", "Torque asked", "Its limit", "Saturated, s", "Top speed", "Largest step of command")
+    rows = [[name, *(f"{figure:.3g}" for figure in joint)] for name, joint in report.joints.items()]
+    print_table("The worst of these plants", header, rows)
+
+
 def follow_on_plants(
-    problem: cbo_envs.Problem, policy: cbo_plan.Policy, perturbation: Perturbation, seed: int
-) -> list[Execution]:
-    rng = np.random.default_rng([seed, 4])
-    plants = Trials(problem, policy.plan).draw(perturbation.spread, [perturbation.substeps], rng)
-    with stage("Following the plan by MPC", len(plants)) as current:
-        return execute(problem, cbo_plan.follow(problem, policy, seed=seed), plants, current)
+    problem: cbo_envs.Problem, policy: cbo_plan.Policy, given: dict[str, Any], seed: int
+) -> cbo_plan.Report:
+    follower = cbo_plan.follow(problem, policy, seed=seed)
+    return cbo_plan.evaluate(problem, follower, conditions_from_flags(problem, given), seed, progress=True)
 
 
-def describe_following(executions: list[Execution]) -> str:
-    text = f"Under MPC, with all at once: a median cost of {np.median([one.cost for one in executions]):.3g}"
-    if executions[0].success is None:
-        return text
-    return f"{text}, {sum(bool(one.success) for one in executions)} of {len(executions)} succeed"
+def film(problem: cbo_envs.Problem, report: cbo_plan.Report, fps: float) -> tuple[np.ndarray, list[State]]:
+    """The times and states of the first plant, over the task's horizon."""
+    run = report.first_run
+    times = run["time"] - run["time"][0]
+    last = min(
+        np.searchsorted(times, problem.task.horizon - 1e-9), np.isfinite(run["qpos"]).all(axis=1).sum() - 1
+    )
+    steps = np.unique(np.linspace(0, last, max(2, round(times[last] * fps) + 1)).round().astype(int))
+    return times[steps], [
+        problem.start | {field: values[step] for field, values in run.items()} for step in steps
+    ]
 
 
 def print_robustness(problem: cbo_envs.Problem, plan: np.ndarray, seed: int) -> None:
@@ -95,11 +99,3 @@ def print_robustness(problem: cbo_envs.Problem, plan: np.ndarray, seed: int) -> 
     except ValueError as error:
         line = f"It was not tried on perturbed plants. {error}"
     print(line)
-
-
-def _summary(outcomes: Outcomes, law: int) -> str:
-    costs = outcomes.costs[law]
-    text = f"{np.median(costs):.3g}"
-    if outcomes.successes is None:
-        return text
-    return f"{text}, {outcomes.successes[law].sum()} of {len(costs)} succeed"

@@ -11,7 +11,7 @@ import cbo_envs
 from cbo_bench import names
 from cbo_bench.cli.flags import merged
 from cbo_bench.cli.outputs import check_file, check_video, check_viewer
-from cbo_bench.cli.perturbing import Perturbation, describe_following, follow_on_plants, stabilize_and_print
+from cbo_bench.cli.perturbing import film, follow_on_plants, stabilize_and_print
 from cbo_bench.cli.printing import cost_and_terms, judge_and_print
 from cbo_bench.runs import staleness
 from cbo_bench.runs.plans import read_plan
@@ -34,7 +34,7 @@ class Outputs:
     follow: str | None
     export: Path | None
     rate: float | None
-    perturbation: Perturbation | None = None  # the plants to try feedback on
+    perturbation: dict[str, Any] | None = None  # the plants to try feedback on
     mpc: bool = False
     include: tuple[str, ...] = ()
 
@@ -102,9 +102,9 @@ def replay_plan(
     if outputs.perturbation is not None:
         policy = stabilize_and_print(problem, plan, outputs.perturbation, request.seed)
         if outputs.mpc:
-            executions = follow_on_plants(problem, policy, outputs.perturbation, request.seed)
-            print(describe_following(executions))
-            followed = executions[0].sampled(problem.task.timestep, outputs.fps)[1]
+            report = follow_on_plants(problem, policy, outputs.perturbation, request.seed)
+            print(f"Under MPC, at a median cost of {np.median(report.costs):.3g}, {report}")
+            followed = film(problem, report, outputs.fps)[1]
     if outputs.export is not None:
         cbo_envs.export_trajectory(
             problem, plan, outputs.export, rate=outputs.rate, feedback=policy, include=outputs.include

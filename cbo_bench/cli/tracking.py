@@ -8,7 +8,7 @@ import numpy as np
 import cbo_track
 from cbo_bench.console import print_table
 from cbo_bench.tracking import data_set
-from cbo_bench.tracking.jobs import Settings, stored_verdict, track_into
+from cbo_bench.tracking.jobs import Reading, Settings, folder_for, stored_verdict, track_into
 from cbo_bench.tracking.workers import Outcome
 from cbo_common.progress import stage
 
@@ -32,9 +32,11 @@ def box_from(text: str | None) -> cbo_track.Box | None:
 
 def track_and_print(source: Path, out: Path | None, settings: Settings, scheduler: str | None) -> bool:
     """Returns whether every clip was read and tracked."""
-    out = out or Path("runs", source.resolve().stem)
+    is_default, out = out is None, out or Path("runs", source.resolve().stem)
     if source.is_dir():
-        outcomes = data_set.track_folder(source, out, settings, scheduler=scheduler, progress=True)
+        outcomes = data_set.track_folder(
+            source, out, settings, scheduler=scheduler, progress=True, may_rename=is_default
+        )
         _print_data_set(outcomes, out)
         return all(not isinstance(outcome, str) and outcome.tracked for outcome in outcomes.values())
     if scheduler is not None:
@@ -43,13 +45,19 @@ def track_and_print(source: Path, out: Path | None, settings: Settings, schedule
         )
     with stage("Reading the clip"):
         is_example = str(source) == EXAMPLE and not source.exists()
-        if is_example and (settings.fps, settings.start, settings.end) != (None, None, None):
-            raise ValueError("--fps, --start and --end are for a clip's file. The example is tracked whole.")
+        if is_example and settings.reading != Reading():
+            raise ValueError(
+                "--fps, --start, --end and their like are for a clip's file. The example is tracked whole."
+            )
         clip = cbo_track.example_clip(settings.load_robot()) if is_example else settings.load_clip(source)
-    for joint, (kp, kd) in clip.robot.servos.items():
-        print(f"{joint} has a torque motor, and gets a servo with kp {kp:g} and kd {kd:g}.")
-    verdict = stored_verdict(clip, source, out, settings) or track_into(clip, out, settings, progress=True)
+    out = folder_for(clip, source, out, settings, may_differ=is_default)
+    verdict = stored_verdict(out) or track_into(clip, out, settings, progress=True)
     print(f"{clip.name}, {clip.seconds:.1f} s: {verdict}")
+    if clip.robot.servos:
+        kp, kd = (
+            f"{min(gains):.3g} to {max(gains):.3g}" for gains in zip(*clip.robot.servos.values(), strict=True)
+        )
+        print(f"Its commands are targets for servos with kp {kp} and kd {kd}. The files state each joint's.")
     print(
         f"The motion is in {out}. To watch it, open {out / 'report.html'}, or: cbo view {shlex.quote(str(out))}"
     )
@@ -74,4 +82,7 @@ def _print_data_set(outcomes: dict[str, Outcome], out: Path) -> None:
     if tracked:
         bodies, joints = np.median([(verdict.body_error, verdict.joint_error) for verdict in tracked], axis=0)
         line += f", with median errors of {100 * bodies:.1f} cm and {joints:.3f} rad"
+        print(
+            f"Executes, as for {next(name for name in verdicts if verdicts[name].tracked)}: {tracked[0].execution}"
+        )
     print(f"{line}. The table is in {out / data_set.SUMMARY}.")

@@ -18,7 +18,7 @@ import cbo_plan
 from cbo_bench import names
 from cbo_bench.cli import perturbing, replay
 from cbo_bench.cli.flags import merged
-from cbo_bench.cli.printing import cost_and_terms, verdict
+from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.runs import policies, recipes, several
 from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.request import start_afresh, storable
@@ -156,10 +156,9 @@ def player_page(
         motion = Motion.of(problem, plan)
     if mpc:
         policy = cbo_plan.stabilize(problem, plan, seed=request.seed)
-        plants = perturbing.Perturbation.from_flags({"samples": 1})
-        (execution,) = perturbing.follow_on_plants(problem, policy, plants, request.seed)
-        motion = motion.beside(*execution.sampled(problem.task.timestep, FPS))
-        outcome = f"On a perturbed plant, under MPC: cost {execution.cost:.4g}{verdict(execution.success)}."
+        report = perturbing.follow_on_plants(problem, policy, {"samples": 1}, request.seed)
+        motion = motion.beside(*perturbing.film(problem, report, FPS))
+        outcome = f"On a perturbed plant, under MPC: cost {report.costs[0]:.4g}. {report}"
     return Page(names.task_label(request.task), lambda server: Player(server, problem.task, motion, outcome))
 
 

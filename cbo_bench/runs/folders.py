@@ -33,6 +33,7 @@ _OUTPUTS = {
     "demo.html": (),
     "demo-walk.gif": (),
 }
+MARKERS = tuple(_OUTPUTS)
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

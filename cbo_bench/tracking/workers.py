@@ -1,6 +1,7 @@
 """Where the clips of a data set are tracked: here in turn, in a process for each core, or on a Dask cluster."""
 
 import concurrent.futures
+import json
 import multiprocessing
 import os
 import signal
@@ -13,7 +14,7 @@ from typing import Any
 
 import cbo_track
 from cbo_bench.runs import folders
-from cbo_bench.tracking.jobs import CHECKPOINTS, Settings, tidy, track_into
+from cbo_bench.tracking.jobs import Settings, claim, track_into
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_envs.support.runtime import num_threads
 from cbo_track import motion as motions
@@ -57,11 +58,9 @@ def on_a_cluster(client: Any, jobs: Jobs, settings: Settings) -> Iterator[tuple[
             except KilledWorker as error:
                 outcome, contents = str(error), {}
             if contents:
-                (jobs[file] / CHECKPOINTS).mkdir(parents=True, exist_ok=True)
-                (jobs[file] / motions.RECORD).unlink(missing_ok=True)
-                for name in motions.FILES:
-                    folders.write_atomically(jobs[file] / name, contents[name])
-                tidy(jobs[file])
+                with claim(jobs[file], json.loads(contents[motions.RECORD])["fingerprint"]):
+                    for name in motions.FILES:
+                        folders.write_atomically(jobs[file] / name, contents[name])
             yield file, outcome
     finally:
         client.cancel(list(files))
@@ -72,7 +71,7 @@ def _attempt(file: Path, folder: Path, settings: Settings) -> Outcome:
         with warnings.catch_warnings(action="ignore"):  # those of the clip were shown when it was checked
             clip = settings.load_clip(file)
         return track_into(clip, folder, settings, progress=False)
-    except (ValueError, RuntimeError, ArithmeticError) as error:
+    except (ValueError, RuntimeError, ArithmeticError, OSError) as error:
         return str(error)
 
 

@@ -30,7 +30,7 @@ class RecordedCosts:
         self._contacts = sorted(filter(is_contact_force, {*task.running_fields, *task.terminal_fields}))
         self.model = with_contact_sensors(task.model, self._contacts) if self._contacts else task.model
         self.running_fields = _data_fields(task.running_fields)
-        self._terminal_fields = _data_fields(task.terminal_fields)
+        self.terminal_fields = _data_fields(task.terminal_fields)
         self._running = jax.jit(
             jax.vmap(jax.vmap(lambda row: task.running_terms(self._view(row[0]), row[1])))
         )
@@ -52,7 +52,7 @@ class RecordedCosts:
 
     def bind(self, batch: Batch) -> None:
         """A new batch keeps only the fields that it has been asked for."""
-        for field in {*self.running_fields, *self._terminal_fields}:
+        for field in {*self.running_fields, *self.terminal_fields}:
             batch.bind(field)
 
     def running(
@@ -64,21 +64,35 @@ class RecordedCosts:
         first_step: int,
     ) -> Terms:
         """The sums over some steps. The arrays are `(batch, steps, ...)`."""
+        terms = self.each_step(fields, controls, is_sound, course, first_step)
+        return {name: self.task.timestep * term.sum(axis=1) for name, term in terms.items()}
+
+    def each_step(
+        self,
+        fields: dict[str, np.ndarray],
+        controls: np.ndarray,
+        is_sound: Any,
+        course: Course,
+        first_step: int,
+    ) -> Terms:
         if not self.task.running_names:
             return {}
         rollouts, steps = np.arange(len(controls))[:, None], first_step + np.arange(controls.shape[1])
         fields = fields | course.inputs(self.task.running_fields, rollouts, steps)
         with on_cpu(x64=True):
             terms = map_blocks(self._running, (fields, controls), COST_BLOCK)
-        settled = course.settle(terms, rollouts, steps, is_sound)
-        return {name: self.task.timestep * term.sum(axis=1) for name, term in settled.items()}
+        return course.settle(terms, rollouts, steps, is_sound)
 
     def terminal(self, batch: Batch, course: Course, steps: int, stopped: np.ndarray) -> Terms:
-        derive(batch, self._terminal_fields, stopped)
-        fields = {field: batch.bind(field).copy() for field in self._terminal_fields}
-        fields |= course.inputs(self.task.terminal_fields, np.arange(len(stopped)), steps)
+        derive(batch, self.terminal_fields, stopped)
+        fields = {field: batch.bind(field).copy() for field in self.terminal_fields}
+        return self.at_the_end(fields, course, steps)
+
+    def at_the_end(self, fields: dict[str, np.ndarray], course: Course, steps: int) -> Terms:
+        rollouts = np.arange(len(course.end_steps))
+        fields = fields | course.inputs(self.task.terminal_fields, rollouts, steps)
         with on_cpu(x64=True):
-            return course.finish(map_blocks(self._terminal, (fields, stopped), COST_BLOCK))
+            return course.finish(map_blocks(self._terminal, (fields, rollouts), COST_BLOCK))
 
 
 def _data_fields(fields: tuple[str, ...]) -> tuple[str, ...]:

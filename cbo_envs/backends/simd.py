@@ -49,7 +49,7 @@ class SimdSimulator(Simulator):
         self._needs_course = bool(reads_extras) or task.can_end_early
         try:
             self.engine = cbo_sim.Engine(
-                _with_converged_solver(task.model) if converged else task.model, precision
+                with_converged_solver(task.model) if converged else task.model, precision
             )
             self._running = self._score(self._running_terms, (*task.running_fields, "ctrl"))
             self._terminal = self._score(self._terminal_terms, (*task.terminal_fields, "time"))
@@ -310,7 +310,7 @@ class SimdSimulator(Simulator):
         return terms
 
 
-def _with_converged_solver(model: mujoco.MjModel) -> mujoco.MjModel:
+def with_converged_solver(model: mujoco.MjModel) -> mujoco.MjModel:
     """A copy with MuJoCo's default solver in place of one that is cut short, of another kind, or followed by noslip."""
     model, defaults = copy.copy(model), mujoco.MjOption()
     for name in ("solver", "iterations", "ls_iterations", "tolerance", "noslip_iterations"):

@@ -5,7 +5,7 @@ import numpy as np
 
 import cbo_sim
 from cbo_envs.backends.selection import get_simulator, quick_backends
-from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.feedback import LinearFeedback
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
@@ -32,7 +32,7 @@ def on_the_side_of(model: mujoco.MjModel, qpos: np.ndarray, other: np.ndarray) -
     return qpos
 
 
-def on_coordinates(model: mujoco.MjModel, law: Law, steps: np.ndarray) -> cbo_sim.Feedback:
+def on_coordinates(model: mujoco.MjModel, law: LinearFeedback, steps: np.ndarray) -> cbo_sim.Feedback:
     """These rows of a law, with gains on `qpos` itself. A small turn is linear in its quaternion."""
     qpos, gain = law.qpos[steps], law.gain[steps]
     on_qpos, column, dof = [], 0, 0

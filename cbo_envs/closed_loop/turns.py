@@ -3,11 +3,11 @@
 import mujoco
 import numpy as np
 
-_TURNS = {
-    mujoco.mjtJoint.mjJNT_FREE.value: 3,
-    mujoco.mjtJoint.mjJNT_BALL.value: 0,
-}  # where in a joint its turn begins
-_FEW = 40  # rows, for which a loop over MuJoCo's own function is quicker
+# Where in a joint its quaternion begins.
+_TURNS = {mujoco.mjtJoint.mjJNT_FREE.value: 3, mujoco.mjtJoint.mjJNT_BALL.value: 0}
+# A quaternion's matrix for multiplying from the left is its numbers in these places, with these signs.
+_PLACES = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
+_SIGNS = np.array([[1, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
 
 
 def quaternion_slices(model: mujoco.MjModel) -> list[slice]:
@@ -16,39 +16,34 @@ def quaternion_slices(model: mujoco.MjModel) -> list[slice]:
 
 
 def moved(model: mujoco.MjModel, origin: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """`mj_integratePos`: where one `qpos` gets in a second at each of the velocities `(batch, nv)`."""
+    """`mj_integratePos`: where one `qpos`, or each of a batch, gets in a second at the velocities `(batch, nv)`."""
     parts, dof, position = [], 0, 0
     for turn in quaternion_slices(model):
         end = dof + turn.start - position
         angles = moves[:, end : end + 3]
         half = np.linalg.norm(angles, axis=1, keepdims=True) / 2
-        turned = np.hstack([np.cos(half), angles * np.sinc(half / np.pi) / 2]) @ _product_with(origin[turn]).T
-        parts += [origin[position : turn.start] + moves[:, dof:end], turned]
+        change = np.hstack([np.cos(half), angles * np.sinc(half / np.pi) / 2])
+        turned = np.einsum("...ij,...j->...i", _product_with(origin[..., turn]), change)
+        parts += [origin[..., position : turn.start] + moves[:, dof:end], turned]
         dof, position = end + 3, turn.stop
-    return np.hstack([*parts, origin[position:] + moves[:, dof:]])
+    return np.hstack([*parts, origin[..., position:] + moves[:, dof:]])
 
 
 def position_change(model: mujoco.MjModel, origin: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """`mj_differentiatePos`, the reverse of `moved`."""
     if model.nq == model.nv:
         return targets - origin
-    if len(targets) <= _FEW:
-        changes = np.empty((len(targets), model.nv))
-        for change, target in zip(changes, targets, strict=True):
-            mujoco.mj_differentiatePos(model, change, 1, origin, target)
-        return changes
     parts, position = [], 0
     for turn in quaternion_slices(model):
-        between = targets[:, turn] @ _product_with(origin[turn])
+        between = np.einsum("...i,...ij->...j", targets[:, turn], _product_with(origin[..., turn]))
         sine = np.linalg.norm(between[:, 1:], axis=1, keepdims=True)
         angle = np.copysign(2, between[:, :1]) * np.arctan2(sine, np.abs(between[:, :1]))
         plain = slice(position, turn.start)
-        parts += [targets[:, plain] - origin[plain], between[:, 1:] * angle / np.maximum(sine, 1e-300)]
+        parts += [targets[:, plain] - origin[..., plain], between[:, 1:] * angle / np.maximum(sine, 1e-300)]
         position = turn.stop
-    return np.hstack([*parts, targets[:, position:] - origin[position:]])
+    return np.hstack([*parts, targets[:, position:] - origin[..., position:]])
 
 
 def _product_with(quaternion: np.ndarray) -> np.ndarray:
     """The matrix that multiplies a quaternion by this one from the left. Its transpose undoes that."""
-    w, x, y, z = quaternion / np.linalg.norm(quaternion)
-    return np.array([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])
+    return (quaternion / np.linalg.norm(quaternion, axis=-1, keepdims=True))[..., _PLACES] * _SIGNS

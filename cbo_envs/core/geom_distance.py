@@ -15,7 +15,6 @@ import numpy as np
 
 ROUND = ("sphere", "capsule")
 SEARCH_ROUNDS, SEARCH_POINTS = 6, 9  # along a capsule. Each round narrows to a quarter
-BLOCK = 16  # corners or faces at once. All corners times all faces, for every step of a batch, would take gigabytes
 
 
 class Geom(NamedTuple):
@@ -41,26 +40,28 @@ class Geom(NamedTuple):
             faces = np.unique(hull.equations.round(12), axis=0) * [1, 1, 1, -1]
         return cls(kind, model.geom_size[index].copy(), position, axes, corners, faces)
 
-    def reach(self, directions: Any) -> Any:
-        """Its support function: how far it extends along each unit direction `(n, 3)`."""
-        own, (radius, half, _) = _dot(directions[:, None], self.axes.T), self.size
+    def reach(self, direction: Any) -> Any:
+        """Its support function: how far it extends along a unit direction `(3,)`, or along each of `(3, n)`."""
+        radius, half, _ = self.size
+        own = x, y, z = [_dot(direction, axis) for axis in zip(*self.axes, strict=True)]
         if self.kind == "mesh":
-            extent = _largest(lambda corners: _dot(corners[:, None], own), self.corners)
+            extent = _largest(lambda corner: _dot(corner, own), self.corners)
         elif self.kind == "box":
-            extent = _dot(jnp.abs(own), self.size)
+            extent = _dot([abs(x), abs(y), abs(z)], self.size)
         elif self.kind == "ellipsoid":
-            extent = jnp.linalg.norm(own * self.size, axis=1)
+            extent = jnp.sqrt(_dot([x**2, y**2, z**2], self.size**2))
         elif self.kind == "cylinder":
-            extent = radius * jnp.linalg.norm(own[:, :2], axis=1) + half * jnp.abs(own[:, 2])
+            extent = radius * jnp.sqrt(x**2 + y**2) + half * abs(z)
         else:
-            extent = radius + half * jnp.abs(own[:, 2]) * (self.kind == "capsule")
-        return _dot(directions, self.position) + extent
+            extent = radius + half * abs(z) * (self.kind == "capsule")
+        return _dot(direction, self.position) + extent
 
     def distances(self, points: Any) -> Any:
         """From points `(n, 3)`. They are convex in the point."""
         own, (radius, half, _) = (points - self.position) @ self.axes, self.size
         if self.kind == "mesh":
-            return _largest(lambda faces: _dot(faces[:, None], own) - faces[:, 3:], self.faces)
+            coordinates = tuple(own.T)
+            return _largest(lambda face: _dot(face, coordinates) - face[3], self.faces)
         if self.kind in ROUND:
             beyond = jnp.maximum(jnp.abs(own[:, 2]) - half * (self.kind == "capsule"), 0)
             return jnp.sqrt(own[:, 0] ** 2 + own[:, 1] ** 2 + beyond**2) - radius
@@ -75,7 +76,7 @@ def between(a: Geom, b: Geom) -> jax.Array:
     if b.kind == "plane":
         raise ValueError("there is no distance between two planes.")
     if a.kind == "plane":
-        return -b.reach(-a.axes[:, 2][None])[0] - a.axes[:, 2] @ a.position
+        return -b.reach(-a.axes[:, 2]) - a.axes[:, 2] @ a.position
     if a.kind not in ROUND or b.kind == "ellipsoid":
         return jnp.stack(
             [_gap_off_faces(a, b), _gap_off_faces(b, a), _gap(a, b, b.position - a.position)]
@@ -87,7 +88,7 @@ def between(a: Geom, b: Geom) -> jax.Array:
     offsets = (
         b.corners - (nearest - b.position) @ b.axes
     )  # beside a corner, faces alone would give too little
-    return jnp.maximum(distance, _gap(a, b, b.axes @ offsets[jnp.argmin(_dot(offsets, offsets))]))
+    return jnp.maximum(distance, _gap(a, b, b.axes @ offsets[jnp.argmin(jnp.sum(offsets**2, axis=1))]))
 
 
 def _nearest_on_the_axis(a: Geom, b: Geom) -> Any:
@@ -102,26 +103,30 @@ def _nearest_on_the_axis(a: Geom, b: Geom) -> Any:
 def _gap_off_faces(a: Geom, b: Geom) -> jax.Array:
     """The widest gap along the face normals of `a`, or along its axes if it is no mesh."""
     if a.kind != "mesh":
-        normals = jnp.vstack([a.axes.T, -a.axes.T])
+        normals = jnp.hstack([a.axes, -a.axes])
         return jnp.max(-b.reach(-normals) - a.reach(normals))
-    seen_from_a = b._replace(position=(b.position - a.position) @ a.axes, axes=a.axes.T @ b.axes)
-    return _largest(lambda faces: -seen_from_a.reach(-faces[:, :3]) - faces[:, 3], a.faces)
+    # As separate numbers, each of which is contiguous in a batch of states.
+    position = tuple((b.position - a.position) @ a.axes)
+    axes = [tuple(row) for row in a.axes.T @ b.axes]
+    seen_from_a = b._replace(position=position, axes=axes)
+    return _largest(lambda face: -seen_from_a.reach(-face[:3]) - face[3], a.faces)
 
 
 def _gap(a: Geom, b: Geom, direction: Any) -> jax.Array:
     length = jnp.linalg.norm(direction)
-    unit = jnp.where(length > 0, direction / length, np.eye(3)[2])[None]
-    return (-b.reach(-unit) - a.reach(unit))[0]
+    unit = jnp.where(length > 0, direction / length, np.eye(3)[2])
+    return -b.reach(-unit) - a.reach(unit)
 
 
 def _largest(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
-    """`function(rows).max(axis=0)`, a block of rows at a time."""
-    blocks = np.resize(
-        rows, (-(-len(rows) // BLOCK), BLOCK, rows.shape[1])
-    )  # the last is filled up with the first
-    return jax.lax.map(lambda block: function(block).max(axis=0), jnp.asarray(blocks)).max(axis=0)
+    """The largest `function(row)`, a row at a time. All corners or faces at once would take gigabytes in a batch."""
+
+    def include(largest: Any, row: Any) -> tuple[Any, None]:
+        return jnp.maximum(largest, function(row)), None
+
+    return jax.lax.scan(include, function(jnp.asarray(rows[0])), rows)[0]
 
 
 def _dot(a: Any, b: Any) -> Any:
-    """Over the first three numbers of the last axis. Unlike a matrix product, it fuses with what follows."""
-    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
+    """Unlike a matrix product, it fuses with what follows."""
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -24,7 +24,7 @@ def excess(
 ) -> Any:
     """A value for each limited joint. With no `limits`, those of other tendons and actuators follow."""
     given, asked = _forces(model, read)
-    moments = _constant_moments(model)
+    moments = constant_moments(model)
     joint_ranges = _ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid]
     torques = _unclamped(read("qfrc_actuator"), joint_ranges, moments @ given) + moments @ (asked - given)
     if limits:
@@ -54,6 +54,44 @@ def excess(
     return jnp.where(belongs, gears[limited] * excesses, -jnp.inf).max(axis=1)
 
 
+def limits_of_joints(model: mujoco.MjModel) -> np.ndarray:
+    """`(2, nv)`: the least and the most torque that the actuators can give each degree of freedom."""
+    moments = constant_moments(model)
+    reach = np.sort(moments * np.where(moments, _force_ranges(model)[:, None], 0), axis=0).sum(axis=2)
+    reach[:, ~moments.any(axis=1)] = [[-np.inf], [np.inf]]
+    return reach.clip(*_ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid])
+
+
+def asked_of_joints(
+    model: mujoco.MjModel, changes: Mapping[str, np.ndarray], states: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """`(rows, nv)` in NumPy, for rows of `qpos`, `qvel`, `act` and `ctrl`, and a model with `changes`.
+
+    It is NaN for a degree of freedom that has no affine actuator with a constant moment.
+    """
+    moments, signal = constant_moments(model), states["ctrl"][:, model.actuator_ctrladr]
+    signal = np.where(_is_motor(model), signal, signal.clip(*_control_ranges(model)))
+    if model.na:
+        signal = np.where(model.actuator_actadr >= 0, states["act"][:, model.actuator_actadr], signal)
+    length, velocity = (
+        states["qpos"][:, model.jnt_qposadr[model.dof_jntid]] @ moments,
+        states["qvel"] @ moments,
+    )
+    forces = _affine(model, changes["actuator_gainprm"], changes["actuator_biasprm"], length, velocity)
+    is_known = moments.any(axis=1) & ~moments[:, ~_is_affine(model)].any(axis=1)
+    return np.where(is_known, (forces[0] * signal + forces[1]) @ moments.T, np.nan)
+
+
+def _affine(
+    model: mujoco.MjModel, gains: np.ndarray, biases: np.ndarray, length: Any, velocity: Any
+) -> tuple[Any, Any]:
+    """Each actuator's gain and bias."""
+    has_affine_gain = model.actuator_gaintype == mjtGain.mjGAIN_AFFINE.value
+    has_affine_bias = model.actuator_biastype == mjtBias.mjBIAS_AFFINE.value
+    gain = gains[:, 0] + has_affine_gain * (gains[:, 1] * length + gains[:, 2] * velocity)
+    return gain, has_affine_bias * (biases[:, 0] + biases[:, 1] * length + biases[:, 2] * velocity)
+
+
 def _forces(model: mujoco.MjModel, read: Read) -> tuple[Any, Any]:
     """What each actuator gives, and what it asks for. A motor's `ctrlrange` is a clamp too, and a servo's is not."""
     given, length, velocity = (
@@ -65,11 +103,7 @@ def _forces(model: mujoco.MjModel, read: Read) -> tuple[Any, Any]:
     if model.na:
         signal = jnp.where(model.actuator_actadr >= 0, read("act")[model.actuator_actadr], within)
 
-    gains, biases = model.actuator_gainprm.T, model.actuator_biasprm.T
-    has_affine_gain = model.actuator_gaintype == mjtGain.mjGAIN_AFFINE.value
-    has_affine_bias = model.actuator_biastype == mjtBias.mjBIAS_AFFINE.value
-    gain = gains[0] + has_affine_gain * (gains[1] * length + gains[2] * velocity)
-    bias = has_affine_bias * (biases[0] + biases[1] * length + biases[2] * velocity)
+    gain, bias = _affine(model, model.actuator_gainprm, model.actuator_biasprm, length, velocity)
     factors = read("gain_factors")
     estimate = _is_affine(model) * factors * (gain * signal + bias)
 
@@ -90,7 +124,7 @@ def _unclamped(values: Any, ranges: np.ndarray, estimates: Any) -> Any:
     return values + side * jnp.where(beyond >= -slack, beyond, UNEXPLAINED * jnp.abs(values))
 
 
-def _constant_moments(model: mujoco.MjModel) -> np.ndarray:
+def constant_moments(model: mujoco.MjModel) -> np.ndarray:
     """`(nv, actuators)`: from the forces of those on a hinge, a slide or a fixed tendon to the joints' torques."""
     moments = np.zeros((model.nv, model.nactuator))
     for actuator, (kind, target) in enumerate(

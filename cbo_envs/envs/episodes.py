@@ -76,8 +76,8 @@ class Outcome:
 
 @functools.lru_cache(maxsize=8)
 def _drawer(task: MujocoTask, revision: int, spread: Randomization) -> random_models.Drawer:
-    random_models.check_effects(task.model, friction=spread.friction, gain=spread.gain)
-    return random_models.Drawer(task.model, spread.mass, spread.friction, spread.gain)
+    spread.check_effects(task.model)
+    return spread.drawer(task.model)
 
 
 class Episodes:

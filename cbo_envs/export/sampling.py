@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.backends.simulator import stack
-from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.feedback import LinearFeedback
 from cbo_envs.core import termination
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Task
 from cbo_envs.export import channels, derived
-from cbo_envs.export.feedback import Feedback, law_channels
+from cbo_envs.export.feedback import Stabilized, feedback_channels
+from cbo_envs.export.servos import servo_arrays
 from cbo_envs.export.trajectory import Trajectory, suffix_of
 from cbo_envs.problems import violations
 from cbo_envs.problems.problem import Problem, play
@@ -34,7 +35,7 @@ def export_trajectory(
     path: str | os.PathLike[str],
     *,
     rate: float | None = None,
-    feedback: Feedback | None = None,
+    feedback: Stabilized | None = None,
     include: str | Iterable[str] = (),
 ) -> Trajectory:
     """Write `sample_trajectory` of a plan to a .csv or an .npz, and return it."""
@@ -49,7 +50,7 @@ def sample_trajectory(
     plan: ArrayLike,
     *,
     rate: float | None = None,
-    feedback: Feedback | None = None,
+    feedback: Stabilized | None = None,
     include: str | Iterable[str] = (),
 ) -> Trajectory:
     """A plan's states, controls and cost terms, `rate` times a second or by default at every physics step.
@@ -67,7 +68,7 @@ def sample_trajectory(
         problem = Problem(task, "mujoco", problem.start)
     playback = play(problem, plan)
     knots = playback.plan
-    gains, gain_names = ({}, {}) if feedback is None else _feedback_channels(problem, knots, feedback)
+    gains, gain_names = ({}, {}) if feedback is None else _gain_channels(problem, knots, feedback)
     if playback.diverged:
         raise ValueError(f"The plan diverges, so there is no motion to export. {problem.why_diverged(knots)}")
 
@@ -108,6 +109,8 @@ def sample_trajectory(
         "task": np.array(task.name),
         "terminated": np.array(terminated),
     }
+    if isinstance(task, MujocoTask):
+        extras |= servo_arrays(task.model)
     if rate is None and all(len(array) == len(time) for array in gains.values()):
         return Trajectory(time, task.timestep, values | gains, names | gain_names, extras)
     extras |= gains | {f"{channel}_names": np.array(own, str) for channel, own in gain_names.items()}
@@ -182,17 +185,17 @@ def _mujoco_channels(model: mujoco.MjModel, start: State, states: State, rows: _
     }
 
 
-def _feedback_channels(problem: Problem, knots: np.ndarray, feedback: Feedback) -> Channels:
-    task, law = problem.task, getattr(feedback, "law", None)
-    if not isinstance(law, Law):
+def _gain_channels(problem: Problem, knots: np.ndarray, feedback: Stabilized) -> Channels:
+    task, arrays = problem.task, getattr(feedback, "feedback", None)
+    if not isinstance(arrays, LinearFeedback):
         raise ValueError(f"feedback must come from cbo_plan.stabilize, got {checks.shown(feedback)}.")
     if (
         not isinstance(task, MujocoTask)
         or not np.array_equal(feedback.plan, knots)
-        or law.qpos.shape != (task.num_knots * task.steps_per_knot + 1, task.model.nq)
+        or arrays.qpos.shape != (task.num_knots * task.steps_per_knot + 1, task.model.nq)
     ):
         raise ValueError("feedback was made for another plan or another task.")
-    return law_channels(task.model, law)
+    return feedback_channels(task.model, arrays)
 
 
 def _tree_channels(task: Task, start: State, states: State, rows: _Rows) -> Channels:

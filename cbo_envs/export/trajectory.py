@@ -61,12 +61,18 @@ class Trajectory:
         if "feedback_gain" in self.extras:
             raise ValueError("Gains need a row for each physics step. Leave out the rate, or write an .npz.")
         # Constants are columns, as a comment line above the header would stop most readers.
-        columns = self.columns()
+        columns, constants = self.columns(), {}
+        for gain in ("servo_kp", "servo_kd"):
+            for joint, value in zip(
+                *(self.extras.get(key, ()) for key in ("servo_joints", gain)), strict=True
+            ):
+                constants[f"{gain}.{joint}"] = float(value)
+        constants |= {"timestep": self.timestep, "format": FORMAT}
         with path.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow([*columns, "timestep", "format"])
+            writer.writerow([*columns, *constants])
             for row in np.column_stack(list(columns.values())):
-                writer.writerow([*row.tolist(), self.timestep, FORMAT])
+                writer.writerow([*row.tolist(), *constants.values()])
 
     def _write_npz(self, path: Path) -> None:
         arrays: dict[str, Any] = {"format": FORMAT, "timestep": self.timestep, "time": self.time}

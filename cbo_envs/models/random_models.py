@@ -1,4 +1,4 @@
-"""Draws the models of a robust problem's worlds, and refuses a spread that would change nothing."""
+"""Draws the models of randomized plants, and tells when a spread would change nothing."""
 
 import copy
 
@@ -6,6 +6,7 @@ import mujoco
 import numpy as np
 
 import cbo_sim
+from cbo_envs.models import disturbances
 from cbo_envs.support import mujoco_log
 
 Gain, Bias = mujoco.mjtGain, mujoco.mjtBias
@@ -17,6 +18,7 @@ _SET_FIELDS = (
 )
 # What MuJoCo derives from that. `actuator_acc0` is left out: with it, a muscle would grow with its load.
 _DERIVED_FIELDS = ("body_subtreemass", "body_invweight0", "dof_invweight0", "dof_M0", "tendon_invweight0")
+_CENTER_FIELDS = ("body_ipos", "body_sameframe", "geom_sameframe", "site_sameframe")
 _FLEX_FIELDS = ("flex_friction", "flexedge_invweight0")
 # The parameters that an actuator's force is proportional to. Others hold lengths, shapes and limits.
 _GAINS = {
@@ -33,22 +35,33 @@ _BIASES = {int(Bias.mjBIAS_AFFINE): [0, 1, 2], int(Bias.mjBIAS_MUSCLE): [2, 3], 
 class Drawer:
     """Gives the fields of one random model for each call. A spread `s` is a factor from `1 ± s`."""
 
-    def __init__(self, nominal: mujoco.MjModel, mass: float, friction: float, gain: float) -> None:
-        self._nominal, self._spreads = nominal, (mass, friction, gain)
+    def __init__(
+        self,
+        nominal: mujoco.MjModel,
+        mass: float,
+        friction: float | tuple[float, float],
+        gain: float,
+        center: float,
+    ) -> None:
+        self._nominal, self._spreads = nominal, (mass, friction, gain, center)
+        self._trunk = disturbances.floating_base(nominal) if center else None
         self._model, self._data = copy.copy(nominal), mujoco.MjData(nominal)
         self._fields = (*_SET_FIELDS, *_DERIVED_FIELDS, *(_FLEX_FIELDS if nominal.nflex else ()))
+        self._fields += _CENTER_FIELDS if center else ()
 
     def __call__(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        model, (mass, friction, gain) = self._model, self._spreads
+        model, (mass, friction, gain, center) = self._model, self._spreads
         for name in self._fields:
             getattr(model, name)[...] = getattr(self._nominal, name)
         masses = 1 + mass * rng.uniform(-1, 1, model.nbody)
         model.body_mass[:] *= masses
         model.body_inertia[:] *= masses[:, None]
-        grip = 1 + friction * rng.uniform(-1, 1)
+        grip = rng.uniform(*friction) if isinstance(friction, tuple) else 1 + friction * rng.uniform(-1, 1)
         for sliding in (model.geom_friction[:, 0], model.pair_friction[:, :2], model.flex_friction[:, 0]):
             sliding *= grip
         _scale_actuators(model, 1 + gain * rng.uniform(-1, 1, model.nactuator))
+        if center:
+            model.body_ipos[self._trunk] += center * rng.uniform(-1, 1, 3)
         with mujoco_log.quiet():
             mujoco.mj_setConst(model, self._data)
         return {name: getattr(model, name).copy() for name in self._fields}
@@ -60,15 +73,7 @@ def _scale_actuators(model: mujoco.MjModel, factors: np.ndarray) -> None:
         model.actuator_biasprm[actuator, _BIASES.get(model.actuator_biastype[actuator], [])] *= factor
 
 
-def check_effects(model: mujoco.MjModel, *, friction: float, gain: float) -> None:
-    """Every body that moves has a mass, so that spread always has an effect."""
-    if friction and (reason := _why_no_friction(model)):
-        raise ValueError(f"friction={friction:g} would change nothing, because {reason}. Leave it out.")
-    if gain and (reason := _why_no_gain(model)):
-        raise ValueError(f"gain={gain:g} would not do what it says, because {reason}. Leave it out.")
-
-
-def _why_no_gain(nominal: mujoco.MjModel) -> str | None:
+def why_no_gain(nominal: mujoco.MjModel) -> str | None:
     """Tries it, in some random states: every actuator that gives a force must then give another."""
     model = copy.copy(nominal)
     model.actuator_forcelimited[:] = model.actuator_ctrllimited[:] = model.tendon_actfrclimited[:] = False
@@ -102,7 +107,7 @@ def _forces(model: mujoco.MjModel) -> np.ndarray:
     return np.array(forces)
 
 
-def _why_no_friction(model: mujoco.MjModel) -> str | None:
+def why_no_friction(model: mujoco.MjModel) -> str | None:
     off = mujoco.mjtDisableBit
     if model.opt.disableflags & (int(off.mjDSBL_CONTACT) | int(off.mjDSBL_CONSTRAINT)):
         return "the model has contacts switched off, and a joint's frictionloss is not varied"

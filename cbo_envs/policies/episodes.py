@@ -11,10 +11,11 @@ import numpy as np
 from cbo_envs.backends.blocks import on_threads
 from cbo_envs.backends.knots import MOST_ROWS, knot_player
 from cbo_envs.backends.selection import BACKENDS
-from cbo_envs.backends.simulator import take
+from cbo_envs.backends.simulator import stack, take
 from cbo_envs.core import termination
 from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.envs.episodes import observe
+from cbo_envs.problems.problem import Problem
 from cbo_envs.support.runtime import num_threads
 
 SAMPLED = 8  # every so many steps, the observations count towards their moments
@@ -104,6 +105,15 @@ def first_observations(task: Task, backend: str, starts: State) -> np.ndarray:
     count = len(jax.tree.leaves(starts)[0])
     own = knot_player(task, backend, 16 * math.ceil(count / 16)).observe(starts)
     return np.array(observe(task, starts, np.zeros(count)) if own is None else own, float)
+
+
+def observation_of(problem: Problem, measured: State) -> np.ndarray:
+    """What an environment would show in a state of a MuJoCo task."""
+    task, state = problem.task, problem.start | measured
+    (seen,) = first_observations(task, problem.backend, stack([state]))
+    if not task.has_own_observation:
+        seen[0] = max(0, 1 - (state["time"] - problem.start["time"]) / task.horizon)
+    return seen
 
 
 def _restarted(

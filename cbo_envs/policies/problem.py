@@ -11,11 +11,12 @@ from cbo_envs.backends.simulator import stack
 from cbo_envs.core import extras
 from cbo_envs.core.task import State
 from cbo_envs.envs.episodes import spaces
+from cbo_envs.models.randomization import MAX_SAMPLES
 from cbo_envs.policies.episodes import Played, first_observations, play_episodes
 from cbo_envs.policies.forms import Layers, make_form
 from cbo_envs.policies.policy import ObservationPolicy, Units
 from cbo_envs.problems.problem import MAX_ROLLOUTS, Problem
-from cbo_envs.problems.robust import MAX_SAMPLES, RobustProblem
+from cbo_envs.problems.robust import RobustProblem
 
 USUAL_STARTS, PROBES = 4, 32
 LEAST_SCALE = 1e-6  # an observation that varies less is taken for a constant

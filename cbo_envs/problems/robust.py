@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, Self
 
@@ -11,62 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbo_common import checks
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Task
-from cbo_envs.models import random_models
+from cbo_envs.models.randomization import Randomization
 from cbo_envs.problems.problem import Problem, as_batch
-
-MAX_SAMPLES = 10_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Randomization:
-    """How a robust problem varies its model. A spread `s` is a factor drawn uniformly from `1 ± s`.
-
-    Attributes:
-        samples: randomized worlds. Each plan takes this many rollouts.
-        mass: the spread of each body's mass and inertia.
-        friction: the spread of sliding friction, one factor for the whole world.
-        gain: the spread of each actuator's strength: its gain, and its stiffness and damping with it.
-        start_noise: the deviation of Gaussian noise on the start's positions and velocities.
-        reduce: "mean", "worst" or "cvar", over the worlds' total costs.
-        tail: the share of worst worlds that "cvar" averages.
-    """
-
-    samples: int = 8
-    mass: float = 0.0
-    friction: float = 0.0
-    gain: float = 0.0
-    start_noise: float = 0.0
-    reduce: str = "mean"
-    tail: float = 0.25
-
-    def __post_init__(self) -> None:
-        vars(self)["samples"] = checks.whole("samples", self.samples, maximum=MAX_SAMPLES)
-        checks.non_negative("start_noise", self.start_noise)
-        checks.choice("reduction", self.reduce, ("mean", "worst", "cvar"))
-        for name in ("mass", "friction", "gain"):
-            if checks.non_negative(name, getattr(self, name)) >= 1:
-                raise ValueError(
-                    f"{name} is a relative spread and must be below 1, got {getattr(self, name)}."
-                )
-        if checks.positive("tail", self.tail) > 1:
-            raise ValueError(f"tail is a share and must be at most 1, got {self.tail}.")
 
 
 def as_randomization(option: str, value: Any, task: Task) -> Randomization:
     if not isinstance(task, MujocoTask):
         raise ValueError(f"Robust problems need a MuJoCo model, and {task.name} has none.")
-    if isinstance(value, Mapping):
-        for key in value:
-            checks.choice(
-                f"{option} option", key, [field.name for field in dataclasses.fields(Randomization)]
-            )
-        return Randomization(**value)
-    if not isinstance(value, Randomization):
-        raise ValueError(f"{option} must be a Randomization or a dict of its fields, got {value!r}.")
-    return value
+    return Randomization.given_as(option, value)
 
 
 class RobustProblem(Problem):
@@ -82,14 +35,14 @@ class RobustProblem(Problem):
     ) -> None:
         super().__init__(task, backend, start)
         self.randomization, self.rollouts_per_plan = spread, spread.samples
-        random_models.check_effects(task.model, friction=spread.friction, gain=spread.gain)
+        spread.check_effects(task.model)
         self._seed = seed
         self._draw()
 
     def _draw(self) -> None:
         task, spread, self._drawn_for = self.task, self.randomization, self.task.refresh()
         rng, self._models, self._noises = np.random.default_rng([self._seed, 1]), [], []
-        draw_model = random_models.Drawer(task.model, spread.mass, spread.friction, spread.gain)
+        draw_model = spread.drawer(task.model)
         for _ in range(spread.samples):
             self._noises.append(rng.bit_generator.state)
             task.perturb(self.start, 0.0, rng)  # it takes the noise's share of the stream

@@ -1,92 +1,63 @@
-"""Bends a motion with no contacts, so that it ends in a given state and leaves feedback room within the bounds.
+"""Bends a motion, so that it reaches a given end in good time and leaves feedback room within the bounds.
 
-A plan's cost may be content with an end that cannot be held, and with controls at their bounds. This is iterative LQR
-on the distance from that end, and on the controls that come near a bound.
+A plan's cost may be content with an end that cannot be held, with a last fast move, and with controls at their
+bounds. This is a cost for iterative LQR against all three.
 """
 
 import dataclasses
+import math
+from collections.abc import Iterator
 
-import mujoco
 import numpy as np
 
-from cbo_envs.closed_loop.law import Law, errors_from
+from cbo_envs.closed_loop.feedback import LinearFeedback, errors_from
 from cbo_envs.core.task import State
-from cbo_plan.feedback.linear import Linearizer, error_weights
-from cbo_plan.feedback.motion import batch_of_one, law_along, whole_state
+from cbo_plan.feedback import ilqr
+from cbo_plan.feedback.fitting import SECONDS, ModelFitter
+from cbo_plan.feedback.lqr import LinearModels, Quadratic
 
 ROOM = 0.4  # a control this near a bound, as a share of a large change, begins to cost
 FINAL_SECONDS = 30.0  # an error of 1 at the end costs as much as a large excess of a control for this long
-ITERATIONS, STEP_SIZES = 40, (1.0, 0.5, 0.2, 0.05)
-DAMPING, LEAST_DAMPING, MOST_DAMPING = 1.0, 0.01, 1e4
-STRAYING = 1e-3  # what a change of the state costs, which keeps the gains of a step sound
-STALLED = 0.98
+EARLY_SECONDS, EARLY_WEIGHT = 0.3, 1.0  # for which a state of rest should be reached before the end
+SETTINGS = ilqr.Settings(iterations=40, stalled=0.98, damping=1.0, least_damping=0.01)
 
 
-class Easing:
-    """`scales` has the size of a large change in each control."""
+def eased(fitter: ModelFitter, start: State, motion: LinearFeedback, end: State) -> LinearFeedback:
+    """`motion` with held controls and no gains. Its last row is for `end`."""
+    model = fitter.model
+    hold = math.gcd(motion.steps, max(1, round(SECONDS / model.opt.timestep)))
+    player = ilqr.Player(model, start, hold, (motion.low[:-1:hold], motion.high[:-1:hold]))
+    objective = _Easing(fitter, player, end)
+    return player.at_every_step(
+        ilqr.improve(player, fitter, objective, ilqr.Run.sampled(motion, hold), SETTINGS).run
+    )
 
-    def __init__(self, model: mujoco.MjModel, end: State, scales: np.ndarray) -> None:
-        self._model, self._end, self._scales = model, end, scales
-        self._linearizer, self._weights = Linearizer(model), error_weights(model)
-        self._final = self._weights * FINAL_SECONDS / model.opt.timestep
 
-    def run(self, law: Law, states: list[np.ndarray]) -> tuple[Law, list[np.ndarray]]:
-        """From a law with no gains and MuJoCo's whole states along it, to the same of the eased motion."""
-        costs, damping = [self._cost(law)], DAMPING
-        while len(costs) <= ITERATIONS and damping < MOST_DAMPING:
-            changes, gains = self._sweep_back(law, states, damping)
-            for size in STEP_SIZES:
-                tried = self._play(
-                    dataclasses.replace(law, ctrl=law.ctrl + size * changes, gain=gains), states[0]
-                )
-                if (cost := self._cost(tried[0])) < costs[-1]:
-                    law, states = tried
-                    break
-            damping = max(LEAST_DAMPING, damping * (0.3 if size == 1 else 3))
-            costs.append(min(costs[-1], cost))
-            if len(costs) > 8 and costs[-1] > STALLED * costs[-6]:
-                break
-        return law, states
+@dataclasses.dataclass(frozen=True)
+class _Easing:
+    fitter: ModelFitter
+    player: ilqr.Player
+    end: State
 
-    def _excess(self, law: Law) -> np.ndarray:
-        room = np.minimum(ROOM * self._scales, (law.high - law.low) / 2)
-        return (law.ctrl - law.ctrl.clip(law.low + room, law.high - room))[:-1] / self._scales
+    def _terms(self, run: ilqr.Run) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each state's error from the end and its weights, and each control's excess in its scale."""
+        model, scales, (low, high) = self.fitter.model, self.fitter.scales, self.player.bounds
+        interval, factors = self.player.hold * model.opt.timestep, np.zeros(len(run.qpos))
+        if not self.end["qvel"].any():
+            factors[-1 - round(EARLY_SECONDS / interval) :] = EARLY_WEIGHT
+        factors[-1] = FINAL_SECONDS / interval
+        weights = np.repeat([1.0, 0.1, 1e-3], [model.nv, model.nv, model.na])
+        room = np.minimum(ROOM * scales, (high - low) / 2)
+        excess = (run.commands - run.commands.clip(low + room, high - room)) / scales
+        return errors_from(model, self.end, run._asdict()), np.outer(factors, weights), excess
 
-    def _miss(self, law: Law) -> np.ndarray:
-        return errors_from(
-            self._model, self._end, {field: last[None] for field, last in law.state(-1).items()}
-        )[0]
+    def cost(self, run: ilqr.Run) -> float:
+        errors, weights, excess = self._terms(run)
+        return float(np.sum(weights * errors**2) + np.sum(excess**2))
 
-    def _cost(self, law: Law) -> float:
-        return float(np.sum(self._excess(law) ** 2) + self._final @ self._miss(law) ** 2)
-
-    def _sweep_back(
-        self, law: Law, states: list[np.ndarray], damping: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        by_state, by_control = self._linearizer.along(states[:-1])
-        value, slope, straying = (
-            np.diag(self._final),
-            self._final * self._miss(law),
-            np.diag(STRAYING * damping * self._weights),
-        )
-        changes, gains, excess = np.zeros_like(law.ctrl), np.zeros_like(law.gain), self._excess(law)
-        for step in reversed(range(law.steps)):
-            a, b = by_state[step], by_control[step]
-            effort = np.diag(((excess[step] != 0) + damping) / self._scales**2)
-            coupling, gradient = b.T @ value @ a, excess[step] / self._scales + slope @ b
-            solved = np.linalg.solve(effort + b.T @ value @ b, np.column_stack([coupling, gradient]))
-            gains[step], changes[step] = solved[:, :-1], -solved[:, -1]
-            closed = a - b @ gains[step]
-            slope = slope @ a + changes[step] @ coupling
-            value = straying + gains[step].T @ effort @ gains[step] + closed.T @ value @ closed
-        return changes, gains
-
-    def _play(self, law: Law, start: np.ndarray) -> tuple[Law, list[np.ndarray]]:
-        model, data, states = self._model, mujoco.MjData(self._model), []
-        mujoco.mj_setState(model, data, start, mujoco.mjtState.mjSTATE_INTEGRATION)
-        for step in range(law.steps):
-            data.ctrl = law.control(step, law.errors(model, step, 0, batch_of_one(data)))[0]
-            states.append(whole_state(model, data))
-            mujoco.mj_step(model, data)
-        states.append(whole_state(model, data))
-        return law_along(model, states, law.low, law.high), states
+    def quadratics(self, run: ilqr.Run, models: LinearModels) -> Iterator[Quadratic]:
+        (errors, weights, excess), scales = self._terms(run), self.fitter.scales
+        yield Quadratic(np.diag(weights[-1]), weights[-1] * errors[-1])
+        for row in reversed(range(len(excess))):
+            hessian = np.diag(np.append(weights[row], (excess[row] != 0) / scales**2))
+            yield Quadratic(hessian, np.append(weights[row] * errors[row], excess[row] / scales))

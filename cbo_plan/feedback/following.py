@@ -20,8 +20,9 @@ from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import State
 from cbo_plan.control.noise import Knots
 from cbo_plan.control.replanners import SmoothCorrections
+from cbo_plan.feedback.fitting import control_scales
 from cbo_plan.feedback.policy import Policy
-from cbo_plan.feedback.stabilizing import control_scales, stabilize
+from cbo_plan.feedback.stabilizing import stabilize
 from cbo_plan.feedback.staying import reference_rows, staying_task
 from cbo_plan.search.short_runs import expecting_failures
 
@@ -46,7 +47,10 @@ def follow(
         return Follower(problem, stabilize(problem, plan, seed=seed, rate=rate), seed)
     if plan.latency or rate not in (None, plan.rate):
         raise ValueError("To be followed, a policy must have no latency, and the same rate.")
-    if plan.plan.shape != problem.shape or plan.law.steps != problem.shape[0] * problem.task.steps_per_knot:
+    if (
+        plan.plan.shape != problem.shape
+        or plan.feedback.steps != problem.shape[0] * problem.task.steps_per_knot
+    ):
         raise ValueError("This policy was made for another task.")
     return Follower(problem, plan, checks.whole("seed", seed, 0))
 
@@ -93,10 +97,10 @@ class Follower:
 
     def act(self, state: mujoco.MjData | Mapping[str, Any]) -> np.ndarray:
         """The control `(nu,)`, for a state as `Policy.act` takes it."""
-        law, model = self.policy.law, self._task.model
-        _, share, states = self.policy._locate(state)
+        law, model = self.policy.feedback, self._task.model
+        position, states = self.policy.measure(state)
+        share = law.locate(position)[1]
         given = state_of(state) if isinstance(state, mujoco.MjData) else state
-        position = (float(given["time"]) - self.policy.start_time) / model.opt.timestep
         if position < self._last_position:
             self.reset()
         self._last_position, step, knot = (
@@ -127,7 +131,7 @@ class Follower:
 
     def _cost_from(self, given: Mapping[str, Any], step: int, weights: np.ndarray) -> Any:
         """The cost of a batch of corrections, from a state at this step of the plan."""
-        law, model, policy = self.policy.law, self._task.model, self.policy
+        law, model, policy = self.policy.feedback, self._task.model, self.policy
         steps = step + np.arange(self._ticks * self._tick + 1)
         rows = np.minimum(steps[:-1], law.steps).reshape(self._ticks, self._tick)
         planned = law.ctrl[rows[:, 0]] if policy.rate else law.ctrl[rows].mean(axis=1)
@@ -158,7 +162,7 @@ class Follower:
     def _balanced_weights(self) -> np.ndarray:
         """A task's costs may have any unit. So they are scaled by how they vary, from states along the plan."""
         law, names, rng, spreads = (
-            self.policy.law,
+            self.policy.feedback,
             self._task.term_names,
             np.random.default_rng(self._seed),
             [],

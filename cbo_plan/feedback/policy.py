@@ -2,19 +2,42 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import mujoco
 import numpy as np
 
+import cbo_envs
 from cbo_common import checks
-from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.feedback import ON_A_STEP, LinearFeedback
+from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import State
-from cbo_plan.feedback.judging import Robustness
+from cbo_plan.evaluation.evaluating import evaluate
+from cbo_plan.evaluation.report import Report
 
-ON_A_STEP = 1e-6  # a time this near a physics step, in steps, is on it
+
+@dataclasses.dataclass(frozen=True)
+class Robustness:
+    """The reports of `evaluate` on the same plants, which had no part in choosing the gains."""
+
+    bare: Report
+    report: Report
+
+    @property
+    def plants(self) -> int:
+        return self.report.trials
+
+    @property
+    def without_feedback(self) -> float:
+        return self.bare.share
+
+    @property
+    def with_feedback(self) -> float:
+        return self.report.share
+
+    def __str__(self) -> str:
+        return f"With feedback, {self.report} Without it, {self.bare.successes} do."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,53 +46,50 @@ class Policy:
 
     Attributes:
         plan: the plan that it follows.
-        law: its arrays, with a row for each physics step.
-        open_loop: the same for the plan alone.
+        feedback: its arrays, with a row for each physics step.
         method: which gains were chosen, in words.
-        start_time: the `time` at which the plan begins.
-        rate, latency: the commands a second that the gains are for, or None for every step, and their delay.
+        rate, latency: as they were given to `stabilize`.
         holds_the_end: whether it found a state to rest in after the plan.
+        conditions, seed: for the plants of `robustness`.
     """
 
+    problem: cbo_envs.Problem
     plan: np.ndarray
-    law: Law
-    open_loop: Law
+    feedback: LinearFeedback
     method: str
-    start_time: float
-    _model: mujoco.MjModel
     rate: float | None = None
     latency: float = 0.0
     holds_the_end: bool = False
-    _measure: Callable[[], Robustness] | None = None
+    conditions: cbo_envs.Randomization | None = None
+    seed: int = 0
+
+    @property
+    def start_time(self) -> float:
+        return float(self.problem.start["time"])
 
     @functools.cached_property
-    def robustness(self) -> Robustness | None:
+    def robustness(self) -> Robustness:
         """How the plan fares on new perturbed plants, without and with feedback. It is measured on first use."""
-        return self._measure and self._measure()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"robustness": self.robustness, "_measure": None}
+        return Robustness(
+            *(evaluate(self.problem, one, self.conditions, self.seed) for one in (self.plan, self))
+        )
 
     def act(self, state: mujoco.MjData | Mapping[str, Any]) -> np.ndarray:
         """The control `(nu,)` for an `MjData`, or for a dict of `time`, `qpos`, `qvel` and, if there is any, `act`."""
-        step, share, states = self._locate(state)
-        return self.law.control(step, self.law.errors(self._model, step, share, states))[0]
+        return self.feedback.controls(as_mujoco(self.problem.task).model, *self.measure(state))[0]
 
-    def _locate(self, state: mujoco.MjData | Mapping[str, Any]) -> tuple[int, float, State]:
-        """The law's row, the share of that step which has passed, and the state, checked, as a batch of one."""
-        model, time = self._model, checks.finite("time", _field(state, "time"))
+    def measure(self, state: mujoco.MjData | Mapping[str, Any]) -> tuple[float, State]:
+        """The physics steps since the plan's start, and the state, checked, as a batch of one."""
+        model, time = as_mujoco(self.problem.task).model, checks.finite("time", _field(state, "time"))
         position = (time - self.start_time) / model.opt.timestep
         if position < -ON_A_STEP:
             raise ValueError(f"The state's time is {time:g} s, but the plan begins at {self.start_time:g} s.")
-        step = math.floor(min(position + ON_A_STEP, self.law.steps))
-        share = min(position - step, 1.0)
         states = {"qpos": _measured(state, "qpos", model.nq), "qvel": _measured(state, "qvel", model.nv)}
         states["act"] = _measured(state, "act", model.na) if model.na else np.zeros((1, 0))
-        # A clock's rounding must not count as an error: a chaotic plan would show it.
-        return step, share if share > ON_A_STEP else 0.0, states
+        return position, states
 
     def __repr__(self) -> str:
-        return f"<Policy for {self.law.steps} steps of {self._model.opt.timestep:g} s: {self.method}>"
+        return f"<Policy for {self.feedback.steps} steps of {self.problem.task.timestep:g} s: {self.method}>"
 
 
 def _field(state: Any, name: str) -> Any:

@@ -8,12 +8,12 @@ import mujoco
 import numpy as np
 
 from cbo_envs import MujocoState, MujocoTask, Problem
-from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.feedback import LinearFeedback
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import TERMINATION
-from cbo_plan.feedback.cloud import fitting_weights
+from cbo_plan.feedback.fitting import error_weights
 
 FINAL_SECONDS = 0.1  # the distance at the lookahead's end costs as much as one that lasts this long
 ENDING = 100.0  # what a second past the task's `terminate` costs
@@ -61,7 +61,9 @@ def staying_task(problem: Problem, ticks: int, tick: float) -> MujocoTask:
     )
 
 
-def reference_rows(problem: Problem, law: Law, steps: np.ndarray, *, minds_after: bool) -> np.ndarray:
+def reference_rows(
+    problem: Problem, law: LinearFeedback, steps: np.ndarray, *, minds_after: bool
+) -> np.ndarray:
     """For these physics steps of the plan: its state, the factors on the distance and on the task's running and
     terminal costs, and the task's own reference."""
     rows, start = np.minimum(steps, law.steps), problem.start
@@ -79,7 +81,7 @@ def reference_rows(problem: Problem, law: Law, steps: np.ndarray, *, minds_after
 
 def _coordinate_weights(model: mujoco.MjModel) -> np.ndarray:
     """On `qpos`, `qvel` and `act`. A small turn is twice the change of its quaternion."""
-    weights = list(fitting_weights(model))
+    weights = list(error_weights(model))
     for turn in quaternion_slices(model):
         weights[turn.start : turn.start + 3] = [4 * weights[turn.start]] * 4
     return np.array(weights)

@@ -26,17 +26,13 @@ class Clip:
 
     def __post_init__(self) -> None:
         qpos = checks.finite_array("qpos", self.qpos, (-1, self.robot.model.nq))
-        vars(self).update(qpos=qpos, fps=checks.number("fps", self.fps, 1, MOST_FPS))
+        vars(self)["qpos"] = without_sign_changes(self.robot.model, qpos)
+        vars(self)["fps"] = checks.number("fps", self.fps, 1, MOST_FPS)
         if not SHORTEST <= self.seconds <= LONGEST:
             raise ValueError(
                 f"{len(qpos):,} frames at {self.fps:g} fps last {max(self.seconds, 0):.4g} s. A clip must last from "
                 f"{SHORTEST:g} to {LONGEST:g} s."
             )
-        for turn in quaternion_slices(self.robot.model):  # of unit length, and with no jump to the other sign
-            qpos[:, turn] /= np.linalg.norm(qpos[:, turn], axis=1, keepdims=True)
-            qpos[1:, turn] *= np.cumprod(np.copysign(1, np.sum(qpos[1:, turn] * qpos[:-1, turn], axis=1)))[
-                :, None
-            ]
 
     @property
     def times(self) -> np.ndarray:
@@ -52,6 +48,16 @@ class Clip:
         for turn in quaternion_slices(self.robot.model):
             qpos[:, turn] /= np.linalg.norm(qpos[:, turn], axis=1, keepdims=True)
         return qpos
+
+
+def without_sign_changes(model: mujoco.MjModel, qpos: np.ndarray) -> np.ndarray:
+    """The same poses, with quaternions of unit length that never jump to the other sign."""
+    qpos = qpos.copy()
+    for turn in quaternion_slices(model):
+        qpos[:, turn] /= np.linalg.norm(qpos[:, turn], axis=1, keepdims=True)
+        signs = np.copysign(1, np.sum(qpos[1:, turn] * qpos[:-1, turn], axis=1))
+        qpos[1:, turn] *= np.cumprod(signs)[:, None]
+    return qpos
 
 
 def velocities(model: mujoco.MjModel, qpos: np.ndarray, fps: float) -> np.ndarray:

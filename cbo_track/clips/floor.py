@@ -9,6 +9,8 @@ from cbo_track.robots.robot import Robot
 
 FARTHEST = 100.0  # metres
 TOUCHING = 0.015  # metres above the floor's level in a motion
+DEEPEST = 0.03  # metres under that level
+GLANCE = 1 / 30  # seconds, over which speeds and accelerations are taken
 
 
 class Footing(NamedTuple):
@@ -16,31 +18,50 @@ class Footing(NamedTuple):
 
     heights: np.ndarray
     speeds: np.ndarray  # horizontal, as a part of its body
+    is_supported: np.ndarray  # false while the centre of mass falls freely
 
     @property
     def level(self) -> float:
-        """Where the motion takes the floor to be. Even a run is on the ground for much of the time."""
-        return float(np.percentile(self.heights, 30))
+        """Where the motion takes the floor to be. Neither a flight nor standing on something else shows that."""
+        if not self.is_supported.any():
+            return min(0.0, float(self.heights.min()))
+        lowest, usual = np.percentile(self.heights[self.is_supported], [2, 30])
+        return float(min(usual, max(lowest, 0) + DEEPEST))
 
     @property
     def slip(self) -> float:
         """The mean speed of that point while it touches, in m/s."""
-        return float(self.speeds[self.heights < self.level + TOUCHING].mean())
+        touches = self.heights < self.level + TOUCHING
+        return float(self.speeds[touches].mean()) if touches.any() else 0.0
 
 
-def footing(robot: Robot, qpos: np.ndarray, fps: float, frames: np.ndarray | None = None) -> Footing:
+def glances(count: int, fps: float, most: int | None = None) -> tuple[np.ndarray, float]:
+    """`(samples, 3)`: frames all over a clip, each between two others, and the seconds between those."""
+    stride = max(1, min(round(fps * GLANCE), (count - 1) // 2))
+    middles = np.unique(np.linspace(stride, count - 1 - stride, most or count).round().astype(int))
+    return (middles[:, None] + [-stride, 0, stride]).clip(0, count - 1), stride / fps
+
+
+def footing(robot: Robot, qpos: np.ndarray, seconds: float) -> Footing:
+    """`qpos` `(samples, 3, nq)` and `seconds` are those of `glances`."""
     model, data, pairs = robot.model, mujoco.MjData(robot.model), robot.floor_pairs()
-    heights, speeds = [], []
-    for frame in range(len(qpos)) if frames is None else frames:
-        height, body, point = _nearest(model, data, qpos[frame], pairs)
+    heights, speeds, centres = np.zeros(len(qpos)), np.zeros(len(qpos)), np.zeros(qpos.shape[:2])
+    for sample, frames in enumerate(qpos):
+        heights[sample], body, point = _nearest(model, data, frames[1], pairs)
         local = (point - data.xpos[body]) @ data.xmat[body].reshape(3, 3)
-        data.qpos = qpos[frame + 1 if frame + 1 < len(qpos) else frame - 1]
-        mujoco.mj_kinematics(model, data)
-        heights.append(height)
-        speeds.append(
-            fps * np.linalg.norm((data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point)[:2])
-        )
-    return Footing(np.array(heights), np.array(speeds))
+        for moment, data.qpos in enumerate(frames):
+            mujoco.mj_kinematics(model, data)
+            centres[sample, moment] = np.average(
+                data.xipos[robot.bodies, 2], weights=model.body_mass[robot.bodies]
+            )
+        moved = data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point
+        speeds[sample] = np.linalg.norm(moved[:2]) / seconds
+    return Footing(heights, speeds, centres @ [1, -2, 1] / seconds**2 >= model.opt.gravity[2] / 2)
+
+
+def footing_of(robot: Robot, qpos: np.ndarray, fps: float, most: int | None = None) -> Footing:
+    rows, seconds = glances(len(qpos), fps, most)
+    return footing(robot, qpos[rows], seconds)
 
 
 def clearance(robot: Robot, qpos: np.ndarray, bodies: np.ndarray | None = None) -> float:

@@ -1,25 +1,28 @@
-"""`load_clip`: a file of any known format, checked, for a robot."""
+"""`load_clip`: from a file to a recording, and from that to named, timed and checked frames of a robot."""
 
-import dataclasses
-import math
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from cbo_common import checks
+from cbo_common.files import printable
 from cbo_envs.models.model_files import ModelSource
-from cbo_track.clips import plausibility
-from cbo_track.clips.clip import Clip
+from cbo_track.clips import names, plausibility, readings, timing
+from cbo_track.clips.clip import LONGEST, SHORTEST, Clip, without_sign_changes
+from cbo_track.clips.columns import from_columns
 from cbo_track.clips.csv_files import read_csv
-from cbo_track.clips.frames import Frames
 from cbo_track.clips.npz_files import read_npz
+from cbo_track.clips.recording import Recording
 from cbo_track.robots.box import Box
 from cbo_track.robots.robot import Robot
 
 SUFFIXES = (".csv", ".tsv", ".npz")
 PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
+LONGEST_GAP = 0.21  # seconds of dropped frames that are filled in
 
 
 def load_clip(
@@ -30,14 +33,22 @@ def load_clip(
     start: float | None = None,
     end: float | None = None,
     box: Box | None = None,
+    motion: int | None = None,
+    joint_order: str | Sequence[str] | None = None,
+    quaternion: str | None = None,
+    up: str | None = None,
 ) -> Clip:
-    """Read a clip. docs/tracking.md lists the formats.
+    """Read a clip. docs/tracking.md lists the formats. An error names an option as the flag of `cbo track`.
 
     Args:
         robot: a `Robot`, or what one is made from: a Menagerie robot's name, a scene's file or a model.
-        fps: its frames a second, in place of the file's own or a CSV's 30.
+        fps: its rows a second, in place of the file's own or a CSV's 30.
         start, end: the seconds to keep.
         box: an object for a scene that has none.
+        motion: which of a file's several motions to take, from 1.
+        joint_order: "mujoco", "isaac", "isaac-gym" or "breadth-first", or the joint of each column.
+        quaternion: the order of its numbers, "xyzw" or "wxyz".
+        up: the file's axis that points up: "z", "y", "-z" or "-y".
     """
     if isinstance(robot, Robot) and box is not None:
         raise ValueError("This Robot is made already. Pass the box to Robot(source, box).")
@@ -45,54 +56,89 @@ def load_clip(
     if not file.is_file():
         raise FileNotFoundError(f"No clip at {file}.")
     robot = robot if isinstance(robot, Robot) else Robot(robot, box)
+    name, joint_names = printable(file.stem), _joint_names(robot, joint_order)
+    choices = readings.Choices(
+        quaternion and checks.any_case("quaternion order", quaternion, readings.QUATERNIONS),
+        up and checks.any_case("up axis", up, readings.UP_AXES),
+    )
     try:
-        frames = _read(file, robot)
-        if (rate := frames.fps if fps is None else checks.positive("fps", fps)) is None:
-            raise ValueError("it does not say its frames a second. Give the fps.")
-        frames = _between(frames, checks.positive("its fps", rate), start, end)
-        plausibility.check_numbers(robot, frames)
-        clip = _as_clip(robot, frames, rate, file.stem)
-        plausibility.check_motion(clip)
+        found = _read(file, robot, joint_names, name)
+        rows = timing.rows_of_motion(found.clock, len(found.joints), motion)
+        frames, rate = timing.frames_and_rate(found.clock, rows, name, fps)
+        kept = _between(frames / rate, start, end)
+        reading = readings.choose(robot, found, rows, rate, choices, name)
+        qpos = readings.as_qpos(robot, found, reading, rows.start + kept)
+        plausibility.check_motion(robot, qpos, frames[kept] / rate, rows.start + kept[0])
+        qpos = _on_whole_frames(without_sign_changes(robot.model, qpos), frames[kept], rate)
+        return Clip(robot, qpos, rate, name, _has_object(robot, found, name))
     except ValueError as error:
         raise ValueError(f"{file}: {str(error).removeprefix(f'{file}, ')}") from None
-    return clip
 
 
-def _read(file: Path, robot: Robot) -> Frames:
+def _joint_names(robot: Robot, order: str | Sequence[str] | None) -> list[str] | None:
+    if isinstance(order, str) and "," not in order:
+        orders = names.joint_orders(robot)
+        return [robot.joint_names[joint] for joint in orders[checks.any_case("joint order", order, orders)]]
+    return None if order is None else list(order.split(",") if isinstance(order, str) else order)
+
+
+def _read(file: Path, robot: Robot, joint_names: list[str] | None, name: str) -> Recording:
     with file.open("rb") as opened:
         first = opened.read(2)
     if file.suffix.lower() in PICKLES or first[:1] == b"\x80":
         raise ValueError(
-            "it is a pickle, which could run any code, so it is never opened. Save a GMR clip's root_pos, root_rot "
-            "and dof_pos side by side as a CSV."
+            "it is a pickle, which could run any code, so it is never opened. Save a GMR clip's fps, root_pos, "
+            "root_rot and dof_pos with np.savez."
         )
-    return read_npz(file, robot) if first == b"PK" or file.suffix.lower() == ".npz" else read_csv(file, robot)
+    if first == b"PK" or file.suffix.lower() == ".npz":
+        found = read_npz(file, robot, joint_names)
+    else:
+        found = from_columns(robot, read_csv(file), joint_names)
+    plausibility.check_quaternions(found)
+    if plausibility.are_degrees(robot, found.joints):
+        warnings.warn(
+            f"The joints of {name} fit the robot only in degrees, so they are read so.", stacklevel=3
+        )
+        found.joints = np.radians(found.joints)
+    return found
 
 
-def _between(frames: Frames, fps: float, start: float | None, end: float | None) -> Frames:
-    seconds, start = (
-        (len(frames.root) - 1) / fps,
-        0.0 if start is None else checks.non_negative("start", start),
-    )
-    if start and start >= seconds:
-        raise ValueError(f"start is {start:g} s, and the clip lasts {seconds:.4g} s.")
-    if end is not None and checks.positive("end", end) <= start:
-        raise ValueError(f"end must be after start, got {start:g} and {end:g} s.")
-    rows = slice(math.ceil(start * fps - 1e-6), None if end is None else math.floor(end * fps + 1e-6) + 1)
-    item = None if frames.item is None else frames.item[rows]
-    return dataclasses.replace(frames, root=frames.root[rows], joints=frames.joints[rows], item=item)
+def _between(times: np.ndarray, start: float | None, end: float | None) -> np.ndarray:
+    """The rows to keep."""
+    first = 0.0 if start is None else checks.non_negative("start", start)
+    last = np.inf if end is None else checks.positive("end", end)
+    if first and first >= times[-1]:
+        raise ValueError(f"start is {first:g} s, and the clip lasts {times[-1]:.4g} s.")
+    if last <= first:
+        raise ValueError(f"end must be after start, got {first:g} and {last:g} s.")
+    rows = np.flatnonzero((times > first - 1e-8) & (times < last + 1e-8))
+    seconds = np.ptp(times[rows]) if len(rows) else 0.0
+    if not SHORTEST - 1e-8 <= seconds <= LONGEST:
+        raise ValueError(
+            f"{len(rows):,} frames last {seconds:.4g} s. A clip must last from {SHORTEST:g} to {LONGEST:g} s."
+        )
+    return rows
 
 
-def _as_clip(robot: Robot, frames: Frames, fps: float, name: str) -> Clip:
-    qpos = np.tile(robot.model.qpos0, (len(frames.root), 1))
-    qpos[:, robot.root], qpos[:, robot.joints] = frames.root, frames.joints
-    if has_object := frames.item is not None and robot.item_body is not None:
-        qpos[:, robot.item] = frames.item
-    elif frames.item is not None:
+def _on_whole_frames(qpos: np.ndarray, frames: np.ndarray, fps: float) -> np.ndarray:
+    """With dropped frames filled in."""
+    steps = np.diff(frames)
+    if (steps == 1).all():
+        return qpos
+    if (steps.max() - 1) / fps > LONGEST_GAP:
+        gap = frames[steps.argmax() :][:2] / fps
+        raise ValueError(
+            f"it has no frames from {gap[0]:.2f} to {gap[1]:.2f} s. Keep one side of the gap with --start or --end."
+        )
+    return PchipInterpolator(frames, qpos)(np.arange(frames[0], frames[-1] + 1e-6))
+
+
+def _has_object(robot: Robot, found: Recording, name: str) -> bool:
+    if found.item is None and robot.box is not None:
+        raise ValueError("a box was given, but this clip has no object.")
+    if found.item is not None and robot.item_body is None:
         warnings.warn(
             f"{name} has an object and the scene has none, so only the robot is tracked. Give a box.",
             stacklevel=3,
         )
-    elif robot.box is not None:
-        raise ValueError("a box was given, but this clip has no object.")
-    return Clip(robot, qpos, fps, name, has_object)
+    return found.item is not None and robot.item_body is not None

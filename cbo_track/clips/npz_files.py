@@ -1,115 +1,148 @@
-"""Clips in NPZ: mjlab's and BeyondMimic's, holosoma's, OmniRetarget's, LocoMuJoCo's, and our own exports."""
+"""What each array of an NPZ file holds, by its key."""
 
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cbo_common import checks
-from cbo_track.clips import frames
-from cbo_track.clips.frames import Frames
+from cbo_track.clips import names, recording
+from cbo_track.clips.columns import Table, from_columns
+from cbo_track.clips.recording import MAX_BYTES, Poses, Recording
+from cbo_track.clips.timing import Clock
 from cbo_track.robots.robot import Robot
 
-AS_OURS, QUATERNION_FIRST = list(range(7)), [4, 5, 6, 0, 1, 2, 3]
-SAME_PLACE = 0.02  # metres, on average
+# What tools call the same thing.
+_KEYS = {
+    "joints": ("qpos", "joint_pos", "dof_pos", "dof_positions", "joint_positions", "dof"),
+    "velocities": ("qvel", "joint_vel", "dof_vel", "dof_velocities", "joint_velocities"),
+    "joint_names": ("joint_names", "dof_names"),
+    "base_places": ("root_pos", "root_pos_w", "base_pos", "base_pos_w", "root_trans", "root_trans_offset"),
+    "base_turns": ("root_quat", "root_quat_w", "base_quat", "base_quat_w", "root_rot"),
+    "body_places": ("body_pos_w", "body_positions", "xpos"),
+    "body_turns": ("body_quat_w", "body_rotations", "xquat"),
+    "body_names": ("body_names", "link_names"),
+    "item_places": ("object_pos_w", "object_pos"),
+    "item_turns": ("object_quat_w", "object_quat", "object_rot"),
+    "rate": ("fps", "frequency", "framerate", "frame_rate", "mocap_framerate", "mocap_frame_rate"),
+    "step": ("dt", "frame_time"),
+    "times": ("time", "times", "timestamps", "timestamp", "t"),
+    "frames": ("frame", "frames", "frame_ids"),
+    "starts": ("split_points", "episode_ends", "length_starts"),
+    "lengths": ("motion_lengths", "motion_num_frames", "episode_lengths"),
+}
 
 
-def read_npz(path: Path, robot: Robot) -> Frames:
+def read_npz(path: Path, robot: Robot, joint_names: Sequence[str] | None) -> Recording:
+    """`joint_names` take the place of the file's own."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if (
-                sum(member.file_size for member in archive.infolist() if "feedback" not in member.filename)
-                > 4 * frames.MAX_BYTES
-            ):
-                raise ValueError(f"it unpacks to more than the limit of {4 * frames.MAX_BYTES / 1e9:g} GB.")
+            size = sum(member.file_size for member in archive.infolist() if "feedback" not in member.filename)
+        if size > 4 * MAX_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {4 * MAX_BYTES / 1e9:g} GB.")
         with np.load(path, allow_pickle=False) as file:
-            return _of_any_layout(file, robot)
+            return _recording(_Archive(file), robot, joint_names)
     except (zipfile.BadZipFile, zlib.error, EOFError):
         raise ValueError("it is not an NPZ archive, or it is cut short.") from None
 
 
-def _of_any_layout(file: Any, robot: Robot) -> Frames:
-    if {"time", "qpos", "qpos_names"} <= set(file):
-        return frames.from_export(
-            robot, _array(file, "time", 1), _array(file, "qpos", 2), _names(file, "qpos_names")
+class _Archive:
+    """Arrays by what they hold. An empty one counts as missing."""
+
+    def __init__(self, file: Any) -> None:
+        self.file, in_lower_case = file, {key.lower(): key for key in file}
+        self.keys = {
+            kind: next(in_lower_case[key] for key in keys if key in in_lower_case)
+            for kind, keys in _KEYS.items()
+            if in_lower_case.keys() & keys
+        }
+
+    def plain(self, key: str) -> np.ndarray:
+        try:
+            return self.file[key]
+        except ValueError:
+            raise ValueError(
+                f"its {key} is a pickle, which could run any code. Save it as a plain array."
+            ) from None
+
+    def numbers(self, kind: str, shape: tuple[int, ...] | None = None) -> Any:
+        """A -1 in `shape` is any length."""
+        if kind not in self.keys or not (values := self.plain(self.keys[kind])).size:
+            return None
+        values = np.atleast_1d(checks.real_array(self.keys[kind], values))
+        if not np.isfinite(values).all():
+            row = np.argwhere(~np.isfinite(values))[0, 0]
+            raise ValueError(f"its {self.keys[kind]} holds a NaN or infinity, in row {row}.")
+        return checks.finite_array(f"its {self.keys[kind]}", values, shape) if shape else values.ravel()
+
+    def names(self, kind: str) -> list[str]:
+        return self.plain(self.keys[kind]).astype(str).ravel().tolist() if kind in self.keys else []
+
+
+def _recording(archive: _Archive, robot: Robot, joint_names: Sequence[str] | None) -> Recording:
+    if (table := archive.numbers("joints", (-1, -1))) is None:
+        raise ValueError(f"it has neither qpos nor joint_pos, but: {', '.join(archive.file):.200}.")
+    count, clock = len(table), _clock(archive, table)
+    if "qpos_names" in archive.file:
+        header = archive.plain("qpos_names").astype(str).tolist()
+        found = from_columns(
+            robot, Table(checks.finite_array("qpos", table, (count, len(header))), header), joint_names
         )
-    rates = [_array(file, key).ravel() for key in ("fps", "frequency") if key in file]
-    fps, names = float(rates[0][0]) if rates and rates[0].size else None, _names(file, "joint_names")
-    if "qpos" in file and "frequency" not in file and not names:
-        return frames.split(robot, _array(file, "qpos", 2), QUATERNION_FIRST, fps)
-    if "qpos" in file:
-        qpos = _array(file, "qpos", 2)
-        if not names:
-            return frames.split(robot, qpos, AS_OURS, fps)
-        names = names[1:] if len(names) == qpos.shape[1] - 6 else names  # the first is the free joint's
-        return Frames(qpos[:, :7], _in_order(robot, qpos[:, 7:], names), None, fps)
-    if not {"joint_pos", "body_pos_w", "body_quat_w"} <= set(file):
-        raise ValueError(
-            f"it has neither qpos nor joint_pos with body_pos_w and body_quat_w, but: {', '.join(file):.200}."
+        found.clock = clock
+        return found
+    joint_names = joint_names or archive.names("joint_names")
+    places, turns = archive.numbers("base_places", (count, 3)), archive.numbers("base_turns", (count, 4))
+    bodies, body_names = archive.numbers("body_places", (count, -1, 3)), archive.names("body_names")
+    if bodies is not None and body_names and len(body_names) != bodies.shape[1]:
+        raise ValueError(f"it has {bodies.shape[1]} bodies, and {len(body_names)} names for them.")
+    rows = names.body_rows(robot, body_names)
+    if archive.keys["joints"].lower() == "qpos" or table.shape[1] >= len(joint_names or robot.joints) + 6:
+        if table.shape[1] - len(joint_names) in (6, 12):  # free joints have names too, at either end
+            joint_names = joint_names[1 : -1 if table.shape[1] - len(joint_names) == 12 else None]
+        found = recording.from_table(robot, table, joint_names, "wxyz", clock)
+    else:
+        joints, quaternion, anchor_body = recording.named_joints(robot, table, joint_names), "wxyz", 0
+        if places is not None and turns is not None:
+            quaternion = "xyzw" if archive.keys["base_turns"].lower() == "root_rot" else "wxyz"
+        elif (
+            bodies is not None
+            and (turns := archive.numbers("body_turns", (*bodies.shape[:2], 4))) is not None
+        ):
+            anchor_body = min(rows, default=0)
+            row = (
+                rows[anchor_body] if rows else int(bodies.any(axis=(0, 2)).argmax())
+            )  # the world never moves
+            places, turns = bodies[:, row], turns[:, row]
+        else:
+            raise ValueError(f"it has no pose of the base, but only: {', '.join(archive.file):.200}.")
+        found = Recording(
+            joints, bool(joint_names), Poses(places, turns), quaternion, clock, anchor_body=anchor_body
         )
-
-    joints, places, item = _array(file, "joint_pos", 2), _array(file, "body_pos_w", 3), None
-    if {"object_pos_w", "object_quat_w"} <= set(file):
-        item = np.hstack([_array(file, "object_pos_w", 2), _array(file, "object_quat_w", 2)])
-    if joints.shape[1] == (len(names) or len(robot.joints)) + 7:  # holosoma's is the whole qpos
-        return Frames(joints[:, :7], _in_order(robot, joints[:, 7:], names), item, fps)
-    base = int(_names(file, "body_names")[:1] == ["world"])
-    root = np.hstack([places[:, base], _array(file, "body_quat_w", 3)[:, base]])
-    joints = _in_order(robot, joints, names)
-    return Frames(root, joints if names else _by_the_bodies(robot, root, joints, places), item, fps)
+    found.bodies, found.body_rows = bodies, rows or None
+    item = Poses(archive.numbers("item_places", (count, 3)), archive.numbers("item_turns", (count, 4)))
+    if item.places is not None and item.turns is not None:
+        found.item = item
+    return found
 
 
-def _array(file: Any, key: str, axes: int | None = None) -> np.ndarray:
-    values = checks.real_array(key, _plain_array(file, key)).astype(float)
-    if axes not in (None, values.ndim) or not values.size:
-        raise ValueError(f"its {key} has the shape {values.shape}.")
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"its {key} holds a NaN or infinity, in row {np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, 0]}."
-        )
-    return values
-
-
-def _names(file: Any, key: str) -> list[str]:
-    return _plain_array(file, key).astype(str).ravel().tolist() if key in file else []
-
-
-def _plain_array(file: Any, key: str) -> np.ndarray:
-    try:
-        return file[key]
-    except ValueError:
-        raise ValueError(
-            f"its {key} is a pickle, which could run any code. Save it as a plain array."
-        ) from None
-
-
-def _in_order(robot: Robot, joints: np.ndarray, names: list[str]) -> np.ndarray:
-    if joints.shape[1] != (len(names) or len(robot.joints)):
-        other = (
-            f"names {len(names)}" if names else f"this robot has {len(robot.joints)}. Is it for this robot?"
-        )
-        raise ValueError(f"it has {joints.shape[1]} columns of joints, and {other}")
-    return joints[:, frames.joint_columns(robot, names)] if names else joints
-
-
-def _by_the_bodies(robot: Robot, root: np.ndarray, joints: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """With no names, joints are depth first, or breadth first as Isaac has them. The bodies' places show which."""
-    model, depths = robot.model, np.zeros(robot.model.nbody, int)
-    for body in robot.bodies:
-        depths[body] = depths[model.body_parentid[body]] + model.body_jntnum[body]
-    breadth_first = np.argsort(np.argsort(depths[model.jnt_bodyid[robot.joint_ids]], kind="stable"))
-    rows, misses = np.linspace(0, len(root) - 1, 20).astype(int), []
-    for option in (options := [joints, joints[:, breadth_first]]):
-        qpos = np.tile(model.qpos0, (len(rows), 1))
-        qpos[:, robot.root], qpos[:, robot.joints] = root[rows], option[rows]
-        misses.append(
-            np.linalg.norm(robot.places(qpos)[:, :, None] - places[rows, None], axis=3).min(axis=2).mean()
-        )
-    if min(misses) > SAME_PLACE:
-        raise ValueError(
-            f"its bodies are {100 * min(misses):.0f} cm from where its joints put this robot's. It is for another "
-            "robot, or has another order of joints or quaternions, degrees or centimetres."
-        )
-    return options[int(np.argmin(misses))]
+def _clock(archive: _Archive, table: np.ndarray) -> Clock:
+    clock = Clock(archive.numbers("times", (len(table),)))
+    if (frames := archive.numbers("frames")) is not None and len(frames) == len(table):
+        clock.frames = frames
+    if (rates := archive.numbers("rate")) is not None:
+        clock.rates += np.unique(rates).tolist()
+    if (steps := archive.numbers("step")) is not None:
+        clock.rates.append(1 / checks.positive("its dt", steps[0]))
+    if (starts := archive.numbers("starts")) is not None:
+        clock.starts += starts.astype(int).tolist()
+    if (lengths := archive.numbers("lengths")) is not None and lengths.sum() == len(table):
+        clock.starts += np.cumsum(lengths).astype(int).tolist()
+    velocities = archive.numbers("velocities")
+    if velocities is not None and not len(velocities) % len(table):
+        velocities = velocities.reshape(len(table), -1)
+        if (poses := table.shape[1] - velocities.shape[1]) in (0, 1):
+            clock.movement = table[:, 7 * poses :], velocities[:, 6 * poses :]
+    return clock

@@ -1,80 +1,99 @@
-"""Refuses clips whose numbers mean something else than their format says."""
+"""Whether numbers make sense as a motion of a robot."""
 
-import dataclasses
-
+import mujoco
 import numpy as np
+from scipy.ndimage import median_filter
 
-from cbo_track.clips import floor
-from cbo_track.clips.clip import Clip
-from cbo_track.clips.frames import Frames
+from cbo_track.clips import floor, names
+from cbo_track.clips.recording import Recording
 from cbo_track.robots.robot import Robot
 
 BEYOND, OFTEN = 0.5, 0.25  # radians past a joint's limit, and the share of the frames
-TALLEST = 8.0  # the base's usual height, in sizes of the robot
+MOST_RADIANS = 7.0
 FASTEST = 30.0  # m/s
-ODD, CLEARLY = 0.25, 0.6  # see _oddness
-CHECKED_FRAMES = 100
+JUMP, SUDDEN = (
+    0.08,
+    5.0,
+)  # of the bodies in a frame: in sizes of the robot, and over that in the frames around
 
 
-def check_numbers(robot: Robot, frames: Frames) -> None:
-    for what, pose in (("base", frames.root), ("object", frames.item)):
-        if pose is not None and len(pose) != len(frames.joints):
-            raise ValueError(
-                f"it has {len(pose)} rows for the {what}, and {len(frames.joints)} for the joints."
-            )
-        if pose is not None and (off := np.abs(np.linalg.norm(pose[:, 3:], axis=1) - 1)).max() > 0.05:
+def check_quaternions(found: Recording) -> None:
+    for what, poses in (("base", found.anchor), ("object", found.item)):
+        if poses is not None and (off := np.abs(np.linalg.norm(poses.turns, axis=1) - 1)).max() > 0.05:
             raise ValueError(
                 f"in frame {off.argmax()} the {what}'s quaternion is not of length 1. Are the columns in another "
                 "order, or are these Euler angles?"
             )
-    if _beyond_limits(robot, frames.joints).max() > OFTEN or np.median(np.abs(frames.joints).max(axis=1)) > 7:
-        if (
-            _beyond_limits(robot, np.radians(frames.joints)).max() <= OFTEN
-            and np.abs(frames.joints).max() > 7
-        ):
-            raise ValueError("its joint angles look like degrees. They must be in radians.")
-        name = robot.joint_names[_beyond_limits(robot, frames.joints).argmax()]
-        raise ValueError(
-            f"{name} is often far beyond its limits. Is the clip for another robot, or in another order?"
-        )
-    size, height = (
-        np.ptp(robot.places(robot.model.qpos0[None])[0], axis=0).max(),
-        np.median(frames.root[:, 2]),
+
+
+def are_degrees(robot: Robot, joints: np.ndarray) -> bool:
+    """A wheel may turn for ever, so only joints with limits can tell."""
+    is_limited = np.isfinite(robot.joint_limits).all(axis=1)
+    return bool(np.mean(np.abs(joints[:, is_limited]).max(axis=1, initial=0) > MOST_RADIANS) > OFTEN)
+
+
+def within_a_turn(robot: Robot, joints: np.ndarray) -> np.ndarray:
+    """Without the whole turns that wrapping has added: within a hinge's range, or else with no jumps."""
+    joints, is_hinge = (
+        joints.copy(),
+        robot.model.jnt_type[robot.joint_ids] == mujoco.mjtJoint.mjJNT_HINGE.value,
     )
-    if abs(height) > TALLEST * size:
+    for joint in np.flatnonzero(is_hinge):
+        angles, (low, high) = joints[:, joint], robot.joint_limits[joint]
+        if high - low >= 2 * np.pi:
+            angles[:] = np.unwrap(angles)
+        if np.isfinite(high - low):
+            off = (angles if high - low < 2 * np.pi else np.median(angles)) - (low + high) / 2
+            angles -= 2 * np.pi * np.round(off / max(2 * np.pi, high - low))
+    return joints
+
+
+def oddness(robot: Robot, qpos: np.ndarray, seconds: float) -> float:
+    """0 for a robot that is upright, within its limits, and rests on the floor. For `qpos`, see `floor.footing`.
+
+    Retargeted captures come to 0.02 to 0.35, and to several times their own figure if they are misread.
+    """
+    footing = floor.footing(robot, qpos, seconds)
+    rows = footing.is_supported if footing.is_supported.any() else slice(None)
+    heights, speeds = footing.heights[rows], footing.speeds[rows]
+    unevenness = np.mean(np.abs(heights - np.median(heights)))
+    of_feet = np.percentile(speeds, 30) + 10 * unevenness + 3 * abs(footing.level)
+    tilt = np.mean(qpos[:, 1, robot.root[4]] ** 2 + qpos[:, 1, robot.root[5]] ** 2)
+    return float(of_feet / robot.size + 5 * _excess(robot, qpos[:, 1]).mean(axis=0).sum() + 0.3 * tilt)
+
+
+def miss_of_bodies(own: np.ndarray, given: np.ndarray, rows: names.Family | None) -> float:
+    """Between places `(frames, bodies, 3)`. With no names, the file may have more bodies than the robot, or fewer."""
+    distances = np.linalg.norm(own[:, :, None] - given[:, None], axis=3).mean(axis=0)
+    nearest = (
+        [distances[list(rows), list(rows.values())]]
+        if rows
+        else [distances.min(axis=1), distances.min(axis=0)]
+    )
+    return min(float(np.percentile(misses, 90)) for misses in nearest)
+
+
+def check_motion(robot: Robot, qpos: np.ndarray, times: np.ndarray, first_frame: int) -> None:
+    if (often := np.mean(_excess(robot, qpos) > BEYOND, axis=0)).max() > OFTEN:
         raise ValueError(
-            f"its base is at a height of {height:.4g}, like centimetres or millimetres. It must be in metres."
+            f"{robot.joint_names[often.argmax()]} is often far beyond its limits. If the clip is for this robot, its "
+            "joints are in another order. Name them with --joint-order."
         )
-
-
-def check_motion(clip: Clip) -> None:
-    root = clip.robot.root
-    speeds = clip.fps * np.linalg.norm(np.diff(clip.qpos[:, root[:3]], axis=0), axis=1)
+    steps, moves = np.diff(times), np.linalg.norm(np.diff(robot.places(qpos), axis=0), axis=2).mean(axis=1)
+    speeds = moves / steps
+    is_cut = (moves > JUMP * robot.size) & (speeds > SUDDEN * median_filter(speeds, 7, mode="mirror"))
+    if is_cut.any():
+        row = int(is_cut.argmax())
+        raise ValueError(
+            f"it jumps by {100 * moves[row]:.0f} cm after frame {first_frame + row}, at {times[row]:.2f} s. Mend the "
+            "frame, or keep one side of the cut with --start or --end."
+        )
     if speeds.max() > FASTEST:
         raise ValueError(
-            f"after frame {speeds.argmax()} its base moves at {speeds.max():.0f} m/s. Is there a cut in it, are "
-            "its lengths centimetres, or is the fps wrong?"
+            f"after frame {first_frame + speeds.argmax()} it moves at {speeds.max():.0f} m/s. Is the --fps right?"
         )
-    if (own := _oddness(clip)) < ODD:
-        return
-    for shift in (1, -1):
-        qpos = clip.qpos.copy()
-        qpos[:, root[3:]] = np.roll(qpos[:, root[3:]], shift, axis=1)
-        if _oddness(dataclasses.replace(clip, qpos=qpos)) < CLEARLY * own:
-            raise ValueError(
-                "its quaternions seem to be in the other order: only that puts the robot on the floor. A CSV has "
-                "qx qy qz qw, unless its header says otherwise, and an NPZ has qw qx qy qz."
-            )
 
 
-def _beyond_limits(robot: Robot, joints: np.ndarray) -> np.ndarray:
-    low, high = robot.joint_limits.T
-    return np.mean((joints < low - BEYOND) | (joints > high + BEYOND), axis=0)
-
-
-def _oddness(clip: Clip) -> float:
-    """How far the lowest point is from resting on the floor: its speed, and its height over a tenth of a second."""
-    frames = np.unique(np.linspace(0, len(clip.qpos) - 1, CHECKED_FRAMES).astype(int))
-    heights, speeds = floor.footing(clip.robot, clip.qpos, clip.fps, frames)
-    unevenness = np.mean(np.abs(heights - np.median(heights)))
-    return float(np.percentile(speeds, 30) + 10 * unevenness + 3 * abs(np.percentile(heights, 30)))
+def _excess(robot: Robot, qpos: np.ndarray) -> np.ndarray:
+    joints = qpos[:, robot.joints]
+    return np.abs(joints - joints.clip(*robot.joint_limits.T))

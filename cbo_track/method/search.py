@@ -1,6 +1,5 @@
 """The tracking task on quick physics, and its search by `cbo_plan.plan`, which finds the contacts."""
 
-import copy
 import functools
 import math
 from typing import Any
@@ -11,13 +10,15 @@ import numpy as np
 
 import cbo_envs
 import cbo_plan
+from cbo_envs.backends.simd import with_converged_solver
 from cbo_envs.closed_loop.guided import on_the_side_of
+from cbo_envs.closed_loop.reference import open_loop
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core.mujoco_task import as_mujoco
-from cbo_plan.feedback.motion import open_loop
+from cbo_plan.feedback.fitting import ModelFitter
+from cbo_plan.feedback.ilqr import Run
 from cbo_plan.strategies.window import larger_on
 from cbo_track.method import weights
-from cbo_track.method.playing import Run
 from cbo_track.method.target import Target
 from cbo_track.robots.robot import RATE, Robot
 
@@ -25,17 +26,14 @@ STEPS_A_COMMAND, COMMANDS_A_KNOT = 2, 5
 MARKERS = 9  # bodies that stand for all
 FINAL_SECONDS = 0.1
 WINDOW = 0.85
+MEMBERS_PER_UNKNOWN = 3
 
 
 def quick_model(robot: Robot) -> mujoco.MjModel:
     """With a long step, and a solver that converges."""
-    model, usual = copy.copy(robot.model), mujoco.MjOption()
-    for name in ("solver", "iterations", "ls_iterations", "tolerance", "noslip_iterations"):
-        setattr(model.opt, name, getattr(usual, name))
-    model.opt.timestep, model.opt.integrator = (
-        1 / RATE / STEPS_A_COMMAND,
-        mujoco.mjtIntegrator.mjINT_IMPLICITFAST,
-    )
+    model = with_converged_solver(robot.model)
+    model.opt.timestep = 1 / RATE / STEPS_A_COMMAND
+    model.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
     return model
 
 
@@ -51,6 +49,13 @@ def tracking_problem(target: Target, start: dict[str, np.ndarray], backend: str 
     return cbo_envs.make_problem(task, backend=backend).starting_at(state).with_reference(rows)
 
 
+def quick_fitter(problem: cbo_envs.Problem, seed: int) -> ModelFitter:
+    task = as_mujoco(problem.task)
+    return ModelFitter(
+        task, problem.start, np.ones(task.nu), np.random.default_rng(seed), 1.0, MEMBERS_PER_UNKNOWN
+    )
+
+
 def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) -> tuple[Run, int]:
     """The motion on the quick model with its mean commands, and the rollouts that were spent."""
     task, commands = as_mujoco(problem.task), target.feedforward()
@@ -58,10 +63,8 @@ def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) 
     x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
     rollouts *= larger_on(problem.backend)
     found = cbo_plan.plan(problem, strategy="window", window=WINDOW, x0=x0, max_evals=rollouts, seed=seed)
-    law, _ = open_loop(task, problem.rollout(found.x))
-    rows = STEPS_A_COMMAND * np.arange(target.commands + 1)
-    commands = law.ctrl[: rows[-1]].reshape(-1, STEPS_A_COMMAND, task.nu).mean(axis=1)
-    return Run(law.qpos[rows], law.qvel[rows], 0 * law.qvel[rows], commands), found.evaluations
+    run = Run.sampled(open_loop(task, problem.rollout(found.x)), STEPS_A_COMMAND)
+    return run.first(target.commands), found.evaluations
 
 
 @functools.lru_cache(maxsize=4)
@@ -93,6 +96,7 @@ def _task(
         reference=np.zeros((1, model.nq + model.nv + 3 * len(bodies))),
         reference_dt=1 / RATE,
         sigma0=_spreads(robot),
+        bounds=robot.command_limits,
     )
     return task, markers
 
@@ -107,11 +111,8 @@ def _markers(robot: Robot) -> np.ndarray:
 
 def _spreads(robot: Robot) -> np.ndarray:
     """Wide for the limbs that it stands on, and narrow for the others."""
-    model, (places,) = robot.model, robot.places(robot.model.qpos0[None])
-    height = places[:, 2] - places[:, 2].min()
-    bears = np.zeros(model.nbody, bool)
-    bears[robot.bodies[height < 0.1 * height[0]]] = True
-    for body in robot.bodies[:0:-1]:
-        bears[model.body_parentid[body]] |= bears[body]
+    model = robot.model
     on_joints = model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value
-    return np.where(on_joints & bears[model.jnt_bodyid[model.actuator_trnid[:, 0] * on_joints]], 1.0, 0.4)
+    return np.where(
+        on_joints & np.isin(model.actuator_trnid[:, 0], robot.joint_ids[robot.leg_joints]), 1.0, 0.4
+    )

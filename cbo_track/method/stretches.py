@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbo_common.files import replacing
-from cbo_track.method.playing import Run
-from cbo_track.method.polish import Polish, Polished
-from cbo_track.method.search import COMMANDS_A_KNOT, search, tracking_problem
+from cbo_plan.feedback.ilqr import Improved, Run
+from cbo_track.method import nearness
+from cbo_track.method.execution import choose_gains, player_of
+from cbo_track.method.polish import polish
+from cbo_track.method.search import COMMANDS_A_KNOT, quick_fitter, search, tracking_problem
 from cbo_track.method.target import Target
 from cbo_track.robots.robot import RATE
 
@@ -20,7 +22,8 @@ FORMAT = 1
 SECONDS, OVERLAP = 5.2, 0.6  # of a stretch at most, and of the look into the next
 ROLLOUTS = 4000  # of the first search
 EFFORTS = (1, 3, 6)  # of the searches, for as long as the stretch is in doubt
-LOST, IN_DOUBT = 0.25, 0.15  # metres between the base, or the object, and the clip's
+LOST, IN_DOUBT, HOPELESS = 1.0, 0.7, 2.0  # for `farthest`
+_STORED = {"qpos": "qpos", "qvel": "qvel", "warm_starts": "qacc_warmstart", "commands": "commands"}
 
 
 class Stretch(NamedTuple):
@@ -49,37 +52,40 @@ def track_stretch(
     """It ends early if the simulation blows up. `report` gets the share that is done, and the present work."""
     target = whole.part(first, min(end + round(OVERLAP * RATE), whole.commands) - first)
     problem, spent = tracking_problem(target, start, backend), 0
-    best: Polished | None = None
+    best: Improved | None = None
     for attempt, factor in enumerate(EFFORTS):
         own_seed = int(np.random.SeedSequence([seed, first, attempt]).generate_state(1)[0])
         report(0, "searching again" if attempt else "searching")
         found, rollouts = search(problem, target, round(ROLLOUTS * effort * factor), own_seed)
         spent += rollouts
-        if farthest(target, found) > 2 * LOST and (best or factor != EFFORTS[-1]):
+        if farthest(target, found, nearness.BASE_PLACE) > HOPELESS and (best or factor != EFFORTS[-1]):
             continue
         report(0.4, "polishing")
-        polish = Polish(problem, target, start, own_seed)
-        polished = polish.run(found, effort)
-        spent += polish.rollouts
+        fitter = quick_fitter(problem, own_seed)
+        polished = polish(target, player_of(target.robot, start), fitter, found, effort)
+        spent += fitter.rollouts
         best = min(best or polished, polished, key=lambda one: (farthest(target, one.run) > LOST, one.cost))
         if farthest(target, best.run) < (LOST if attempt else IN_DOUBT):
             break
     assert best is not None
     rows = min(end - first, int(np.isfinite(best.run.qpos).all(axis=1).sum()) - 1)
-    qpos, qvel, warm_starts = (part[: rows + 1] for part in best.run[:3])
-    run = Run(qpos, qvel, warm_starts, best.run.commands[:rows])
-    return Stretch(run, best.gains[:rows].astype(np.float32), spent)
+    gains = best.gains
+    if farthest(target, best.run) <= LOST:
+        report(0.9, "choosing gains")
+        gains = choose_gains(target, start, best, fitter, seed)
+    return Stretch(best.run.first(rows), gains[:rows].astype(np.float32), spent)
 
 
-def farthest(target: Target, run: Run) -> float:
-    robot, rows = target.robot, len(run.qpos)
-    places = [robot.root[:3], *([robot.item[:3]] if target.has_object else [])]
-    distances = np.linalg.norm(run.qpos[:, places] - target.qpos[:rows, places], axis=2)
-    return float(np.nan_to_num(distances, nan=np.inf, posinf=np.inf).max())
+def farthest(target: Target, run: Run, only: str | None = None) -> float:
+    """The largest error over its limit."""
+    wanted = target.qpos[: len(run.qpos)]
+    misses = nearness.misses(target.robot, run.qpos, wanted, RATE, has_object=target.has_object)
+    return float(np.max(misses[only] if only else list(misses.values())))
 
 
 def save(stretch: Stretch, file: Path, fingerprint: str) -> None:
-    arrays: dict[str, Any] = stretch.run._asdict() | {"gains": stretch.gains, "rollouts": stretch.rollouts}
+    arrays: dict[str, Any] = {key: getattr(stretch.run, field) for key, field in _STORED.items()}
+    arrays |= {"gains": stretch.gains, "rollouts": stretch.rollouts}
     with replacing(file) as partial:
         np.savez(partial, format=FORMAT, fingerprint=fingerprint, **arrays)
 
@@ -90,8 +96,8 @@ def load(file: Path, fingerprint: str) -> Stretch | None:
         with np.load(file) as stored:
             if stored["format"] != FORMAT or stored["fingerprint"] != fingerprint:
                 return None
-            return Stretch(
-                Run(*(stored[field] for field in Run._fields)), stored["gains"], int(stored["rollouts"])
-            )
+            qpos, qvel, warm_starts, commands = (stored[key] for key in _STORED)
+            run = Run(qpos, qvel, qvel[:, :0], warm_starts, commands)
+            return Stretch(run, stored["gains"], int(stored["rollouts"]))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None

@@ -66,5 +66,4 @@ def on_the_floor(clip: Clip) -> tuple[Clip, float]:
 
 
 def _level(clip: Clip) -> float:
-    frames = np.unique(np.linspace(0, len(clip.qpos) - 1, LEVEL_FRAMES).astype(int))
-    return floor.footing(clip.robot, clip.qpos, clip.fps, frames).level
+    return floor.footing_of(clip.robot, clip.qpos, clip.fps, LEVEL_FRAMES).level

@@ -2,40 +2,31 @@
 
 from pathlib import Path
 
-import mujoco
 import numpy as np
 
 from cbo_common.files import replacing
 from cbo_envs import Trajectory
-from cbo_envs.closed_loop.law import Law
+from cbo_envs.closed_loop.feedback import LinearFeedback
 from cbo_envs.export import channels
 from cbo_envs.export.derived import GROUPS, derived_channels
-from cbo_envs.export.feedback import law_channels
+from cbo_envs.export.feedback import feedback_channels
+from cbo_envs.export.servos import servo_arrays
+from cbo_plan.feedback.ilqr import Run
 from cbo_track.clips.clip import Clip
-from cbo_track.clips.csv_files import UNITREE_FPS, UNITREE_ORDER
-from cbo_track.method.playing import Run, limits
+from cbo_track.clips.timing import UNITREE_FPS
 from cbo_track.robots.robot import RATE, Robot
 
 MOTION_FORMAT = 1
 
 
-def as_trajectory(clip: Clip, run: Run, gains: np.ndarray) -> Trajectory:
-    """The commands, played once more by `mj_step`, with a row for each physics step."""
-    robot, model, data = clip.robot, clip.robot.model, mujoco.MjData(clip.robot.model)
-    rows = np.minimum(np.arange(len(run.commands) * robot.hold + 1) // robot.hold, len(run.commands) - 1)
-    ctrl, qpos, qvel = run.commands[rows], np.empty((len(rows), model.nq)), np.empty((len(rows), model.nv))
-    drift, time = np.zeros((len(rows), 2 * model.nv)), np.arange(len(rows)) * model.opt.timestep
-    data.qpos, data.qvel = qpos[0], qvel[0] = run.qpos[0], run.qvel[0]
-    for step, control in enumerate(ctrl[:-1]):
-        data.ctrl = control
-        mujoco.mj_step(model, data)
-        qpos[step + 1], qvel[step + 1] = data.qpos, data.qvel
-        mujoco.mj_differentiatePos(model, drift[step, : model.nv], 1, qpos[step], data.qpos)
-    drift[:-1, model.nv :] = np.diff(qvel, axis=0)
-    low, high = (np.broadcast_to(side, ctrl.shape) for side in limits(model))
-    values, names = law_channels(model, Law(qpos, qvel, qvel[:, :0], drift, ctrl, gains[rows], low, high))
-
-    own = {"qpos": qpos, "qvel": qvel, "ctrl": ctrl}
+def as_trajectory(clip: Clip, run: Run, feedback: LinearFeedback) -> Trajectory:
+    """With a row for each physics step. The last row of `feedback` may be a balance, and not the run's end."""
+    robot, model = clip.robot, clip.robot.model
+    values, names = feedback_channels(model, feedback)
+    values["feedback_gain"] = feedback.gain.astype(np.float32)
+    ends = {"qpos": run.qpos[-1], "qvel": run.qvel[-1], "ctrl": run.commands[-1]}
+    own = {field: np.vstack([getattr(feedback, field)[:-1], end]) for field, end in ends.items()}
+    qpos, ctrl, time = own["qpos"], own["ctrl"], model.opt.timestep * np.arange(feedback.steps + 1)
     names |= {field: channels.mujoco_names(model, field, array.shape[1]) for field, array in own.items()}
     more, more_names = derived_channels(model, own, ["torques"])
     wanted = clip.at(time)
@@ -44,9 +35,7 @@ def as_trajectory(clip: Clip, run: Run, gains: np.ndarray) -> Trajectory:
     names |= more_names | {"cost": ["bodies"], "clip_qpos": names["qpos"]}
     extras = {"step_ctrl": ctrl[:-1], "plan": run.commands, "task": np.array(clip.name)}
     extras |= {"terminated": np.array(False), "command_rate": np.array(RATE)}
-    if robot.servos:
-        kp, kd = np.transpose(list(robot.servos.values()))
-        extras |= {"servo_joints": np.array(list(robot.servos)), "servo_kp": kp, "servo_kd": kd}
+    extras |= servo_arrays(model)
     return Trajectory(time, model.opt.timestep, values, names, extras)
 
 
@@ -66,7 +55,7 @@ def save_for_mjlab(path: Path, robot: Robot, run: Run, *, has_object: bool) -> N
     }
     arrays["body_names"] = np.array([robot.model.body(body).name for body in robot.bodies])
     with replacing(path) as partial:
-        np.savez(partial, allow_pickle=False, **arrays)
+        np.savez(partial, allow_pickle=False, **arrays, **servo_arrays(robot.model))
 
 
 def save_for_unitree(path: Path, robot: Robot, trajectory: Trajectory) -> None:
@@ -75,7 +64,7 @@ def save_for_unitree(path: Path, robot: Robot, trajectory: Trajectory) -> None:
         np.arange(int(trajectory.time[-1] * UNITREE_FPS + 1e-6) + 1) / UNITREE_FPS,
         trajectory["qpos"],
     )
-    columns = [*robot.root[np.argsort(UNITREE_ORDER)], *robot.joints]
+    columns = [*robot.root[[0, 1, 2, 4, 5, 6, 3]], *robot.joints]
     table = np.column_stack([np.interp(times, trajectory.time, qpos[:, column]) for column in columns])
     table[:, 3:7] /= np.linalg.norm(table[:, 3:7], axis=1, keepdims=True)
     with replacing(path) as partial:

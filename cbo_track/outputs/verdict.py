@@ -1,23 +1,18 @@
-"""How well a motion follows its clip, and whether it executes."""
+"""How well a motion follows its clip, and how well it executes."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
-from cbo_envs.backends.blocks import on_threads
-from cbo_envs.core.mujoco_fields import model_of
-from cbo_envs.models import random_models
-from cbo_envs.support import mujoco_log
+import cbo_plan
 from cbo_track.clips import floor
 from cbo_track.clips.clip import SHORTEST, Clip
-from cbo_track.method.playing import Run, play
-from cbo_track.method.stretches import LOST
+from cbo_track.method import nearness
 from cbo_track.robots.robot import RATE
 
-PLANTS, MASS, FRICTION = 20, 0.1, 0.2
-OBJECT_DISTANCE, OBJECT_ANGLE = 0.1, 25.0  # metres and degrees, on average
-MOSTLY = 0.8  # of the plants
+OBJECT_DISTANCE, OBJECT_ANGLE = 0.07, 25.0  # on average: in sizes of the robot, and in degrees
+OBJECT_LOST = "the object was not kept"
+STILL = 1.0  # rad/s². Roughness is measured against at least this acceleration
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +20,14 @@ class Verdict:
     """Errors are taken at the clip's frames, as far as the motion goes. Lengths are in metres.
 
     Attributes:
-        lost_at: the second at which the base is first 25 cm from the clip's, or None.
+        why: why the motion is not tracked, or None if it is.
+        lost_at: the second at which it is first too far from the clip, or None.
         body_error: the mean distance of all the robot's bodies from the clip's, in the world.
         joint_error: in radians, as a root mean square.
         roughness: the root mean square of the joints' second differences, over the clip's.
         slip_before, slip_after: the mean speed of the lowest point while it touches the floor, in m/s.
-        executes: the share of perturbed plants that are never lost, under the gains at 50 Hz.
+        executes: the share of perturbed plants that stay on the clip under the gains. It is 0 if the motion does not.
+        execution: the same in words, with the plants' conditions and why they fail.
         object_error, object_angle: the object's mean distance, and its mean angle in degrees.
         floor_shift: by how much the clip was lifted to meet the floor. Errors are from the lifted clip.
     """
@@ -47,22 +44,21 @@ class Verdict:
     object_error: float | None
     object_angle: float | None
     floor_shift: float
-
-    @property
-    def tracked(self) -> bool:
-        return self.lost_at is None
+    why: str | None
+    execution: str
 
     @property
     def success(self) -> bool:
-        return self.outcome == "tracked"
+        return self.why is None
+
+    tracked = success
 
     @property
     def outcome(self) -> str:
-        if self.lost_at is not None:
-            return f"lost at {self.lost_at:.2f} s"
-        if (self.object_error or 0) > OBJECT_DISTANCE or (self.object_angle or 0) > OBJECT_ANGLE:
-            return "the object was not kept"
-        return "tracked" if self.executes >= MOSTLY else "tracked, but fragile"
+        return self.why or "tracked"
+
+    def with_execution(self, report: cbo_plan.Report) -> "Verdict":
+        return dataclasses.replace(self, executes=report.share, execution=str(report))
 
     def figures(self) -> dict[str, str]:
         """For people."""
@@ -80,56 +76,53 @@ class Verdict:
         return figures
 
     def __str__(self) -> str:
-        return f"{self.outcome}; " + ", ".join(
-            f"{name.lower()} {text}" for name, text in self.figures().items()
-        )
+        figures = ", ".join(f"{name.lower()} {text}" for name, text in self.figures().items())
+        return f"{self.outcome}; {figures}. {self.execution}"
 
 
-def judge(clip: Clip, qpos: np.ndarray, executes: float, floor_shift: float = 0.0) -> Verdict:
-    """`qpos` has a row for each command, and one for the end."""
-    robot, reached = clip.robot, (len(qpos) - 1) / RATE
+def judge(clip: Clip, qpos: np.ndarray, floor_shift: float = 0.0) -> Verdict:
+    """`qpos` has a row for each command, and one for the end. No plants are tried."""
+    robot, is_sound = clip.robot, np.isfinite(qpos).all(axis=1)
+    qpos = qpos if is_sound.all() else qpos[: max(1, is_sound.argmin())]
+    reached = (len(qpos) - 1) / RATE
     padded = np.pad(qpos, ((0, max(0, round(SHORTEST * RATE) + 1 - len(qpos))), (0, 0)), "edge")
     times = clip.times[: max(3, np.searchsorted(clip.times, reached + 1e-9))]
     own, wanted = Clip(robot, padded, RATE).at(times), clip.qpos[: len(times)]
-    distances = np.linalg.norm(robot.places(own) - robot.places(wanted), axis=2)
-    lost = [*times[distances[:, 0] > LOST], *([reached] if reached < clip.seconds - 1e-6 else [])]
-    bends = [_rms(np.diff(motion[:, robot.joints], 2, axis=0)) for motion in (own, wanted)]
+    misses = nearness.misses(robot, own, wanted, clip.fps, has_object=clip.has_object)
+    losses = [
+        (float(times[(miss > 1).argmax()]), f"{name} is too far off")
+        for name, miss in misses.items()
+        if miss.max() > 1
+    ]
+    if reached < clip.seconds - 1e-6:
+        losses.append((reached, "the simulation blows up"))
+    lost_at, cause = min(losses, key=lambda loss: loss[0], default=(None, None))
+    why = cause and f"lost at {lost_at:.2f} s: {cause}"
     item_error = item_angle = None
     if clip.has_object:
         item, wanted_item = own[:, robot.item], wanted[:, robot.item]
         item_error = float(np.linalg.norm(item[:, :3] - wanted_item[:, :3], axis=1).mean())
-        cosines = np.abs(np.sum(item[:, 3:] * wanted_item[:, 3:], axis=1)).clip(0, 1)
-        item_angle = float(np.degrees(2 * np.arccos(cosines)).mean())
+        item_angle = float(np.degrees(nearness.angles(item[:, 3:], wanted_item[:, 3:])).mean())
+        if item_error > OBJECT_DISTANCE * robot.size or item_angle > OBJECT_ANGLE:
+            why = why or OBJECT_LOST
+    distances = np.linalg.norm(robot.places(own) - robot.places(wanted), axis=2)
+    bends = [_rms(np.diff(motion[:, robot.joints], 2, axis=0)) for motion in (own, wanted)]
     return Verdict(
         seconds=clip.seconds,
-        lost_at=float(lost[0]) if lost else None,
+        lost_at=lost_at,
         base_error_max=float(distances[:, 0].max()),
         body_error=float(distances.mean()),
         joint_error=_rms((own - wanted)[:, robot.joints]),
-        roughness=bends[0] / max(bends[1], 1e-6),
-        slip_before=floor.footing(robot, wanted, clip.fps).slip,
-        slip_after=floor.footing(robot, own, clip.fps).slip,
-        executes=0.0 if lost else executes,
+        roughness=bends[0] / max(bends[1], STILL / clip.fps**2),
+        slip_before=floor.footing_of(robot, wanted, clip.fps).slip,
+        slip_after=floor.footing_of(robot, own, clip.fps).slip,
+        executes=0.0,
         object_error=item_error,
         object_angle=item_angle,
         floor_shift=floor_shift,
+        why=why,
+        execution="No plants were tried.",
     )
-
-
-def share_that_executes(clip: Clip, run: Run, gains: np.ndarray, seed: int) -> float:
-    """Of plants whose masses and friction are off."""
-    model, rng, base = clip.robot.model, np.random.default_rng([seed, 3]), clip.robot.root[:3]
-    draw = random_models.Drawer(model, MASS, FRICTION, 0.0)
-    wanted, held = clip.at(np.arange(len(run.qpos)) / RATE)[:, base], []
-
-    def work(changes: Iterator[dict[str, np.ndarray]]) -> None:
-        for change in changes:
-            played = play(model_of(model, {"model": change}), run.state(0), run.commands, run, gains)
-            held.append(np.linalg.norm(played.qpos[:, base] - wanted, axis=1).max() < LOST)
-
-    with mujoco_log.quiet():
-        on_threads(work, [draw(rng) for _ in range(PLANTS)])
-    return float(np.mean(held))
 
 
 def _rms(values: np.ndarray) -> float:

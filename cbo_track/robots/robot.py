@@ -6,10 +6,11 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
+from cbo_envs.export.servos import servo_arrays
 from cbo_envs.models import menagerie
 from cbo_envs.models.model_files import ModelSource, load_model
 from cbo_track.robots.box import Box, add_box
-from cbo_track.robots.servos import add_servos
+from cbo_track.robots.servos import set_servos
 
 RATE = 50  # commands a second
 _FREE, _BALL = mujoco.mjtJoint.mjJNT_FREE.value, mujoco.mjtJoint.mjJNT_BALL.value
@@ -23,18 +24,21 @@ class Robot:
         visuals: keep the geoms that are only for show. They make every copy of the model large.
 
     Attributes:
-        model: with servos in place of any torque motors, whose `(kp, kd)` are in `servos`.
+        model: with a real drive's servos, whose `(kp, kd)` are in `servos` by joint.
         root, joints, item: the places in `qpos` of the base's pose, of the joints and of an object's pose, if any.
         dofs: the joints' places in `qvel`.
         bodies: the robot's, its base first. `item_body` is the object's.
+        size: its longest extent in the model's own pose, in metres.
+        leg_joints: those between the base and what it stands on, as indices into `joints`.
         hold: the physics steps of one command.
     """
 
     def __init__(self, source: ModelSource, box: Box | None = None, *, visuals: bool = False) -> None:
         self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else None
-        if self.name and Path(self.name).expanduser().is_file():
-            self.name = str(Path(self.name).expanduser().resolve())
-        self.box, self.model = box, _load(source, box, visuals)
+        file, menagerie_name = _locate(self.name)
+        if file and not menagerie_name:
+            self.name = str(file.resolve())
+        self.box, self.model = box, _load(source, file, box, visuals)
         model = self.model
         free = np.flatnonzero(model.jnt_type == _FREE)
         sizes = [
@@ -61,7 +65,31 @@ class Robot:
         self.item_body = int(model.jnt_bodyid[items[0]]) if len(items) else None
         self.hold = round(1 / RATE / model.opt.timestep)
         self._check()
-        self.servos = add_servos(model)
+        set_servos(model, menagerie_name)
+        stated = servo_arrays(model)
+        gains = zip(stated["servo_kp"].tolist(), stated["servo_kd"].tolist(), strict=True)
+        self.servos = dict(zip(stated["servo_joints"].tolist(), gains, strict=True))
+        self.command_limits = tuple(
+            np.where(model.actuator_ctrllimited, model.actuator_ctrlrange.T, [[-np.inf], [np.inf]])
+        )
+        self.size, self.leg_joints = self._size(), self._leg_joints()
+
+    def _size(self) -> float:
+        data, geoms = mujoco.MjData(self.model), self.floor_pairs()[:, 0]
+        mujoco.mj_kinematics(self.model, data)
+        centres, radii = data.geom_xpos[geoms], self.model.geom_rbound[geoms, None]
+        return float(
+            np.ptp(np.vstack([data.xpos[self.bodies], centres - radii, centres + radii]), axis=0).max()
+        )
+
+    def _leg_joints(self) -> np.ndarray:
+        model, (places,) = self.model, self.places(self.model.qpos0[None])
+        heights = places[:, 2] - places[:, 2].min()
+        bears = np.zeros(model.nbody, bool)
+        bears[self.bodies[heights < 0.1 * heights[0]]] = True
+        for body in self.bodies[:0:-1]:
+            bears[model.body_parentid[body]] |= bears[body]
+        return np.flatnonzero(bears[model.jnt_bodyid[self.joint_ids]])
 
     def _check(self) -> None:
         model = self.model
@@ -100,8 +128,18 @@ class Robot:
         return f"<Robot {self.name or 'from a model'}: {len(self.joints)} joints>"
 
 
-def _load(source: ModelSource, box: Box | None, visuals: bool) -> mujoco.MjModel:
-    spec = source.copy() if isinstance(source, mujoco.MjSpec) else _spec_in(source)
+def _locate(name: str | None) -> tuple[Path | None, str | None]:
+    """The file that `name` stands for, and the robot's name if that file is Menagerie's and not the user's own."""
+    if name is None or name.lstrip().startswith("<"):
+        return None, None
+    given = Path(name).expanduser()
+    file = menagerie.locate(given)
+    is_own = file == given or file.is_relative_to(given.parts[0])
+    return file, None if is_own else given.parts[0].strip().lower().replace("-", "_")
+
+
+def _load(source: ModelSource, file: Path | None, box: Box | None, visuals: bool) -> mujoco.MjModel:
+    spec = source.copy() if isinstance(source, mujoco.MjSpec) else _spec_in(file)
     if spec is None and box is not None:
         load_model(source)  # it names any fault of the file
         raise ValueError("A box can only be added to an MjSpec, or to a scene in a UTF-8 .xml file.")
@@ -113,12 +151,11 @@ def _load(source: ModelSource, box: Box | None, visuals: bool) -> mujoco.MjModel
     return load_model(spec)
 
 
-def _spec_in(source: ModelSource) -> mujoco.MjSpec | None:
+def _spec_in(file: Path | None) -> mujoco.MjSpec | None:
     """None for what only `load_model` can read, or explain."""
-    if not isinstance(source, str | os.PathLike) or str(source).lstrip().startswith("<"):
-        return None
-    path = menagerie.locate(Path(source).expanduser())
     try:
-        return mujoco.MjSpec.from_file(str(path)) if path.suffix == ".xml" and path.is_file() else None
+        return (
+            mujoco.MjSpec.from_file(str(file)) if file and file.suffix == ".xml" and file.is_file() else None
+        )
     except ValueError:
         return None

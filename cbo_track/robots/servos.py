@@ -1,52 +1,75 @@
-"""Position servos in place of torque motors, as a real robot's drives have them."""
+"""Position servos, as a real robot's drives are given them."""
+
+import math
 
 import mujoco
 import numpy as np
+
+from cbo_envs.export.servos import servo_actuators
 
 # A servo reaches its motor's limit at an error of a radian, if its joint then swings at a frequency in this range.
 SLOWEST, FASTEST = 20.0, 70.0  # rad/s, for the joint's own inertia with all others free
 DAMPING_SECONDS = 0.03  # kd over kp
 
+# BeyondMimic's rule, which the public runners for the G1 follow: each rotor alone swings at 10 Hz, overdamped.
+ROTOR_FREQUENCY, ROTOR_DAMPING_RATIO = 20 * math.pi, 2.0
+# The reflected inertia of each kind of drive, by its torque limit. The figures are those of Menagerie's g1_mjx.xml.
+ROTORS = {"unitree_g1": {5: 0.00425, 25: 0.003609725, 50: 0.00721945, 88: 0.01017752004, 139: 0.025101925}}
 
-def add_servos(model: mujoco.MjModel) -> dict[str, tuple[float, float]]:
-    """Turn the motors of `model` into servos with the same limits. Returns `(kp, kd)` by joint."""
-    data, gains = mujoco.MjData(model), {}
-    mujoco.mj_forward(model, data)
-    for index in range(model.nactuator):
-        if not _is_motor(model, index):
+
+def set_servos(model: mujoco.MjModel, menagerie_name: str | None) -> None:
+    """Turn the torque motors of `model` into servos with the same limits, whose targets are not clamped.
+
+    The servos in a user's own file stay as they are. Menagerie's are made for a simulator: their targets end with
+    the joint's range, which withholds most of the torque there, and some have no damping of their own.
+    """
+    rotors, servos = ROTORS.get(menagerie_name or "", {}), servo_actuators(model)
+    for actuator in range(model.nactuator):
+        if _is_motor(model, actuator):
+            _limit_force_in_place_of_control(model, actuator)
+        elif menagerie_name is None or actuator not in servos:
             continue
-        joint, strength = model.actuator_trnid[index, 0], model.actuator_gainprm[index, 0]
-        limits = np.array([-np.inf, np.inf])
-        if model.actuator_ctrllimited[index]:
-            limits = np.sort(strength * model.actuator_ctrlrange[index])
-        if model.actuator_forcelimited[index]:
-            limits = limits.clip(*model.actuator_forcerange[index])
-        limits = np.sort(limits * model.actuator_gear[index, 0])
-        most = min(limits[1], model.jnt_actfrcrange[joint, 1] if model.jnt_actfrclimited[joint] else np.inf)
-        inertia = 1 / model.dof_invweight0[model.jnt_dofadr[joint]]
-        kp = float(f"{np.clip(most, inertia * SLOWEST**2, inertia * FASTEST**2):.2g}")
-        kd = round(DAMPING_SECONDS * kp, 6)
-        model.actuator_gear[index, 0], model.actuator_gainprm[index, 0] = 1, kp
-        model.actuator_biastype[index], model.actuator_biasprm[index, :3] = (
-            mujoco.mjtBias.mjBIAS_AFFINE,
-            (0, -kp, -kd),
-        )
-        model.actuator_ctrllimited[index] = False
-        if np.isfinite(limits).all():
-            model.actuator_forcelimited[index], model.actuator_forcerange[index] = True, limits
-        if model.jnt_limited[joint] and np.isfinite(
-            most
-        ):  # a target beyond the joint's end gives force there
-            model.actuator_ctrllimited[index] = True
-            model.actuator_ctrlrange[index] = model.jnt_range[joint] + np.array([-1, 1]) * min(most / kp, 0.5)
-        gains[model.joint(joint).name or f"joint{joint}"] = kp, kd
-    mujoco.mj_setConst(model, data)
-    return gains
+        model.actuator_ctrllimited[actuator] = False
+        joint = model.actuator_trnid[actuator, 0]
+        limit = _torque_limit(model, actuator, joint)
+        if limit in rotors:
+            kp = rotors[int(limit)] * ROTOR_FREQUENCY**2
+            _set_gains(model, actuator, kp, 2 * ROTOR_DAMPING_RATIO * kp / ROTOR_FREQUENCY)
+        elif actuator not in servos or not model.actuator_biasprm[actuator, 2]:
+            inertia = 1 / model.dof_invweight0[model.jnt_dofadr[joint]]
+            kp = float(f"{np.clip(limit, inertia * SLOWEST**2, inertia * FASTEST**2):.2g}")
+            _set_gains(model, actuator, kp, round(DAMPING_SECONDS * kp, 6))
+    mujoco.mj_setConst(model, mujoco.MjData(model))
 
 
-def _is_motor(model: mujoco.MjModel, index: int) -> bool:
+def _is_motor(model: mujoco.MjModel, actuator: int) -> bool:
     return bool(
-        model.actuator_trntype[index] == mujoco.mjtTrn.mjTRN_JOINT.value
-        and model.actuator_gaintype[index] == mujoco.mjtGain.mjGAIN_FIXED.value
-        and not (model.actuator_biastype[index] and model.actuator_biasprm[index].any())
+        model.actuator_trntype[actuator] == mujoco.mjtTrn.mjTRN_JOINT.value
+        and model.actuator_gaintype[actuator] == mujoco.mjtGain.mjGAIN_FIXED.value
+        and not (model.actuator_biastype[actuator] and model.actuator_biasprm[actuator].any())
     )
+
+
+def _limit_force_in_place_of_control(model: mujoco.MjModel, motor: int) -> None:
+    """The gear becomes 1, so that the force is the joint's torque."""
+    limits = np.array([-np.inf, np.inf])
+    if model.actuator_ctrllimited[motor]:
+        limits = np.sort(model.actuator_gainprm[motor, 0] * model.actuator_ctrlrange[motor])
+    if model.actuator_forcelimited[motor]:
+        limits = limits.clip(*model.actuator_forcerange[motor])
+    if np.isfinite(limits).all():
+        model.actuator_forcelimited[motor] = True
+        model.actuator_forcerange[motor] = np.sort(limits * model.actuator_gear[motor, 0])
+    model.actuator_gear[motor, 0] = 1
+
+
+def _torque_limit(model: mujoco.MjModel, actuator: int, joint: int) -> float:
+    of_actuator = model.actuator_forcerange[actuator, 1] if model.actuator_forcelimited[actuator] else np.inf
+    of_joint = model.jnt_actfrcrange[joint, 1] if model.jnt_actfrclimited[joint] else np.inf
+    return float(min(of_actuator, of_joint))
+
+
+def _set_gains(model: mujoco.MjModel, actuator: int, kp: float, kd: float) -> None:
+    model.actuator_gainprm[actuator, 0] = kp
+    model.actuator_biastype[actuator] = mujoco.mjtBias.mjBIAS_AFFINE
+    model.actuator_biasprm[actuator, :3] = 0, -kp, -kd

@@ -1,0 +1,1 @@
+"""The one judge of what executes: a controller on perturbed plants."""
