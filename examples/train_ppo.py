@@ -7,7 +7,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 import cbo_envs
-from cbo_bench.benchmarks.gymnasium_tasks import gymnasium_task
+from cbo_bench.speed.gymnasium_tasks import gymnasium_task
 from cbo_envs.envs.sb3 import Sb3VecEnv
 
 SECONDS, STEPS_BETWEEN_LINES = 60, 32_768

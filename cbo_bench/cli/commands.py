@@ -415,7 +415,7 @@ def speed(
     repeats: Annotated[int, option("Timings behind each figure.", min=1)] = 7,
 ) -> None:
     """Measure speed, as ratios to baselines timed in the same run."""
-    from cbo_bench.benchmarks.speed import run_sections
+    from cbo_bench.speed.command import run_sections
 
     run_sections(only, repeats)
 
@@ -435,7 +435,7 @@ def gpu(
     started = time.monotonic()
     os.environ.setdefault("JAX_ENABLE_COMPILATION_CACHE", "0")  # compile times are among the figures
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the GPU may also drive a screen
-    from cbo_bench.benchmarks.gpu.command import check_accelerator
+    from cbo_bench.speed.gpu.command import check_accelerator
 
     raise typer.Exit(check_accelerator(only, minutes, started))
 

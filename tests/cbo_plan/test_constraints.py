@@ -8,8 +8,8 @@ import pytest
 
 import cbo_envs
 import cbo_plan
-from cbo_bench.benchmarks import routes
-from cbo_bench.benchmarks.constraints import point_among_disks
+from benchmarks import routes
+from benchmarks.constraints import point_among_disks
 
 CART = """<mujoco><option timestep="0.01"/><worldbody>
 <geom name="wall" type="box" size=".1 1 1" pos="1.5 0 0" contype="0" conaffinity="0"/>

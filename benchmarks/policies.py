@@ -11,9 +11,9 @@ import typer
 import cbo_envs
 import cbo_opt
 import cbo_plan
-from cbo_bench.benchmarks.gymnasium_tasks import RULES, gymnasium_task
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_bench.speed.gymnasium_tasks import RULES, gymnasium_task
+from cbo_bench.speed.timing import machine
 
 SECONDS = {"Hopper-v5": 60.0, "HalfCheetah-v5": 60.0, "Walker2d-v5": 180.0}
 # The paper's own: directions, the share that counts, the step and the noise.

@@ -8,9 +8,9 @@ import mujoco
 import numpy as np
 
 import cbo_envs
-from cbo_bench.benchmarks.gymnasium_tasks import gymnasium_task
-from cbo_bench.benchmarks.rollouts import bare_batch, random_plans
-from cbo_bench.benchmarks.timing import Figure, Work, speedup
+from cbo_bench.speed.gymnasium_tasks import gymnasium_task
+from cbo_bench.speed.rollouts import bare_batch, random_plans
+from cbo_bench.speed.timing import Figure, Work, speedup
 from cbo_envs.envs.single import TaskEnv
 from cbo_envs.envs.vector import TaskVectorEnv
 

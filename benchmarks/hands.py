@@ -11,8 +11,8 @@ import typer
 
 import cbo_envs
 import cbo_plan
-from cbo_bench.benchmarks import feedback
-from cbo_bench.benchmarks.timing import machine
+from benchmarks import feedback
+from cbo_bench.speed.timing import machine
 from cbo_envs.core.mujoco_fields import data_at, state_of
 
 GOALS, SECONDS, INTERVAL, PLANTS = 5, 40.0, 0.05, 10

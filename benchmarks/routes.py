@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.routes`: three ways to find all routes past two disks, at an equal budget."""
+"""`python -m benchmarks.routes`: three ways to find all routes past two disks, at an equal budget."""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -10,7 +10,7 @@ import typer
 import cbo_envs
 import cbo_opt
 import cbo_plan
-from cbo_bench.benchmarks.constraints import point_among_disks
+from benchmarks.constraints import point_among_disks
 from cbo_bench.console import print_table
 
 BUDGET, RESTARTS, NEAR = 60_000, 6, 1.05

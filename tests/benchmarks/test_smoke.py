@@ -4,73 +4,32 @@ import dataclasses
 import re
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import typer
 
 import cbo_track
-from cbo_bench.benchmarks import (
+from benchmarks import (
     bbob,
     constraints,
     contacts,
     control,
-    environments,
     feedback,
     hands,
-    lanes,
     niching,
-    optimizers,
     policies,
-    processes,
     robots,
-    rollouts,
     routes,
-    speed,
     spreads,
     tracking,
 )
 
-ROWS = {
-    "simd": 8,
-    "rollouts": 4,
-    "mjx": 1,
-    "envs": 12,
-    "optimizers": 4,
-    "paper": 3,
-    "scaling": 5,
-    "startup": 6,
-}
-
-
-@pytest.fixture
-def tiny_speed(monkeypatch):
-    for module, name, value in [
-        (lanes, "PLANS", 16),
-        (lanes, "BARE_PLANS", 4),
-        (rollouts, "MJX_CASES", [("cartpole", "double-cartpole", 4, 0.16, 1)]),
-        (environments, "COUNT", 4),
-        (environments, "GYMNASIUM_STEPS", 3),
-        (optimizers, "POPULATION", 32),
-        (
-            processes,
-            "_FIRST_COST",
-            processes._FIRST_COST.replace("{task}", "tunnel").replace("{backend}", "jax"),
-        ),
-        (processes, "_SCALING", processes._SCALING.replace("{count}", "20")),
-        (processes, "_LONG_RUN", processes._LONG_RUN.replace("2000", "210")),
-    ]:
-        monkeypatch.setattr(module, name, value)
-    was_caching = jax.config.jax_enable_compilation_cache
-    yield
-    jax.config.update("jax_enable_compilation_cache", was_caching)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("section", speed.SECTIONS)
-def test_speed(cbo, tiny_speed, section):
-    output = cbo("speed", "--only", section, "--repeats", 1)
-    assert len(re.findall(r"  \d[\d.,e+-]*(×|%| ms| s| GB| MB) ", output)) == ROWS[section], output
+RAIL = """
+<mujoco>
+  <worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body></worldbody>
+  <actuator><position joint="x" kp="20" ctrlrange="-1 1"/></actuator>
+</mujoco>
+"""
 
 
 @pytest.mark.slow
@@ -156,11 +115,11 @@ def test_tracking(dog_xml, capsys):
 
 
 @pytest.mark.slow
-def test_robots(slider, capsys):
+def test_robots(capsys):
     scenes = [f"mujoco_menagerie/{name}/scene.xml" for name in robots.MENAGERIE]
     for file in map(Path, [*scenes, "dm_control/suite/rail.xml"]):
         file.parent.mkdir(parents=True)
-        file.write_text(Path("slider.xml").read_text())
+        file.write_text(RAIL)
     robots.main(Path(), ["rail"], repeats=1)
     assert "1 of 1 run on simd" in capsys.readouterr().out
     with pytest.raises(typer.BadParameter, match="rial: choose from"):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 import cbo_envs
-from cbo_bench.benchmarks.rollouts import random_plans
+from cbo_bench.speed.rollouts import random_plans
 
 PROBES = 64
 MOST_RESCORED = 0.1

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbo_bench.benchmarks import contacts
+from benchmarks import contacts
 
 
 def test_a_grasp_with_stiff_elliptic_cones_stays_in_the_lanes_and_matches_c():

@@ -10,7 +10,7 @@ import numpy as np
 
 import cbo_envs
 import cbo_opt
-from cbo_bench.benchmarks.timing import Figure, Work, speedup
+from cbo_bench.speed.timing import Figure, Work, speedup
 
 POPULATION, DIMENSION = 1000, 200
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cbo_envs
-from cbo_bench.benchmarks.gpu import agreement, survey
+from cbo_bench.speed.gpu import agreement, survey
 
 TUNNEL = ("gpu", "--only", "tunnel")
 
@@ -124,7 +124,7 @@ def test_a_batch_that_would_take_too_long_is_skipped_and_named(cbo, monkeypatch)
 def test_a_compilation_that_never_ends_does_not_hold_back_the_verdict():
     code = """
 import sys, threading, time
-from cbo_bench.benchmarks.gpu import agreement, command
+from cbo_bench.speed.gpu import agreement, command
 agreement.check = lambda *_: threading.Event().wait()
 sys.exit(command.check_accelerator(["tunnel"], 0.02, time.monotonic()))
 """

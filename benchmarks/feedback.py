@@ -1,6 +1,6 @@
 """How often plans succeed on plants that are not their model: bare, with `stabilize`, and with `follow`.
 
-`make feedback` runs `python -m cbo_bench.benchmarks.feedback`. The plants are plain `mj_step` loops that share no
+`make feedback` runs `python -m benchmarks.feedback`. The plants are plain `mj_step` loops that share no
 code with the trials by which gains are chosen. Plans are kept in a folder, so a second run only plays them.
 """
 
@@ -17,8 +17,8 @@ import typer
 import cbo_bench
 import cbo_envs
 import cbo_plan
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_bench.speed.timing import machine
 from cbo_envs.support import mujoco_log
 
 CARTPOLE = "double-cartpole"

@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.control [SEEDS]`: MPC on plain C MuJoCo plants, against real time."""
+"""`python -m benchmarks.control [SEEDS]`: MPC on plain C MuJoCo plants, against real time."""
 
 import copy
 import dataclasses
@@ -16,8 +16,8 @@ import typer
 
 import cbo_envs
 import cbo_plan
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_bench.speed.timing import machine
 from cbo_common import checks
 
 OPTIMIZERS = ("cbo-adaptive", "cem", "mppi")

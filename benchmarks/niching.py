@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.niching`: the share of global optima found, on functions of CEC 2013's niching suite.
+"""`python -m benchmarks.niching`: the share of global optima found, on functions of CEC 2013's niching suite.
 
 Every method has the same budget and bounds. An optimum counts if a method returns a point in it whose value is within
 `ACCURACY`. Needs the extra `benchmarks`.
@@ -12,8 +12,8 @@ import numpy as np
 import typer
 
 import cbo_opt
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_bench.speed.timing import machine
 
 # By ioh's id: a name and the dimension.
 FUNCTIONS = {

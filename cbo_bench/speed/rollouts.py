@@ -11,7 +11,7 @@ import numpy as np
 from mujoco.batch import Batch
 
 import cbo_envs
-from cbo_bench.benchmarks.timing import Figure, Work, speedup
+from cbo_bench.speed.timing import Figure, Work, speedup
 from cbo_envs.support import mujoco_log
 from cbo_envs.support.runtime import import_mjx, num_threads
 

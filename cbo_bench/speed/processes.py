@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from cbo_bench.benchmarks.timing import Figure
+from cbo_bench.speed.timing import Figure
 
 _FIRST_COST = """
 import time
@@ -31,8 +31,8 @@ def peak_gb():
 
 _SCALING = """
 import json, time, cbo_envs
-from cbo_bench.benchmarks.lanes import g1_with_running_cost
-from cbo_bench.benchmarks.rollouts import random_plans
+from cbo_bench.speed.lanes import g1_with_running_cost
+from cbo_bench.speed.rollouts import random_plans
 problem = cbo_envs.make_problem({task})
 plans = random_plans(problem, {count})
 def seconds(batch):

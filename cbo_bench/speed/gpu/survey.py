@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 import cbo_envs
-from cbo_bench.benchmarks import optimizers
-from cbo_bench.benchmarks.gpu import agreement
-from cbo_bench.benchmarks.rollouts import scoring
+from cbo_bench.speed import optimizers
+from cbo_bench.speed.gpu import agreement
+from cbo_bench.speed.rollouts import scoring
 from cbo_envs.backends import warp
 from cbo_envs.support.runtime import num_threads
 

@@ -1,4 +1,4 @@
-"""The optimizers on BBOB, a suite that we did not write: `python -m cbo_bench.benchmarks.bbob [DIMENSION ...]`.
+"""The optimizers on BBOB, a suite that we did not write: `python -m benchmarks.bbob [DIMENSION ...]`.
 
 Each function's result is stored in runs/bbob as it finishes, so the same command resumes. Needs the extras `benchmarks`
 and `baselines`.
@@ -12,8 +12,8 @@ import typer
 
 import cbo_opt
 from cbo_bench import names
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.runs import folders
+from cbo_bench.speed.timing import machine
 
 INSTANCES = (1,)  # also the seeds; defaults were chosen on instance 101
 EVALUATIONS_PER_DIMENSION = 1000

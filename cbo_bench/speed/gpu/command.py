@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import jax
 import mujoco
 
-from cbo_bench.benchmarks.gpu import survey as surveys
-from cbo_bench.benchmarks.gpu.tables import SKIPPED, tables
-from cbo_bench.benchmarks.timing import machine
+from cbo_bench.speed.gpu import survey as surveys
+from cbo_bench.speed.gpu.tables import SKIPPED, tables
+from cbo_bench.speed.timing import machine
 from cbo_common import checks
 from cbo_envs.backends import warp
 

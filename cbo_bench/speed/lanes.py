@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 
 import cbo_envs
-from cbo_bench.benchmarks.rollouts import bare_batch, scoring
-from cbo_bench.benchmarks.timing import Figure, speedup
+from cbo_bench.speed.rollouts import bare_batch, scoring
+from cbo_bench.speed.timing import Figure, speedup
 
 PLANS = 1024
 BARE_PLANS = 256  # C MuJoCo's rate does not rise past this, and each timing would take seconds

@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.tracking CLIPS`: `cbo track` on a folder, against plain CEM for the same time.
+"""`python -m benchmarks.tracking CLIPS`: `cbo track` on a folder, against plain CEM for the same time.
 
 The baseline is what one would write first: a receding window of joint targets around the clip's own, searched by the
 cross-entropy method on `mujoco.batch`, on the model as given. It has no gains.
@@ -17,8 +17,8 @@ import typer
 from mujoco.batch import Batch
 
 import cbo_track
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_bench.speed.timing import machine
 from cbo_bench.tracking import data_set
 from cbo_bench.tracking.jobs import Settings
 from cbo_envs import splines

@@ -1,6 +1,6 @@
 """`simd32` against a bare `mujoco.batch` loop where there is much contact: in grasps, and in the middle of searches.
 
-`make robots` runs `python -m cbo_bench.benchmarks.contacts FOLDER`.
+`make robots` runs `python -m benchmarks.contacts FOLDER`.
 """
 
 import dataclasses
@@ -15,10 +15,10 @@ import typer
 
 import cbo_envs
 import cbo_plan
-from cbo_bench.benchmarks.robots import converged
-from cbo_bench.benchmarks.rollouts import bare_batch
-from cbo_bench.benchmarks.timing import Work, machine, speedup
+from benchmarks.robots import converged
 from cbo_bench.console import print_table
+from cbo_bench.speed.rollouts import bare_batch
+from cbo_bench.speed.timing import Work, machine, speedup
 from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.models.menagerie import locate
 

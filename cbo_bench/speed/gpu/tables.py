@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from cbo_bench.benchmarks.gpu import agreement
-from cbo_bench.benchmarks.gpu.survey import Batch, Survey
-from cbo_bench.benchmarks.optimizers import DIMENSION
+from cbo_bench.speed.gpu import agreement
+from cbo_bench.speed.gpu.survey import Batch, Survey
+from cbo_bench.speed.optimizers import DIMENSION
 
 SKIPPED = "skipped"
 

@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.constraints`: `plan` with constraints, against hand-weighted L1 penalties."""
+"""`python -m benchmarks.constraints`: `plan` with constraints, against hand-weighted L1 penalties."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""`python -m cbo_bench.benchmarks.spreads`: `plan` with no settings, against the best `sigma0` set by hand."""
+"""`python -m benchmarks.spreads`: `plan` with no settings, against the best `sigma0` set by hand."""
 
 from typing import Annotated, Any
 

@@ -1,6 +1,6 @@
 """Other people's robots, as they ship: which backend each gets, how exact that is, and how fast.
 
-`make robots` installs the models into a folder, and runs `python -m cbo_bench.benchmarks.robots FOLDER`.
+`make robots` installs the models into a folder, and runs `python -m benchmarks.robots FOLDER`.
 """
 
 import dataclasses
@@ -13,9 +13,9 @@ import numpy as np
 import typer
 
 import cbo_envs
-from cbo_bench.benchmarks.rollouts import bare_batch, random_plans, scoring
-from cbo_bench.benchmarks.timing import machine, speedup
 from cbo_bench.console import print_table
+from cbo_bench.speed.rollouts import bare_batch, random_plans, scoring
+from cbo_bench.speed.timing import machine, speedup
 from cbo_envs.support import mujoco_log
 
 MENAGERIE = (

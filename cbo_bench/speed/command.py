@@ -4,9 +4,9 @@ import sys
 
 import jax
 
-from cbo_bench.benchmarks import environments, lanes, optimizers, processes, rollouts
-from cbo_bench.benchmarks.timing import machine
 from cbo_bench.console import print_table
+from cbo_bench.speed import environments, lanes, optimizers, processes, rollouts
+from cbo_bench.speed.timing import machine
 from cbo_common import checks
 
 SECTIONS = {

@@ -1,0 +1,1 @@
+"""The commands behind the manual's figures: `python -m benchmarks.NAME`, from the repository's root."""

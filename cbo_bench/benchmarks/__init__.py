@@ -1,1 +1,0 @@
-"""Measurements behind `cbo speed` and the tables in the docs."""

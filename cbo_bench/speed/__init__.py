@@ -1,0 +1,1 @@
+"""`cbo speed` and `cbo gpu`."""
