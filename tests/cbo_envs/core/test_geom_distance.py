@@ -28,7 +28,7 @@ def distance(model, positions, axes):
     return MujocoState(model, fields.__getitem__).distance("link", "other")
 
 
-@pytest.mark.parametrize("kind", ["PLANE", "SPHERE", "CAPSULE", "BOX", "CYLINDER", "MESH"])
+@pytest.mark.parametrize("kind", ["PLANE", "SPHERE", "CAPSULE", "BOX", "CYLINDER", "ELLIPSOID", "MESH"])
 def test_the_distance_from_a_mesh_is_close_and_never_too_large(kind):
     model = scene(kind)
     data = mujoco.MjData(model)
