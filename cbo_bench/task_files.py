@@ -21,7 +21,7 @@ import jax
 from cbo_bench import packages
 from cbo_common.checks import unknown
 from cbo_envs import PolicyProblem, Task
-from cbo_envs.policies.as_task import ParameterTask
+from cbo_envs.envs.policies.as_task import ParameterTask
 
 _LOG = logging.getLogger("cbo_bench")
 _NOT_UTF8 = r"[\udc80-\udcff]"  # how Python holds such bytes of a path

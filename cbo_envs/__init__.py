@@ -1,13 +1,14 @@
 """Tasks for trajectory optimization: batched costs, Gymnasium environments and pictures."""
 
-import sys as _sys
-
 from cbo_envs import costs, splines
 from cbo_envs.core.jax_task import JaxTask
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import Task
+from cbo_envs.core.waypoints import Waypoint, plan_through
 from cbo_envs.envs.functional import FunctionalEnv
+from cbo_envs.envs.policies.policy import ObservationPolicy, load_policy
+from cbo_envs.envs.policies.problem import PolicyProblem
 from cbo_envs.envs.registration import register
 from cbo_envs.export.animation import open_viewer, render_plan, save_animation
 from cbo_envs.export.sampling import export_trajectory, sample_trajectory
@@ -15,12 +16,10 @@ from cbo_envs.export.trajectory import Trajectory
 from cbo_envs.models.randomization import Randomization
 from cbo_envs.models.urdf.loading import load_urdf
 from cbo_envs.models.urdf.speeds import urdf_speed_limits
-from cbo_envs.policies.policy import ObservationPolicy, load_policy
-from cbo_envs.policies.problem import PolicyProblem
 from cbo_envs.problems.prefix import Prefix
 from cbo_envs.problems.problem import Problem, Rollout
 from cbo_envs.problems.registry import available, listings, make_problem, make_task
-from cbo_envs.waypoints import Waypoint, plan_through
+from cbo_envs.support import migrations as _migrations
 
 __all__ = [
     "FunctionalEnv",
@@ -54,9 +53,6 @@ __all__ = [
     "urdf_speed_limits",
 ]
 
-# Tasks, problems and snapshots that were pickled with an earlier release name these modules without their folders.
-for _module in ("core.task", "core.jax_task", "core.mujoco_task", "problems.problem"):
-    _sys.modules[f"cbo_envs.{_module.partition('.')[2]}"] = _sys.modules[f"cbo_envs.{_module}"]
-
+_migrations.add_moved_modules()
 for _listing in listings().values():
     register(_listing.env_id, _listing.name)

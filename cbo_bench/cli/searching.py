@@ -12,7 +12,7 @@ from cbo_bench.runs import folders, policies, several, solving
 from cbo_bench.runs.request import start_afresh, storable
 from cbo_common import checks
 from cbo_common.progress import stage
-from cbo_envs.policies.playing import play_policy
+from cbo_envs.envs.policies.playing import play_policy
 from cbo_plan.several import DEFAULT_MAX_EVALS, MOST_COUNT
 
 POLICY_SECONDS = 60.0

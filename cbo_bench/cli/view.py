@@ -30,7 +30,7 @@ from cbo_bench.viewer.player import FPS, Motion, Player
 from cbo_bench.viewer.tracked import load_tracked
 from cbo_common import checks
 from cbo_common.progress import stage
-from cbo_envs.policies.playing import play_policy
+from cbo_envs.envs.policies.playing import play_policy
 from cbo_plan import Controller
 from cbo_track.motion import RECORD
 

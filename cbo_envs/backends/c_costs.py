@@ -10,7 +10,7 @@ from mujoco.batch import Batch, SimulationError
 
 from cbo_envs.backends.blocks import map_blocks
 from cbo_envs.backends.contact_sensors import with_contact_sensors
-from cbo_envs.backends.course import Course
+from cbo_envs.backends.rollout_extras import RolloutExtras
 from cbo_envs.core import extras, mujoco_fields
 from cbo_envs.core.mujoco_fields import STATE_FIELDS, is_contact_force
 from cbo_envs.core.mujoco_state import MujocoState
@@ -60,7 +60,7 @@ class RecordedCosts:
         fields: dict[str, np.ndarray],
         controls: np.ndarray,
         is_sound: np.ndarray,
-        course: Course,
+        course: RolloutExtras,
         first_step: int,
     ) -> Terms:
         """The sums over some steps. The arrays are `(batch, steps, ...)`."""
@@ -72,7 +72,7 @@ class RecordedCosts:
         fields: dict[str, np.ndarray],
         controls: np.ndarray,
         is_sound: Any,
-        course: Course,
+        course: RolloutExtras,
         first_step: int,
     ) -> Terms:
         if not self.task.running_names:
@@ -83,12 +83,12 @@ class RecordedCosts:
             terms = map_blocks(self._running, (fields, controls), COST_BLOCK)
         return course.settle(terms, rollouts, steps, is_sound)
 
-    def terminal(self, batch: Batch, course: Course, steps: int, stopped: np.ndarray) -> Terms:
+    def terminal(self, batch: Batch, course: RolloutExtras, steps: int, stopped: np.ndarray) -> Terms:
         derive(batch, self.terminal_fields, stopped)
         fields = {field: batch.bind(field).copy() for field in self.terminal_fields}
         return self.at_the_end(fields, course, steps)
 
-    def at_the_end(self, fields: dict[str, np.ndarray], course: Course, steps: int) -> Terms:
+    def at_the_end(self, fields: dict[str, np.ndarray], course: RolloutExtras, steps: int) -> Terms:
         rollouts = np.arange(len(course.end_steps))
         fields = fields | course.inputs(self.task.terminal_fields, rollouts, steps)
         with on_cpu(x64=True):

@@ -12,7 +12,7 @@ import numpy as np
 from mujoco.batch import Batch
 
 from cbo_envs.backends.c_costs import PIECE, RecordedCosts, call, derive
-from cbo_envs.backends.course import Course, memory_after, starts_of, stop_at_ends
+from cbo_envs.backends.rollout_extras import RolloutExtras, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.simulator import Simulator, is_wild
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
@@ -68,7 +68,7 @@ class MujocoSimulator(Simulator):
             yield batch
 
     def _play(
-        self, batch: Batch, controls: np.ndarray, course: Course, first_step: int, stopped: np.ndarray
+        self, batch: Batch, controls: np.ndarray, course: RolloutExtras, first_step: int, stopped: np.ndarray
     ) -> Terms:
         """Step through `controls` `(batch, steps, nu)`. Rows that fail or end are marked in `stopped`."""
         totals = {name: np.zeros(len(controls)) for name in self.task.running_names}
@@ -118,7 +118,9 @@ class MujocoSimulator(Simulator):
 
     def _score(self, state: State, plans: np.ndarray, first_knot: int, terminal_weight: float) -> np.ndarray:
         task, total, stopped = self.task, np.zeros(len(plans)), is_wild(plans)
-        course = Course.of_plans(task, starts_of([state]), np.zeros(len(plans), int), plans[:, first_knot:])
+        course = RolloutExtras.of_plans(
+            task, starts_of([state]), np.zeros(len(plans), int), plans[:, first_knot:]
+        )
         weights, steps = state.get("weights"), 0
         with self._loaded(state, len(plans)) as batch, np.errstate(invalid="ignore", over="ignore"):
             for knot in range(first_knot, task.num_knots):
@@ -134,7 +136,7 @@ class MujocoSimulator(Simulator):
 
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
         task, controls = self.task, controls.astype(float)
-        course, stopped = Course.of_states(task, states, controls), np.zeros(len(controls), bool)
+        course, stopped = RolloutExtras.of_states(task, states, controls), np.zeros(len(controls), bool)
         with self._loaded(states, len(controls), resumes=True) as batch:
             terms = self._play(batch, controls, course, 0, stopped)
             after = states | _states_in(batch, states) | memory_after(task, states, controls)
@@ -162,7 +164,7 @@ class MujocoSimulator(Simulator):
 
     def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         task, count = self.task, len(states["time"])
-        course = Course.of_states(task, states, np.zeros((count, 0, task.nu)))
+        course = RolloutExtras.of_states(task, states, np.zeros((count, 0, task.nu)))
         with self._loaded(states, count, resumes=True) as batch:
             terms = self._costs.terminal(batch, course, 0, np.zeros(count, bool))
         return extras.weigh(task, terms, states.get("weights"))

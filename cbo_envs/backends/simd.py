@@ -20,8 +20,8 @@ import numpy as np
 import cbo_sim
 from cbo_envs.backends.blocks import on_threads, plain_loops
 from cbo_envs.backends.c_mujoco import MujocoSimulator
-from cbo_envs.backends.course import Course, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.reads import numbers_read
+from cbo_envs.backends.rollout_extras import RolloutExtras, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.simulator import Simulator, is_wild, stack, take
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
@@ -90,7 +90,7 @@ class SimdSimulator(Simulator):
         }
         return cbo_sim.Score(self.engine.readings(wanted), function, count)
 
-    def _scores(self, course: Course | None, steps: int) -> dict[str, Any]:
+    def _scores(self, course: RolloutExtras | None, steps: int) -> dict[str, Any]:
         """The costs for a call of the engine that takes this many steps."""
         task, running, terminal = self.task, self._running, self._terminal
         if course is None:
@@ -194,7 +194,7 @@ class SimdSimulator(Simulator):
         def score(spans: Iterator[slice]) -> None:
             for span in spans:
                 world, plan = np.divmod(np.arange(span.start, span.stop), count)
-                course = beside and Course.of_plans(task, beside, world, plans[plan, first_knot:])
+                course = beside and RolloutExtras.of_plans(task, beside, world, plans[plan, first_knot:])
                 outcome = self.engine.rollout(
                     take(starts, world if len(worlds) > 1 else 0),
                     plans[plan],
@@ -238,7 +238,7 @@ class SimdSimulator(Simulator):
             for span in spans:
                 course = None
                 if self._needs_course and score:
-                    course = Course.of_states(task, take(states, span), controls[span])
+                    course = RolloutExtras.of_states(task, take(states, span), controls[span])
                 outcomes[span.start] = self.engine.rollout(
                     {field: values[span] for field, values in starts.items()},
                     controls[span],

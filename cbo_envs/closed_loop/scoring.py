@@ -8,16 +8,16 @@ import mujoco
 import numpy as np
 
 from cbo_envs.backends.c_costs import PIECE, RecordedCosts
-from cbo_envs.backends.course import Course, starts_of
+from cbo_envs.backends.rollout_extras import RolloutExtras, starts_of
 from cbo_envs.closed_loop.plants import Plants, Runs
-from cbo_envs.core import mujoco_fields, twins
+from cbo_envs.core import derived_tasks, mujoco_fields
 from cbo_envs.core.mujoco_task import MujocoTask, as_mujoco
 from cbo_envs.core.task import State, Terms
 from cbo_envs.support import mujoco_log
 
 
 class Scores(NamedTuple):
-    """With each constraint's `twins.peak` among the terms."""
+    """With each constraint's `derived_tasks.peak_term` among the terms."""
 
     running: Terms  # (runs, steps), for each of the task's own steps. Empty if they were not asked for
     terminal: Terms  # (runs,)
@@ -31,7 +31,7 @@ def score(plants: Plants, start: State, runs: Runs, *, with_running: bool) -> Sc
     steps = task.num_knots * task.steps_per_knot
     worlds = [start | {"model": plants.models[plant]} for plant in runs.plants]
     knots = np.nan_to_num(runs.ctrl[:, : steps * substeps : task.steps_per_knot * substeps])
-    course = Course.of_plans(costs.task, starts_of(worlds), np.arange(count), knots)
+    course = RolloutExtras.of_plans(costs.task, starts_of(worlds), np.arange(count), knots)
     pieces: list[Terms] = []
     for first in range(0, steps if with_running else 0, PIECE):
         rows = substeps * np.arange(first, min(first + PIECE, steps))
@@ -47,7 +47,9 @@ def score(plants: Plants, start: State, runs: Runs, *, with_running: bool) -> Sc
 @functools.lru_cache(maxsize=4)
 def _costs(task: MujocoTask, revision: int) -> tuple[RecordedCosts, mujoco.MjModel]:
     """Also a model to load the plants into."""
-    costs = RecordedCosts(as_mujoco(twins.gauged(task)) if task.constraint_names else task)
+    costs = RecordedCosts(
+        as_mujoco(derived_tasks.with_constraint_terms(task)) if task.constraint_names else task
+    )
     return costs, copy.copy(costs.model)
 
 

@@ -251,8 +251,10 @@ class MujocoTask(Task):
         """Backends compute and copy only what the costs read."""
         running: set[str] = set()
         terminal: set[str] = set()
-        is_twin = self._twin_of is not None  # whose terminal terms may hold the constraints of a step
-        self._check_costs(lambda _: self._probe(running), lambda _: self._probe(terminal, in_a_step=is_twin))
+        is_derived = self._derived_from is not None  # whose terminal terms may hold the constraints of a step
+        self._check_costs(
+            lambda _: self._probe(running), lambda _: self._probe(terminal, in_a_step=is_derived)
+        )
         self.running_fields, self.terminal_fields = tuple(sorted(running)), tuple(sorted(terminal))
         if "control_change" in running:
             self._start |= extras.control_memory(self._start["ctrl"].copy())

@@ -118,7 +118,7 @@ class Task(metaclass=_TaskType):
     _constraints: RunningCost | None = None
     _terminal_constraints: TerminalCost | None = None
     _observation: Callable[[Any], Any] | None = None
-    _twin_of: tuple[Callable[["Task"], "Task"], "Task"] | None = None  # see twins.py
+    _derived_from: tuple[Callable[["Task"], "Task"], "Task"] | None = None  # see derived_tasks.py
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Keep the constructor's arguments: `replace` and pickling call it again.
@@ -458,8 +458,8 @@ class Task(metaclass=_TaskType):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._twin_of is not None:
-            return self._twin_of[0], self._twin_of[1:]
+        if self._derived_from is not None:
+            return self._derived_from[0], self._derived_from[1:]
         # Costs are often lambdas, which only cloudpickle can carry.
         return _rebuild, (cloudpickle.dumps((type(self), self._arguments, self._edits_to_repeat())),)
 

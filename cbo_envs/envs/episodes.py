@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from cbo_common import checks
-from cbo_envs.backends.knots import KnotPlayer, knot_player
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.simulator import stack, take
-from cbo_envs.core import termination, twins
+from cbo_envs.core import derived_tasks, termination
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import TERMINATION, State, Task, Terms
+from cbo_envs.envs.stepping import Stepper, get_stepper
 from cbo_envs.models import random_models
 from cbo_envs.models.mujoco_names import mocap_index
 from cbo_envs.problems import violations
@@ -51,7 +51,8 @@ def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
     low[0], high[0] = 0, 1
     if task.has_own_observation:
         low, high = np.outer(
-            [-np.inf, np.inf], np.ones(len(twins.observing(twins.origin(task)).term_names))
+            [-np.inf, np.inf],
+            np.ones(len(derived_tasks.with_observation_terms(derived_tasks.base_task(task)).term_names)),
         ).astype(np.float32)
     least, most = task.bounds or (-np.inf, np.inf)
     reach = np.maximum(task.sigma0, 1)
@@ -116,8 +117,8 @@ class Episodes:
             "model": _drawer(task, task.refresh(), spread)(generator)
         }
 
-    def _player(self) -> KnotPlayer:
-        return knot_player(self.task, self.backend, len(self.knots))
+    def _player(self) -> Stepper:
+        return get_stepper(self.task, self.backend, len(self.knots))
 
     def _arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._SETTINGS}

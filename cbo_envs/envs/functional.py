@@ -10,7 +10,7 @@ from cbo_common import checks
 from cbo_common.forks import refuse_in_fork
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator
 from cbo_envs.backends.traced import TracedSimulator
-from cbo_envs.core import termination, twins
+from cbo_envs.core import derived_tasks, termination
 from cbo_envs.core.task import State, Task, Terms
 from cbo_envs.envs.episodes import observe, spaces, stepping_task
 
@@ -108,7 +108,7 @@ class FunctionalEnv:
 
     def _observe(self, state: EnvState) -> jax.Array:
         if self.task.has_own_observation:
-            twin = twins.observing(self.task)
+            twin = derived_tasks.with_observation_terms(self.task)
             simulator = get_simulator(twin, self.backend)
             assert isinstance(simulator, TracedSimulator)
             numbers = simulator.terminal_one(state.physics)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbo_envs.core.task import State
 from cbo_envs.envs.episodes import Episodes
+from cbo_envs.support import migrations
 
 
 class Past(NamedTuple):
@@ -26,13 +27,9 @@ class Snapshot:
     pasts: list[Past]
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Release 0.1 pickled `trails`, and `generators`: one with its seed, or a list for a vector."""
         if "pasts" not in fields:
-            generators, trails = fields.pop("generators"), fields.pop("trails")
-            seeded = [generators] if isinstance(generators, tuple) else [(one, None) for one in generators]
-            fields["pasts"] = [
-                Past(one, seed, trail) for (one, seed), trail in zip(seeded, trails, strict=True)
-            ]
+            pasts = migrations.snapshot_pasts(fields.pop("generators"), fields.pop("trails"))
+            fields["pasts"] = list(map(Past._make, pasts))
         vars(self).update(fields)
 
     def unpack(self, current: Episodes) -> tuple[Episodes, list[Past]]:

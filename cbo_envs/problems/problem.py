@@ -15,7 +15,7 @@ from cbo_common import checks
 from cbo_envs.backends.overflow import Overflow
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, timed_backends, why_not_simd
 from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild, stack, take
-from cbo_envs.core import extras, termination, twins
+from cbo_envs.core import derived_tasks, extras, termination
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems import violations
@@ -277,23 +277,29 @@ class Problem:
 
     def with_penalties(self, penalties: Mapping[str, float]) -> Self:
         """The same problem with these factors on the excess of named constraints, which `cost` otherwise ignores."""
-        task = twins.origin(self.task)
+        task = derived_tasks.base_task(self.task)
         own = {
             name: self.weights[name]
             for name in task.term_names
             if name != TERMINATION or not task.can_end_early
         }
-        factors = {term(name): 0.0 for name in task.constraint_names for term in (twins.excess, twins.peak)}
+        factors = {
+            term(name): 0.0
+            for name in task.constraint_names
+            for term in (derived_tasks.excess_term, derived_tasks.peak_term)
+        }
         for name, factor in penalties.items():
-            factors[twins.excess(checks.choice("constraint", name, task.constraint_names))] = factor
+            factors[derived_tasks.excess_term(checks.choice("constraint", name, task.constraint_names))] = (
+                factor
+            )
         problem = copy.copy(self)
-        problem.task, problem._weights = twins.gauged(task), None
+        problem.task, problem._weights = derived_tasks.with_constraint_terms(task), None
         return problem.with_weights(own | factors)
 
     @property
     def has_open_constraints(self) -> bool:
         """Whether the task has constraints, and `with_penalties` has not put them into the cost."""
-        return bool(self.task.constraint_names) and twins.origin(self.task) is self.task
+        return bool(self.task.constraint_names) and derived_tasks.base_task(self.task) is self.task
 
     def violations(self, plan: ArrayLike) -> dict[str, float]:
         """Each constraint's worst value, over all steps and worlds. None above 0 means that the plan is feasible."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbo_envs.backends.selection import get_simulator
 from cbo_envs.backends.simulator import Simulator
-from cbo_envs.core import extras, twins
+from cbo_envs.core import derived_tasks, extras
 from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems.playback import Playback
 
@@ -17,7 +17,7 @@ def along(task: Task, backend: str, start: State, plan: np.ndarray) -> np.ndarra
 
     A motion that diverges misses them all by `inf`, and one that ends early the terminal ones.
     """
-    task, simulator = twins.origin(task), _gauge(task, backend)
+    task, simulator = derived_tasks.base_task(task), _gauge(task, backend)
     played = Playback(simulator, extras.split_weights(task, start)[0], plan)
     if played.diverged:
         return np.full((1, len(task.constraint_names)), np.inf)
@@ -42,7 +42,9 @@ def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.
     for step in range(controls.shape[1] if task.step_constraint_names else 0):
         states, terms, diverged = simulator.advance(states, controls[:, step : step + 1])
         for column, name in enumerate(task.step_constraint_names):
-            table[:, step, column] = np.where(diverged, np.inf, terms[twins.peak(name)] / task.timestep)
+            table[:, step, column] = np.where(
+                diverged, np.inf, terms[derived_tasks.peak_term(name)] / task.timestep
+            )
         if task.can_end_early:
             table[states["ended"], step] = -np.inf
     return _with_infinities(table)
@@ -50,8 +52,12 @@ def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.
 
 def at_the_end(task: Task, backend: str, states: State, controls: np.ndarray) -> np.ndarray:
     """`(batch, constraints)` in last states, with the last `controls` `(batch, nu)` still in force."""
-    terms = get_simulator(twins.gauged_at_the_end(twins.origin(task)), backend).terminal(states, controls)
-    table = np.column_stack([terms[twins.peak(name)] for name in task.constraint_names]).astype(float)
+    terms = get_simulator(
+        derived_tasks.with_final_constraint_terms(derived_tasks.base_task(task)), backend
+    ).terminal(states, controls)
+    table = np.column_stack([terms[derived_tasks.peak_term(name)] for name in task.constraint_names]).astype(
+        float
+    )
     if task.can_end_early:
         is_terminal = np.isin(task.constraint_names, task.terminal_constraint_names)
         table[np.ix_(states["ended"] | (terms[TERMINATION] > 0), is_terminal)] = np.inf
@@ -59,8 +65,8 @@ def at_the_end(task: Task, backend: str, states: State, controls: np.ndarray) ->
 
 
 def _with_infinities(table: np.ndarray) -> np.ndarray:
-    return np.select([np.isnan(table), table < twins.LEFT_OUT / 2], [np.inf, -np.inf], table)
+    return np.select([np.isnan(table), table < derived_tasks.MINUS_INFINITY / 2], [np.inf, -np.inf], table)
 
 
 def _gauge(task: Task, backend: str) -> Simulator:
-    return get_simulator(twins.gauged(twins.origin(task)), backend)
+    return get_simulator(derived_tasks.with_constraint_terms(derived_tasks.base_task(task)), backend)

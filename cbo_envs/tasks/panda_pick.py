@@ -14,11 +14,11 @@ from cbo_envs import costs
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
+from cbo_envs.core.waypoints import Waypoint, plan_through
 from cbo_envs.models import menagerie
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer, View
 from cbo_envs.tasks.listing import Listing
-from cbo_envs.waypoints import Waypoint, plan_through
 
 READY = (0.0, 0.0, 0.0, -2.1, 0.0, 2.1, 0.785, 0.04, 0.04)  # the hand points down, 0.3 m above the floor
 SPEED_LIMITS = {

@@ -15,7 +15,7 @@ from cbo_envs.closed_loop.feedback import MOTION_FIELDS, LinearFeedback
 from cbo_envs.closed_loop.plants import Plants, Runs
 from cbo_envs.closed_loop.reference import open_loop
 from cbo_envs.core.task import State
-from cbo_envs.policies.episodes import observation_of
+from cbo_envs.envs.policies.episodes import observation_of
 from cbo_plan.evaluation.joints import Joints
 from cbo_plan.evaluation.report import Report
 from cbo_plan.evaluation.trial import Trial

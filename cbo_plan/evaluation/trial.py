@@ -9,7 +9,7 @@ from cbo_envs.closed_loop.feedback import MOTION_FIELDS, LinearFeedback
 from cbo_envs.closed_loop.plants import Plants, Runs
 from cbo_envs.closed_loop.scoring import Scores, score
 from cbo_envs.closed_loop.turns import position_change
-from cbo_envs.core import twins
+from cbo_envs.core import derived_tasks
 from cbo_envs.core.task import TERMINATION, State
 from cbo_envs.models import disturbances
 from cbo_plan.evaluation.falling import Falls, ends_at_rest
@@ -98,7 +98,10 @@ class Trial:
     def _faults(self, qpos: np.ndarray, scores: Scores, run: int) -> Iterator[tuple[float, str]]:
         task, end = self.task, qpos[self._steps]
         yield from _first(np.isnan(qpos).any(axis=1), self.plants.timestep, "the simulation blows up")
-        tests = {twins.peak(name): f"the constraint {name!r} is broken" for name in task.constraint_names}
+        tests = {
+            derived_tasks.peak_term(name): f"the constraint {name!r} is broken"
+            for name in task.constraint_names
+        }
         if task.can_end_early:
             tests[TERMINATION] = "the task's terminate ends it"
         for term, reason in tests.items():

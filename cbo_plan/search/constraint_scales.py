@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbo_envs import Problem
-from cbo_envs.core import twins
+from cbo_envs.core import derived_tasks
 from cbo_plan.search.spread import mixing
 
 PROBES, PROBE_SPREAD = 24, 0.3  # of sigma0
@@ -28,7 +28,7 @@ def probes(problem: Problem, plan: np.ndarray, spread: float, rng: np.random.Gen
 
 
 def without_costs(problem: Problem) -> dict[str, float]:
-    task = twins.origin(problem.task)
+    task = derived_tasks.base_task(problem.task)
     return {name: 0.0 for name in task.term_names if name != "termination" or not task.can_end_early}
 
 
@@ -40,11 +40,11 @@ def scales(
 
     def change(weights: dict[str, float]) -> float:
         values = cost(weights, plans)[goes_on]
-        values = values[np.abs(values) < -twins.LEFT_OUT / 2]
+        values = values[np.abs(values) < -derived_tasks.MINUS_INFINITY / 2]
         return float(np.abs(values - values[:1]).mean() or np.abs(values).max()) if len(values) else 0.0
 
     of_cost, found = change({}) or 1.0, {}
     for name in task.constraint_names:
-        own = change(nothing | {twins.peak(name): 1.0}) or 1.0
+        own = change(nothing | {derived_tasks.peak_term(name): 1.0}) or 1.0
         found[name] = Scale(of_cost / own, own / (1 + task.horizon * (name in task.step_constraint_names)))
     return found

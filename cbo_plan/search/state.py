@@ -8,7 +8,7 @@ import numpy as np
 
 import cbo_opt
 from cbo_envs import Prefix, Problem
-from cbo_envs.core import twins
+from cbo_envs.core import derived_tasks
 from cbo_opt.support.runs import StopRules, mean_cost_and_spread
 from cbo_plan.search.brief import Brief
 from cbo_plan.search.journal import Journal, Past
@@ -131,7 +131,7 @@ class Search:
     def set_penalties(self, penalties: dict[str, float], plan: np.ndarray) -> None:
         """From now on, costs hold these. `plan` becomes the best so far."""
         self.problem, self._best_elsewhere = self.problem.with_penalties(penalties), math.inf
-        self._weights = {twins.excess(name): weight for name, weight in penalties.items()}
+        self._weights = {derived_tasks.excess_term(name): weight for name, weight in penalties.items()}
         self.best_x, self.best_cost = np.array(plan), math.inf
         self.judge(plan)
 

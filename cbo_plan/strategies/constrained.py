@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbo_envs.core import twins
+from cbo_envs.core import derived_tasks
 from cbo_plan.search import long_runs
 from cbo_plan.search.constraint_scales import PROBES, Scale, probes, scales, without_costs
 from cbo_plan.search.spread import Spread
@@ -106,7 +106,7 @@ class Constrained:
     def _spread_that_keeps(self, kept: list[str]) -> float:
         search, rng = self._search, np.random.default_rng(self._search.new_seed())
         weights = without_costs(self._problem) | {
-            twins.excess(name): float(name in kept) for name in self._scales
+            derived_tasks.excess_term(name): float(name in kept) for name in self._scales
         }
         for spread in SPREADS[:-1]:
             if np.mean(search.probe(weights, probes(self._problem, search.x0, spread, rng)) == 0) > 0.5:

@@ -14,7 +14,7 @@ _NEVER = np.iinfo(np.int64).max
 _FIELDS = ("time", "reference", "reference_times", "previous_control", "ended")
 
 
-class Course:
+class RolloutExtras:
     """The extras of some rollouts through one call of a simulator. Steps count from the start of that call.
 
     Attributes:
@@ -30,7 +30,9 @@ class Course:
             self.end_steps[starts["ended"][origins]] = 0
 
     @classmethod
-    def of_plans(cls, task: MujocoTask, starts: State, origins: np.ndarray, knots: np.ndarray) -> "Course":
+    def of_plans(
+        cls, task: MujocoTask, starts: State, origins: np.ndarray, knots: np.ndarray
+    ) -> "RolloutExtras":
         """For the knots `(rollouts, knots, nu)` that are left to play."""
         changes = None
         if "previous_control" in starts:
@@ -39,7 +41,7 @@ class Course:
         return cls(task, starts, origins, changes, task.steps_per_knot)
 
     @classmethod
-    def of_states(cls, task: MujocoTask, states: State, controls: np.ndarray) -> "Course":
+    def of_states(cls, task: MujocoTask, states: State, controls: np.ndarray) -> "RolloutExtras":
         """For a state each, and the controls `(rollouts, steps, nu)` of one knot or a part of it."""
         memory = states | memory_after(task, states, controls)
         changes = memory["control_change"][:, None] if "control_change" in memory else None
@@ -95,7 +97,7 @@ class Course:
 
 
 def starts_of(worlds: list[State]) -> State:
-    """What a `Course` needs of some states, as a batch. What they all share is not copied."""
+    """What a `RolloutExtras` needs of some states, as a batch. What they all share is not copied."""
 
     def column(field: str) -> np.ndarray:
         first = worlds[0][field]

@@ -8,8 +8,8 @@ import numpy as np
 
 from cbo_envs.backends.simulator import Simulator, is_wild
 from cbo_envs.core.task import State, Task, Terms
-from cbo_envs.policies.playing import play_policy
-from cbo_envs.policies.problem import PolicyProblem
+from cbo_envs.envs.policies.playing import play_policy
+from cbo_envs.envs.policies.problem import PolicyProblem
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.plain import FunctionRenderer
 from cbo_envs.support import fingerprints

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from cbo_envs.backends.blocks import on_threads
-from cbo_envs.backends.knots import MOST_ROWS, knot_player
 from cbo_envs.backends.selection import BACKENDS
 from cbo_envs.backends.simulator import stack, take
 from cbo_envs.core import termination
 from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.envs.episodes import observe
+from cbo_envs.envs.stepping import MOST_ROWS, get_stepper
 from cbo_envs.problems.problem import Problem
 from cbo_envs.support.runtime import num_threads
 
@@ -57,7 +57,7 @@ def play_episodes(
 
     def work(own: Iterator[np.ndarray]) -> None:
         for episodes in own:
-            player, rows = knot_player(task, backend, size), parameters[episodes // count]
+            player, rows = get_stepper(task, backend, size), parameters[episodes // count]
             states, seen = take(starts, episodes % count), first[episodes % count]
             knots, costs = np.zeros(len(episodes), int), np.zeros(len(episodes))
             while len(episodes):
@@ -103,7 +103,7 @@ def play_episodes(
 
 def first_observations(task: Task, backend: str, starts: State) -> np.ndarray:
     count = len(jax.tree.leaves(starts)[0])
-    own = knot_player(task, backend, 16 * math.ceil(count / 16)).observe(starts)
+    own = get_stepper(task, backend, 16 * math.ceil(count / 16)).observe(starts)
     return np.array(observe(task, starts, np.zeros(count)) if own is None else own, float)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_common.files import replacing
-from cbo_envs.policies.forms import Function, Layers
+from cbo_envs.envs.policies.forms import Function, Layers
 
 FORMAT = 1
 MAX_BYTES = 100_000_000

@@ -16,7 +16,7 @@ from cbo_envs.backends.reads import numbers_read
 from cbo_envs.backends.selection import BACKENDS, get_simulator
 from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator, take
-from cbo_envs.core import extras, termination, twins
+from cbo_envs.core import derived_tasks, extras, termination
 from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.task import TERMINATION, State, Task
@@ -33,26 +33,26 @@ class Knot(NamedTuple):
     observations: np.ndarray | None  # if the task has its own
 
 
-def knot_player(task: Task, backend: str, capacity: int) -> "KnotPlayer":
+def get_stepper(task: Task, backend: str, capacity: int) -> "Stepper":
     """For up to `capacity` states at once. What it returns is good until the same thread asks it again."""
     return _player(get_simulator(task, backend), backend, capacity, threading.get_ident())
 
 
 @functools.lru_cache(maxsize=64)
-def _player(simulator: Simulator, backend: str, capacity: int, thread: int) -> "KnotPlayer":
+def _player(simulator: Simulator, backend: str, capacity: int, thread: int) -> "Stepper":
     task = simulator.task
     if isinstance(simulator, SimdSimulator) and task.steps_per_knot <= MOST_STEPS:
         fields = simulator.task.running_fields + _observed_fields(simulator.task)
         if not set(fields) & set(extras.INPUTS) and "previous_control" not in simulator.task._start:
             return _InLanes(simulator, backend, capacity)
-    return KnotPlayer(simulator, backend, capacity)
+    return Stepper(simulator, backend, capacity)
 
 
 def _observed_fields(task: Any) -> tuple[str, ...]:
     return task.fields_read_by(lambda view, _: task.observe(view)) if task.has_own_observation else ()
 
 
-class KnotPlayer:
+class Stepper:
     """On any backend. Each new batch size would compile, or copy the model, so batches are padded to a few."""
 
     def __init__(self, simulator: Simulator, backend: str, capacity: int) -> None:
@@ -80,7 +80,10 @@ class KnotPlayer:
     def observe(self, states: State) -> np.ndarray | None:
         if not self._task.has_own_observation:
             return None
-        count, twin = len(jax.tree.leaves(states)[0]), twins.observing(twins.origin(self._task))
+        count, twin = (
+            len(jax.tree.leaves(states)[0]),
+            derived_tasks.with_observation_terms(derived_tasks.base_task(self._task)),
+        )
         numbers = get_simulator(twin, self._backend).terminal(self._padded(states, count))
         return np.column_stack([numbers[name] for name in twin.term_names])[:count]
 
@@ -96,7 +99,7 @@ class KnotPlayer:
         return batch if size == count else jax.tree.map(lambda leaf: pad_rows(np.asarray(leaf), size), batch)
 
 
-class _InLanes(KnotPlayer):
+class _InLanes(Stepper):
     """One call of the kernel and one of XLA, on memory that stays. What those cannot do goes the general way."""
 
     def __init__(self, simulator: SimdSimulator, backend: str, capacity: int) -> None:

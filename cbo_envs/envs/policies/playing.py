@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbo_envs.core.task import State
+from cbo_envs.envs.policies.policy import ObservationPolicy
 from cbo_envs.envs.single import TaskEnv
-from cbo_envs.policies.policy import ObservationPolicy
 from cbo_envs.problems.problem import Problem
 
 
