@@ -40,21 +40,22 @@ class Geom(NamedTuple):
             faces = np.unique(hull.equations.round(12), axis=0) * [1, 1, 1, -1]
         return cls(kind, model.geom_size[index].copy(), position, axes, corners, faces)
 
-    def reach(self, direction: Any) -> Any:
-        """Its support function: how far it extends along a unit direction `(3,)`, or along each of `(3, n)`."""
+    def reach(self, directions: Any) -> Any:
+        """Its support function: how far it extends along each unit direction `(n, 3)`."""
+        return directions @ self.position + self.extent(*(directions @ self.axes).T)
+
+    def extent(self, x: Any, y: Any, z: Any) -> Any:
+        """The same in its own frame."""
         radius, half, _ = self.size
-        own = x, y, z = [_dot(direction, axis) for axis in zip(*self.axes, strict=True)]
         if self.kind == "mesh":
-            extent = _largest(lambda corner: _dot(corner, own), self.corners)
-        elif self.kind == "box":
-            extent = _dot([abs(x), abs(y), abs(z)], self.size)
-        elif self.kind == "ellipsoid":
-            extent = jnp.sqrt(_dot([x**2, y**2, z**2], self.size**2))
-        elif self.kind == "cylinder":
-            extent = radius * jnp.sqrt(x**2 + y**2) + half * abs(z)
-        else:
-            extent = radius + half * abs(z) * (self.kind == "capsule")
-        return _dot(direction, self.position) + extent
+            return _largest(lambda corner: _dot(corner, (x, y, z)), self.corners)
+        if self.kind == "box":
+            return _dot((abs(x), abs(y), abs(z)), self.size)
+        if self.kind == "ellipsoid":
+            return jnp.sqrt(_dot((x**2, y**2, z**2), self.size**2))
+        if self.kind == "cylinder":
+            return radius * jnp.sqrt(x**2 + y**2) + half * abs(z)
+        return radius + half * abs(z) * (self.kind == "capsule")
 
     def distances(self, points: Any) -> Any:
         """From points `(n, 3)`. They are convex in the point."""
@@ -76,11 +77,9 @@ def between(a: Geom, b: Geom) -> jax.Array:
     if b.kind == "plane":
         raise ValueError("there is no distance between two planes.")
     if a.kind == "plane":
-        return -b.reach(-a.axes[:, 2]) - a.axes[:, 2] @ a.position
+        return -b.reach(-a.axes[:, 2][None])[0] - a.axes[:, 2] @ a.position
     if a.kind not in ROUND or b.kind == "ellipsoid":
-        return jnp.stack(
-            [_gap_off_faces(a, b), _gap_off_faces(b, a), _gap(a, b, b.position - a.position)]
-        ).max()
+        return _widest_gap(a, b)
     nearest = _nearest_on_the_axis(a, b)
     distance = b.distances(nearest[None])[0] - a.size[0]
     if b.kind != "mesh":
@@ -88,7 +87,8 @@ def between(a: Geom, b: Geom) -> jax.Array:
     offsets = (
         b.corners - (nearest - b.position) @ b.axes
     )  # beside a corner, faces alone would give too little
-    return jnp.maximum(distance, _gap(a, b, b.axes @ offsets[jnp.argmin(jnp.sum(offsets**2, axis=1))]))
+    towards = b.axes @ offsets[jnp.argmin(jnp.sum(offsets**2, axis=1))]
+    return jnp.maximum(distance, _gaps(a, b, towards[None])[0])
 
 
 def _nearest_on_the_axis(a: Geom, b: Geom) -> Any:
@@ -100,22 +100,30 @@ def _nearest_on_the_axis(a: Geom, b: Geom) -> Any:
     return middle
 
 
-def _gap_off_faces(a: Geom, b: Geom) -> jax.Array:
-    """The widest gap along the face normals of `a`, or along its axes if it is no mesh."""
-    if a.kind != "mesh":
-        normals = jnp.hstack([a.axes, -a.axes])
-        return jnp.max(-b.reach(-normals) - a.reach(normals))
-    # As separate numbers, each of which is contiguous in a batch of states.
-    position = tuple((b.position - a.position) @ a.axes)
-    axes = [tuple(row) for row in a.axes.T @ b.axes]
-    seen_from_a = b._replace(position=position, axes=axes)
-    return _largest(lambda face: -seen_from_a.reach(-face[:3]) - face[3], a.faces)
+def _widest_gap(a: Geom, b: Geom) -> jax.Array:
+    axes = [sign * geom.axes.T for geom in (a, b) if geom.kind != "mesh" for sign in (1, -1)]
+    gap = _gaps(a, b, jnp.vstack([*axes, b.position - a.position])).max()
+    for mesh, other in ((a, b), (b, a)):
+        if mesh.kind == "mesh":
+            gap = jnp.maximum(gap, _gap_off_faces(mesh, other))
+    return gap
 
 
-def _gap(a: Geom, b: Geom, direction: Any) -> jax.Array:
-    length = jnp.linalg.norm(direction)
-    unit = jnp.where(length > 0, direction / length, np.eye(3)[2])
-    return -b.reach(-unit) - a.reach(unit)
+def _gaps(a: Geom, b: Geom, directions: Any) -> jax.Array:
+    lengths = jnp.linalg.norm(directions, axis=1, keepdims=True)
+    directions = jnp.where(lengths > 0, directions / lengths, np.eye(3)[2])
+    return -b.reach(-directions) - a.reach(directions)
+
+
+def _gap_off_faces(mesh: Geom, other: Geom) -> jax.Array:
+    # In the mesh's frame, and as separate numbers, each of which is contiguous in a batch of states.
+    position = tuple((other.position - mesh.position) @ mesh.axes)
+    axes = [tuple(axis) for axis in other.axes.T @ mesh.axes]
+
+    def gap(face: Any) -> Any:
+        return _dot(face, position) - other.extent(*(-_dot(face, axis) for axis in axes)) - face[3]
+
+    return _largest(gap, mesh.faces)
 
 
 def _largest(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
@@ -124,7 +132,7 @@ def _largest(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
     def include(largest: Any, row: Any) -> tuple[Any, None]:
         return jnp.maximum(largest, function(row)), None
 
-    return jax.lax.scan(include, function(jnp.asarray(rows[0])), rows)[0]
+    return jax.lax.scan(include, function(rows[0]), rows[1:])[0]
 
 
 def _dot(a: Any, b: Any) -> Any:
