@@ -44,6 +44,14 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Text is UTF-8. Bytes of a file's name that are not become escapes."""
+    with replacing(path) as partial:
+        partial.write_bytes(
+            content.encode(errors="backslashreplace") if isinstance(content, str) else content
+        )
+
+
 def printable(name: str) -> str:
     """A file's name as text that can be stored. Bytes that are not UTF-8 become escapes."""
     return os.fsencode(name).decode(errors="backslashreplace")

@@ -2,8 +2,6 @@
 
 import math
 import time
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ import cbo_opt
 import cbo_plan
 from cbo_bench.runs import folders
 from cbo_common.files import replacing
+from cbo_common.npz import open_npz
 
 SECONDS = 10.0  # between checkpoints
 MAX_BYTES = 4_000_000_000  # unpacked
@@ -50,13 +49,9 @@ def load(path: Path) -> cbo_opt.Optimizer | dict[str, np.ndarray] | None:
     if not path.exists():
         return None
     try:
-        with zipfile.ZipFile(path) as archive:
-            is_journal = "checksums.npy" in archive.namelist()
-            if is_journal and sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"it holds more than the limit of {MAX_BYTES // 10**9} GB")
-        if is_journal:
-            with np.load(path, allow_pickle=False) as arrays:
+        with open_npz(path, MAX_BYTES) as arrays:
+            if "checksums" in arrays:
                 return dict(arrays)
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except ValueError as error:
         raise folders.corrupt(path, error) from None
     return cbo_opt.load(path)

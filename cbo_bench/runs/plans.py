@@ -1,6 +1,5 @@
 """Plan files: a CSV with a header `u0, u1, ...` and a row for each knot."""
 
-import csv
 import math
 import os
 import re
@@ -9,32 +8,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbo_common.files import read_text
+from cbo_common.csv_text import (
+    DELIMITERS,
+    FAILED_NUMBER,
+    NUMBER,
+    VALUE,
+    Lines,
+    Row,
+    read_lines,
+    split,
+    to_float,
+)
 
 MAX_BYTES = 2_000_000  # or, for a larger plan, BYTES_PER_NUMBER for each of its numbers
 BYTES_PER_NUMBER = 40
 MAX_OTHER_LINES = 1000  # beside the knots: titles, comments and long notes
 
-_NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][+-]?\d+)?")
-# What stands where a number should: a spreadsheet's errors, such as #N/A and #DIV/0!, and NaN.
-_SPREADSHEET_ERROR = r"#(N/A|NV|[A-Z/0]{3,8}[!?])"
-_FAILED_NUMBER = re.compile(rf"(?i:[+-]?(nan|inf|infinity))|{_SPREADSHEET_ERROR}")
-_VALUE = re.compile(f"{_NUMBER.pattern}|{_FAILED_NUMBER.pattern}")
 _CUT_NUMBER = re.compile(r"\d+[\s;|].*")  # what commas leave of `0,5 1,5`
-_COMMENT = re.compile(rf" *(?!#[,;|\t]|{_SPREADSHEET_ERROR})#")  # `#,u0` names an index column
 _CONTROL = re.compile(r"(?i)u[_\[]?(\d{1,9})\]?( ?[(\[].*)?")  # u0, u_0 or u[0], perhaps with a unit
 _ROW_LABEL = re.compile(r"(?i)(|#|knots?|time|index|step|row|no\.?|[tkin])( ?[(\[].*)?")
-_WORD = re.compile(r"[uU]\S* [(\[]\S*|\S+")  # a control keeps its unit
-_DELIMITERS = ";\t|, "  # in the order that settles a tie
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-    names_controls: bool = False
+class _Table(NamedTuple):
+    """The file as one delimiter splits it."""
 
-    def matching(self, pattern: re.Pattern[str]) -> int:
-        return sum(bool(pattern.fullmatch(cell)) for cell in self.cells)
+    header: Row  # may be a mere title, or empty
+    rows: list[Row]
+    names_controls: bool
 
 
 def plan_to_csv(plan: np.ndarray) -> str:
@@ -49,109 +49,86 @@ def read_plan(path: str | os.PathLike[str], shape: tuple[int, int]) -> np.ndarra
     Cells may be split by commas, semicolons, tabs, bars or spaces, and numbers may have decimal commas.
     Blank lines, `#` comments, a title, the header and other columns are optional.
     """
-    # Only numbers are read, so a title or a note may be in any encoding.
-    text = read_text(Path(path), max(MAX_BYTES, BYTES_PER_NUMBER * shape[0] * shape[1]), errors="replace")
-    lines = {
-        number: line
-        for number, line in enumerate(text.replace("\u2212", "-").split("\n"), start=1)
-        if line.replace('""', "").strip(" \t,;|\u00a0") and not line.lstrip('" ').lower().startswith("sep=")
-    }
+    lines, comments = read_lines(Path(path), max(MAX_BYTES, BYTES_PER_NUMBER * shape[0] * shape[1]))
     try:
-        if len(lines) > shape[0] + MAX_OTHER_LINES:
-            raise ValueError(f"which should have {shape[0]} rows, has {len(lines):,}.")
-        tables = [_table(lines, delimiter, shape) for delimiter in _DELIMITERS]
-        header, rows = max(tables, key=lambda table: _fit(table[0], table[1], shape))
+        if (count := len(lines) + len(comments)) > shape[0] + MAX_OTHER_LINES:
+            raise ValueError(f"which should have {shape[0]} rows, has {count:,}.")
+        tables = [_table(lines, comments, delimiter, shape) for delimiter in DELIMITERS]
+        header, rows, names_controls = max(tables, key=lambda table: _fit(table, shape))
         if not rows:
             raise ValueError(f"which should have {shape[0]} rows of {shape[1]}, holds no numbers.")
-        if not header.names_controls and shape[1] == 1:
-            _refuse_unclear_commas(header, rows, lines)
+        if not names_controls and shape[1] == 1:
+            _refuse_unclear_commas(header, rows, lines | comments)
         return _numbers(header, rows, shape)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}, {error}") from None
 
 
-def _rows(lines: dict[int, str], delimiter: str) -> list[_Row]:
-    """The cells of each line. A quoted cell may span lines."""
-    if delimiter == " ":
-        return [_Row(number, _WORD.findall(line)) for number, line in lines.items()]
-    reader = csv.reader((f"{line}\n" for line in lines.values()), delimiter=delimiter, skipinitialspace=True)
-    rows, numbers, lines_read = [], list(lines), 0
-    try:
-        for cells in reader:
-            while cells and not cells[-1].strip():
-                cells.pop()
-            rows.append(_Row(numbers[lines_read], [cell.strip() for cell in cells]))
-            lines_read = reader.line_num
-    except csv.Error:  # too long for one cell, so this is not the delimiter
-        return []
-    return rows
-
-
-def _table(lines: dict[int, str], delimiter: str, shape: tuple[int, int]) -> tuple[_Row, list[_Row]]:
-    """The header, which may be a mere title or empty, and the rows below it, if this is the delimiter."""
+def _table(lines: Lines, comments: Lines, delimiter: str, shape: tuple[int, int]) -> _Table:
     knots, width = shape
-    comments = {number: line.lstrip("# ") for number, line in lines.items() if _COMMENT.match(line)}
-    rows = _rows({number: line for number, line in lines.items() if number not in comments}, delimiter)
+    rows = list(split(lines, delimiter))
     numeric = [number for number, line in lines.items() if re.match(r'[\s",;|]*[-+.\d]', line)]
     first, second = [*numeric, math.inf, math.inf][:2]  # the first may be a title, such as a date
     named = [row for row in rows if row.line < second and _names_controls(row, delimiter, width)] or [
         row
         for number, comment in comments.items()
-        for other in _DELIMITERS  # numpy.savetxt's header need not be split as its rows are
-        for row in _rows({number: comment}, other)
+        for other in DELIMITERS  # numpy.savetxt's header need not be split as its rows are
+        for row in split({number: comment}, other)
         if number < first
         and (other == delimiter or len(row.cells) == width)
         and _names_controls(row, other, width)
     ]
     if named:
-        line, names, _ = max(named, key=lambda row: (row.matching(_CONTROL), row.line))
+        line, names = max(named, key=lambda row: (row.matching(_CONTROL), row.line))
         rows = [row for row in rows if row.line > line]
-        if line in comments and delimiter == " " and rows and rows[0].matching(_VALUE) == len(names) + 1:
+        if line in comments and delimiter == " " and rows and rows[0].matching(VALUE) == len(names) + 1:
             names = ["#", *names]
-        return _Row(line, names, names_controls=True), rows
+        return _Table(Row(line, names), rows, names_controls=True)
 
-    header = _Row(0, [])
+    header = Row(0, [])
     while rows and _is_title(rows[0], width, is_surplus=len(rows) > knots):
         header = rows.pop(0)
     if len(rows) == knots + 1 and list(filter(None, rows[0].cells)) == [str(n) for n in range(width)]:
         header = rows.pop(0)  # numbered columns, as pandas writes them
     elif rows:
         between = {number: text for number, text in comments.items() if header.line < number < rows[0].line}
-        header = [header, *_rows(between, delimiter)][-1]
+        header = [header, *split(between, delimiter)][-1]
     margin = min((next((n for n, cell in enumerate(row.cells) if cell), 0) for row in rows), default=0)
     names = header.cells if any(header.cells[:margin]) else header.cells[margin:]
-    return _Row(header.line, names), [_Row(row.line, row.cells[margin:]) for row in rows]
+    rows = [Row(row.line, row.cells[margin:]) for row in rows]
+    return _Table(Row(header.line, names), rows, names_controls=False)
 
 
-def _names_controls(row: _Row, delimiter: str, width: int) -> bool:
+def _names_controls(row: Row, delimiter: str, width: int) -> bool:
     """Whether it is a header with `u0, u1, ...` in it, and not prose such as `u0 is the hip`."""
     controls = row.matching(_CONTROL)
     others = len(row.cells) - controls - row.matching(_ROW_LABEL)
     is_prose = others and (controls < width or (delimiter == " " and others > controls))
-    return controls > 0 and not is_prose and not row.matching(_VALUE)
+    return controls > 0 and not is_prose and not row.matching(VALUE)
 
 
-def _is_title(row: _Row, width: int, is_surplus: bool) -> bool:
+def _is_title(row: Row, width: int, is_surplus: bool) -> bool:
     """A line such as `Plan,2024` is a title if the plan is whole without it, and else a row with a fault."""
-    if row.matching(_FAILED_NUMBER):
+    if row.matching(FAILED_NUMBER):
         return False
-    values, first = row.matching(_NUMBER), next(filter(None, row.cells), "")
-    return values == 0 or (is_surplus and (values < width or not _NUMBER.fullmatch(first)))
+    values, first = row.matching(NUMBER), next(filter(None, row.cells), "")
+    return values == 0 or (is_surplus and (values < width or not NUMBER.fullmatch(first)))
 
 
-def _fit(header: _Row, rows: list[_Row], shape: tuple[int, int]) -> tuple[int, ...]:
+def _fit(table: _Table, shape: tuple[int, int]) -> tuple[int, ...]:
     """How well a delimiter split the file. The right one wins, by the first of these that differs."""
     knots, width = shape
+    header, rows, names_controls = table
     sample = rows[-min(knots, 20) :]
-    controls = header.matching(_CONTROL) if header.names_controls and len(header.cells) > 1 else 0
-    numbers = sum(min(width, row.matching(_VALUE)) for row in sample)
+    controls = header.matching(_CONTROL) if names_controls and len(header.cells) > 1 else 0
+    numbers = sum(min(width, row.matching(VALUE)) for row in sample)
     is_labelled = header.matching(_ROW_LABEL) > 0 and len(header.cells) > width
-    has_index = is_labelled and all(row.matching(_VALUE) > width for row in sample)
+    has_index = is_labelled and all(row.matching(VALUE) > width for row in sample)
     cut = sum(row.matching(_CUT_NUMBER) > 0 for row in sample)
     return controls, numbers, has_index, -cut, len(rows) == knots
 
 
-def _refuse_unclear_commas(header: _Row, rows: list[_Row], lines: dict[int, str]) -> None:
+def _refuse_unclear_commas(header: Row, rows: list[Row], lines: Lines) -> None:
     """For one control, a row such as `0,5` may be 0.5, or knot 0 and the value 5."""
     pairs = [lines[row.line].strip(" \t;|") for row in rows]
     if len(rows[0].cells) > 1 or not all(re.fullmatch(r"[+-]?\d+,\d+", pair) for pair in pairs):
@@ -168,7 +145,7 @@ def _refuse_unclear_commas(header: _Row, rows: list[_Row], lines: dict[int, str]
         )
 
 
-def _columns(header: _Row, width: int) -> tuple[list[int], int]:
+def _columns(header: Row, width: int) -> tuple[list[int], int]:
     """Where each control stands, and how many columns have a name or a control."""
     names = header.cells
     controls = [
@@ -188,17 +165,17 @@ def _columns(header: _Row, width: int) -> tuple[list[int], int]:
     return list(range(width)), width
 
 
-def _numbers(header: _Row, rows: list[_Row], shape: tuple[int, int]) -> np.ndarray:
+def _numbers(header: Row, rows: list[Row], shape: tuple[int, int]) -> np.ndarray:
     columns, named = _columns(header, shape[1])
     end = max(columns) + 1
     marks: dict[str, int] = {}  # the first line with each decimal mark
     plan = []
-    for line, cells, _ in rows:
-        if len(cells) == 1 and _FAILED_NUMBER.fullmatch(cells[0]):
+    for line, cells in rows:
+        if len(cells) == 1 and FAILED_NUMBER.fullmatch(cells[0]):
             _number(line, cells[0])
         # More cells than names are notes if they start with text. Else a decimal comma may have split a number.
         first_other = next((cell for cell in cells[end:] if cell), "")
-        if len(cells) < end or (len(cells) > named and _VALUE.fullmatch(first_other)):
+        if len(cells) < end or (len(cells) > named and VALUE.fullmatch(first_other)):
             raise ValueError(f"line {line}: expected {named} value(s), found {len(cells)}.")
         plan.append([_number(line, cells[column]) for column in columns])
         for mark in ".,":
@@ -217,7 +194,6 @@ def _numbers(header: _Row, rows: list[_Row], shape: tuple[int, int]) -> np.ndarr
 
 
 def _number(line: int, cell: str) -> float:
-    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
-    if not math.isfinite(value):
+    if not math.isfinite(value := to_float(cell)):
         raise ValueError(f"line {line}: {cell!r:.60} is not a finite number.")
     return value

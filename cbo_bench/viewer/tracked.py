@@ -1,6 +1,5 @@
 """A folder of `cbo track`, as a motion to play."""
 
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,11 @@ import cbo_envs
 import cbo_track
 from cbo_bench.runs import folders
 from cbo_bench.viewer.player import Motion
+from cbo_common.npz import open_npz
 from cbo_track.motion import read_record
 
 TERM = "bodies"
+MAX_BYTES = 4_000_000_000
 
 
 def load_tracked(folder: Path) -> tuple[cbo_envs.MujocoTask, Motion, str]:
@@ -23,11 +24,11 @@ def load_tracked(folder: Path) -> tuple[cbo_envs.MujocoTask, Motion, str]:
         record["robot"], record.get("box") and cbo_track.Box(**record["box"]), visuals=True
     )
     try:
-        with np.load(folder / "trajectory.npz") as file:
+        with open_npz(folder / "trajectory.npz", MAX_BYTES) as file:
             times, qpos, ghost, squares = (
                 file[key][:: robot.hold] for key in ("time", "qpos", "clip_qpos", "cost")
             )
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except (ValueError, KeyError) as error:
         raise folders.corrupt(folder / "trajectory.npz", error) from None
     if qpos.shape[1] != robot.model.nq:
         raise ValueError(f"{record['robot']} has changed since {folder} was tracked.")

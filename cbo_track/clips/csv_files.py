@@ -1,56 +1,55 @@
 """A CSV file as a table, however it was saved."""
 
-import csv
-import re
 from pathlib import Path
 
 import numpy as np
 
-from cbo_common.files import read_text
+from cbo_common.csv_text import DELIMITERS, VALUE, Row, read_lines, split, to_float
 from cbo_track.clips.columns import Table
 from cbo_track.clips.recording import MAX_BYTES
 
 LEAST_NUMBERS = 7  # in a row of a clip: those of a pose
-_NUMBER = re.compile(r"(?i)[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)")
-_SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
 def read_csv(path: Path) -> Table:
     """Lines above the numbers are the header if they are as wide, and otherwise notes, as are comments."""
-    numbered = enumerate(read_text(path, MAX_BYTES, errors="replace").replace("\u2212", "-").split("\n"), 1)
-    lines = {at: line if "\t" in line else line.strip() for at, line in numbered if line.strip(' \t,;|"')}
+    lines, comments = read_lines(path, MAX_BYTES)
     if not lines:
         raise ValueError("it is empty.")
-    sample = list(lines.values())[len(lines) // 2]
-    delimiter = max(";\t|, ", key=lambda mark: min(LEAST_NUMBERS, sum(map(_is_number, _cells(sample, mark)))))
-    above: list[list[str]] = []
+    sample = {0: list(lines.values())[len(lines) // 2]}
+    delimiter = max(
+        DELIMITERS, key=lambda mark: min(LEAST_NUMBERS, next(split(sample, mark)).matching(VALUE))
+    )
+    above = [row for number, text in comments.items() for row in split({number: text}, delimiter)]
     rows: list[list[float]] = []
     faults: dict[int, str] = {}
     labels: dict[str, int] = {}
-    for number, line in lines.items():
-        is_comment = line.startswith("#") and not _SHEET_ERROR.match(line)
-        cells = _cells(line.lstrip("# ") if is_comment else line, delimiter)
-        if is_comment or (not rows and _is_heading(cells)):
-            above.append(cells)
+    for row in split(lines, delimiter):
+        if not rows and _is_heading(row):
+            above.append(Row(row.line, [cell.lstrip("#") for cell in row.cells]))
             continue
-        if rows and len(cells) != len(rows[0]):
+        if rows and len(row.cells) != len(rows[0]):
             raise ValueError(
-                f"line {number} has {len(cells)} columns, and those above it have {len(rows[0])}."
+                f"line {row.line} has {len(row.cells)} columns, and those above it have {len(rows[0])}."
             )
-        rows.append([_value(cell, labels) for cell in cells])
-        for column, cell in enumerate(cells):
-            if not _is_number(cell):
-                faults.setdefault(column, f"line {number}: {cell!r:.40} is not a number.")
-        for column in np.flatnonzero(~np.isfinite(rows[-1])).tolist():
-            faults.setdefault(column, f"line {number} holds a NaN or infinity.")
+        values = list(map(to_float, row.cells))
+        for column in np.flatnonzero(~np.isfinite(values)).tolist():
+            cell = row.cells[column]
+            if VALUE.fullmatch(cell) and not cell.startswith("#"):
+                faults.setdefault(column, f"line {row.line} holds a NaN or infinity.")
+            else:  # text gets a number for each label, so that a column of names can still tell motions apart
+                faults.setdefault(column, f"line {row.line}: {cell!r:.40} is not a number.")
+                values[column] = labels.setdefault(cell, len(labels))
+        rows.append(values)
     if not rows:
         raise ValueError("it holds no rows of numbers.")
-    return Table(np.array(rows), *_header_and_notes(above, len(rows[0])), faults)
+    header, notes = _header_and_notes([row.cells for row in sorted(above)], len(rows[0]))
+    return Table(np.array(rows), header, notes, faults)
 
 
-def _is_heading(cells: list[str]) -> bool:
-    is_numbering = cells[-8:] in ([str(n + first) for n in range(len(cells))][-8:] for first in (-1, 0, 1))
-    return is_numbering or sum(map(_is_number, cells)) < LEAST_NUMBERS
+def _is_heading(row: Row) -> bool:
+    numberings = ([str(n + first) for n in range(len(row.cells))][-8:] for first in (-1, 0, 1))
+    return row.cells[-8:] in numberings or row.matching(VALUE) < LEAST_NUMBERS
 
 
 def _header_and_notes(above: list[list[str]], width: int) -> tuple[list[str] | None, str]:
@@ -58,26 +57,3 @@ def _header_and_notes(above: list[list[str]], width: int) -> tuple[list[str] | N
     headers = [[""] * (width - len(cells)) + cells for cells in above if len(cells) in (width - 1, width)]
     notes = "\n".join(" ".join(cells) for cells in above if len(cells) not in (width - 1, width))
     return [" ".join(parts).strip() for parts in zip(*headers, strict=True)] or None, notes
-
-
-def _value(cell: str, labels: dict[str, int]) -> float:
-    """Text gets a number for each label, so that a column of names can still tell motions apart."""
-    return float(cell.replace(",", ".")) if _is_number(cell) else labels.setdefault(cell, len(labels))
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = (
-            line.split()
-            if delimiter == " "
-            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        )
-    except (csv.Error, StopIteration):  # too long for a cell, or nothing
-        return []
-    while cells and not cells[-1].strip():
-        cells.pop()
-    return [cell.strip() for cell in cells]
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))

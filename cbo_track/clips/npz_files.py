@@ -1,7 +1,5 @@
 """What each array of an NPZ file holds, by its key."""
 
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbo_common import checks
+from cbo_common.npz import open_npz
 from cbo_track.clips import names, recording
 from cbo_track.clips.columns import Table, from_columns
 from cbo_track.clips.recording import MAX_BYTES, Poses, Recording
@@ -38,15 +37,8 @@ _KEYS = {
 
 def read_npz(path: Path, robot: Robot, joint_names: Sequence[str] | None) -> Recording:
     """`joint_names` take the place of the file's own."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist() if "feedback" not in member.filename)
-        if size > 4 * MAX_BYTES:
-            raise ValueError(f"it unpacks to more than the limit of {4 * MAX_BYTES / 1e9:g} GB.")
-        with np.load(path, allow_pickle=False) as file:
-            return _recording(_Archive(file), robot, joint_names)
-    except (zipfile.BadZipFile, zlib.error, EOFError):
-        raise ValueError("it is not an NPZ archive, or it is cut short.") from None
+    with open_npz(path, 4 * MAX_BYTES) as file:
+        return _recording(_Archive(file), robot, joint_names)
 
 
 class _Archive:
@@ -60,17 +52,9 @@ class _Archive:
             if in_lower_case.keys() & keys
         }
 
-    def plain(self, key: str) -> np.ndarray:
-        try:
-            return self.file[key]
-        except ValueError:
-            raise ValueError(
-                f"its {key} is a pickle, which could run any code. Save it as a plain array."
-            ) from None
-
     def numbers(self, kind: str, shape: tuple[int, ...] | None = None) -> Any:
         """A -1 in `shape` is any length."""
-        if kind not in self.keys or not (values := self.plain(self.keys[kind])).size:
+        if kind not in self.keys or not (values := self.file[self.keys[kind]]).size:
             return None
         values = np.atleast_1d(checks.real_array(self.keys[kind], values))
         if not np.isfinite(values).all():
@@ -79,7 +63,7 @@ class _Archive:
         return checks.finite_array(f"its {self.keys[kind]}", values, shape) if shape else values.ravel()
 
     def names(self, kind: str) -> list[str]:
-        return self.plain(self.keys[kind]).astype(str).ravel().tolist() if kind in self.keys else []
+        return self.file[self.keys[kind]].astype(str).ravel().tolist() if kind in self.keys else []
 
 
 def _recording(archive: _Archive, robot: Robot, joint_names: Sequence[str] | None) -> Recording:
@@ -87,7 +71,7 @@ def _recording(archive: _Archive, robot: Robot, joint_names: Sequence[str] | Non
         raise ValueError(f"it has neither qpos nor joint_pos, but: {', '.join(archive.file):.200}.")
     count, clock = len(table), _clock(archive, table)
     if "qpos_names" in archive.file:
-        header = archive.plain("qpos_names").astype(str).tolist()
+        header = archive.file["qpos_names"].astype(str).tolist()
         found = from_columns(
             robot, Table(checks.finite_array("qpos", table, (count, len(header))), header), joint_names
         )

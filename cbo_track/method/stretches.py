@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbo_common.files import replacing
+from cbo_common.npz import open_npz
 from cbo_plan.feedback.ilqr import Improved, Run
 from cbo_track.method import nearness
 from cbo_track.method.execution import choose_gains, player_of
@@ -93,11 +93,11 @@ def save(stretch: Stretch, file: Path, fingerprint: str) -> None:
 def load(file: Path, fingerprint: str) -> Stretch | None:
     """None unless it is whole, and of the same clip, robot and settings."""
     try:
-        with np.load(file) as stored:
+        with open_npz(file, max_bytes=10**9) as stored:
             if stored["format"] != FORMAT or stored["fingerprint"] != fingerprint:
                 return None
             qpos, qvel, warm_starts, commands = (stored[key] for key in _STORED)
             run = Run(qpos, qvel, qvel[:, :0], warm_starts, commands)
             return Stretch(run, stored["gains"], int(stored["rollouts"]))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    except (OSError, ValueError, KeyError):
         return None

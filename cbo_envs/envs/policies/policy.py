@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_common.files import replacing
+from cbo_common.npz import open_npz
 from cbo_envs.envs.policies.forms import Function, Layers
 
 FORMAT = 1
@@ -81,10 +81,7 @@ def load_policy(
     """What `save` wrote. A policy that is your own `function` needs that again, and `parameters` of its shapes."""
     path = Path(path).expanduser()
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES // 10**6} MB.")
-        with np.load(path, allow_pickle=False) as file:
+        with open_npz(path, MAX_BYTES) as file:
             stored = dict(file)
         if stored["format"] > FORMAT:
             raise ValueError(f"it has format {stored['format']}, of a later release.")
@@ -102,7 +99,7 @@ def load_policy(
         if not np.array_equal(flat, stored.get("parameters", ())):  # no search has seen these layers
             return ObservationPolicy(form, flat, units)
         cost = float(stored["cost"])
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except (ValueError, KeyError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is not a policy that can be used: {cause}") from None
     record = {
