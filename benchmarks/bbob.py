@@ -12,7 +12,7 @@ import typer
 
 import cbo_opt
 from cbo_bench import names
-from cbo_bench.runs import folders
+from cbo_bench.jobs import records
 from cbo_bench.speed.timing import machine
 
 INSTANCES = (1,)  # also the seeds; defaults were chosen on instance 101
@@ -105,14 +105,14 @@ def _reached(
 ) -> np.ndarray:
     """For each function, the share of the targets reached."""
     path = _path(folder, settings, dimension)
-    stored = folders.read_json(path) if path.exists() else {"errors": {}, "machines": []}
+    stored = records.read_json(path) if path.exists() else {"errors": {}, "machines": []}
     errors, machines = stored["errors"], sorted({*_machines(stored), machine()})
     for instance in instances:
         for function in range(1, 25):
             if (key := f"f{function} i{instance}") not in errors:
                 errors[key] = _error(settings, function, dimension, instance)
                 record = {"settings": settings, "dimension": dimension, "errors": errors}
-                folders.write_json(path, record | {"machines": machines})
+                records.write_json(path, record | {"machines": machines})
     table = np.array(
         [[errors[f"f{function} i{instance}"] for instance in instances] for function in range(1, 25)]
     )
@@ -133,7 +133,7 @@ def main(folder: Path, dimensions: list[int]) -> None:
                 *(shares[label][np.array(group) - 1].mean() for group in GROUPS.values()),
             ]
             print(f"| {label} | {' | '.join(f'{cell:.0%}' for cell in cells)} |")
-        files = [folders.read_json(_path(folder, settings, dimension)) for settings in methods.values()]
+        files = [records.read_json(_path(folder, settings, dimension)) for settings in methods.values()]
         machines = sorted({name for stored in files for name in _machines(stored)})
         print(f"\nOn {'; and '.join(machines)}.", flush=True)
 

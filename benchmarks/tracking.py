@@ -20,7 +20,7 @@ import cbo_track
 from cbo_bench.console import print_table
 from cbo_bench.speed.timing import machine
 from cbo_bench.tracking import data_set
-from cbo_bench.tracking.jobs import Settings
+from cbo_bench.tracking.one_clip import Settings
 from cbo_envs import splines
 from cbo_envs.support import mujoco_log
 from cbo_envs.support.runtime import num_threads

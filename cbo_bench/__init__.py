@@ -1,4 +1,4 @@
-"""What people run: the command line, single runs, studies, reports and benchmarks."""
+"""What people run: the command line, single runs, studies, reports and tracked clips."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -10,27 +10,15 @@ if TYPE_CHECKING:
     from cbo_bench.runs.solving import solve
     from cbo_bench.studies.results import load_results
     from cbo_bench.studies.schema import Study
-    from cbo_plan import Controller, run_episode
 
-__all__ = [
-    "Controller",
-    "Study",
-    "compare",
-    "load_results",
-    "read_plan",
-    "rebuild_report",
-    "run_episode",
-    "solve",
-]
+__all__ = ["Study", "compare", "load_results", "read_plan", "rebuild_report", "solve"]
 
 _MODULES = {
-    "Controller": "cbo_plan",
     "Study": "cbo_bench.studies.schema",
     "compare": "cbo_bench.comparing",
     "load_results": "cbo_bench.studies.results",
     "read_plan": "cbo_bench.runs.plans",
     "rebuild_report": "cbo_bench.report.page",
-    "run_episode": "cbo_plan",
     "solve": "cbo_bench.runs.solving",
 }
 

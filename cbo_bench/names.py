@@ -57,5 +57,13 @@ def load_task(name: str) -> str | Task:
 
 def slug(*labels: object) -> str:
     """A file name for any labels: readable, unique, and never a path."""
-    readable = "-".join(re.sub(r"[^a-z0-9]+", "-", str(label).lower()).strip("-")[:32] for label in labels)
-    return f"{readable.strip('-')}-{hashlib.sha256(repr(labels).encode()).hexdigest()[:8]}".lstrip("-")
+    return f"{readable(*labels)}-{digest(*labels)}".lstrip("-")
+
+
+def readable(*labels: object) -> str:
+    words = (re.sub(r"[^a-z0-9]+", "-", str(label).lower()).strip("-")[:32] for label in labels)
+    return "-".join(words).strip("-")
+
+
+def digest(*values: object) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:8]

@@ -58,6 +58,9 @@ class _Arrays(Mapping[str, np.ndarray]):
     def __len__(self) -> int:
         return len(self._members)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._members
+
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._arrays:
             with _explaining_damage():

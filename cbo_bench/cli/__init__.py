@@ -1,5 +1,5 @@
 """The `cbo` command. Importing this loads neither JAX nor NumPy."""
 
-from cbo_bench.cli.commands import app, main
+from cbo_bench.cli.commands import main
 
-__all__ = ["app", "main"]
+__all__ = ["main"]

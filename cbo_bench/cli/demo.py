@@ -12,8 +12,8 @@ import cbo_sim
 import cbo_track
 from cbo_bench.cli import printing
 from cbo_bench.cli.perturbing import film
-from cbo_bench.runs import folders
 from cbo_bench.studies.files import built_in
+from cbo_common.files import write_atomically
 from cbo_common.progress import stage
 from cbo_envs.export.animation import render_states
 
@@ -52,7 +52,7 @@ def run_demo(out: Path) -> None:
         .from_string(_PAGE)
         .render(walk=walk, clip=clip, clip_folder=clip_folder)
     )
-    folders.write_atomically(out / "demo.html", page)
+    write_atomically(out / "demo.html", page)
     print(f"{walk}\nA clip of {CLIP_SECONDS:g} s: {clip}\nOpen {out / 'demo.html'}")
 
 

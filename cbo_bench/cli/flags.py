@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
+import tomlkit
 import typer
 
-from cbo_bench.studies import toml_text
+MAX_KEY_PARTS = 32
 
 
 def option(text: str, *flags: str, **extra: Any) -> Any:
@@ -68,9 +68,9 @@ def as_table(pairs: list[str] | None, population: int | None = None) -> dict[str
         if not equals or not key:
             raise ValueError(f"Expected KEY=VALUE, got {pair!r}.")
         *parents, name = key.split(".")
-        if len(parents) >= toml_text.MAX_DEPTH:
-            raise ValueError(f"The key {key:.40}... has more parts than the limit of {toml_text.MAX_DEPTH}.")
-        inner, value = table, _value(key, text)
+        if len(parents) >= MAX_KEY_PARTS:
+            raise ValueError(f"The key {key:.40}... has more parts than the limit of {MAX_KEY_PARTS}.")
+        inner, value = table, _value(text)
         for depth, parent in enumerate(parents, start=1):
             inner = inner.setdefault(parent, {})
             if not isinstance(inner, dict):
@@ -97,13 +97,11 @@ def _given_both_ways(whole: str, part: str) -> ValueError:
     )
 
 
-def _value(key: str, text: str) -> Any:
+def _value(text: str) -> Any:
     if text in ("True", "False"):
         return text == "True"
     try:
-        return toml_text.loads(f"v = {text}")["v"]
-    except tomllib.TOMLDecodeError:
+        return tomlkit.loads(f"v = {text}").unwrap()["v"]
+    except tomlkit.exceptions.TOMLKitError:
         is_number = text.lstrip("+-").replace(".", "", 1).isdecimal()  # such as .5, which TOML refuses
         return float(text) if is_number else text
-    except ValueError as error:
-        raise ValueError(f"The value of {key}: {error}") from None

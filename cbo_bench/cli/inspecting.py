@@ -1,10 +1,10 @@
 """`cbo list` and `cbo check`: what there is to choose from, and what a task will be like to solve."""
 
 import dataclasses
+import functools
 import importlib.metadata
 import inspect
 import json
-import time
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from cbo_bench.console import print_table
 from cbo_bench.report.remarks import timestep_text
 from cbo_bench.runs import recipes
 from cbo_bench.runs.optimizing import model_timestep
-from cbo_bench.runs.request import Request, start_afresh, storable
+from cbo_bench.runs.request import Request, start_afresh
+from cbo_bench.speed.rollouts import random_plans
+from cbo_bench.speed.timing import Work
 from cbo_bench.studies import files
 from cbo_common import checks
 from cbo_common.progress import stage
@@ -142,12 +144,11 @@ def _as_typed(value: Any) -> str | None:
     return text if len(text) <= 100 else f"{text[:96]} ..."
 
 
-def check_task(name: str, seed: int, backend: str, options: dict[str, Any]) -> None:
-    start_afresh()
-    name = names.task_name(name)
+def check_task(request: Request) -> None:
+    name = request.task
     recipe, budget = recipes.for_task(name), recipes.for_strategy(name).max_evals
     with stage("Building and timing the task"):
-        problem = Request(name, "", seed, 1, storable(options), backend=backend).problem()
+        problem = request.problem()
         rollout = problem.rollout(problem.x0)
         rate, diverged = _try_random_plans(problem, recipe.shared.get("population", 256))
     task = problem.task
@@ -161,7 +162,9 @@ def check_task(name: str, seed: int, backend: str, options: dict[str, Any]) -> N
         )
     steps = task.num_knots * task.steps_per_knot
     facts["Time step"] = f"{timestep_text(task.timestep, model_timestep(task))}; {steps:,} steps a rollout"
-    facts["Backend"] = f"{problem.backend}, in {problem.precision}. {_why_this_backend(problem, backend)}"
+    facts["Backend"] = (
+        f"{problem.backend}, in {problem.precision}. {_why_this_backend(problem, request.backend)}"
+    )
     facts["Speed"] = (
         f"{rate:,.0f} rollouts/s on {num_threads()} threads, so about {budget / rate:,.1f} s "
         f"for the default {budget:,}"
@@ -185,19 +188,16 @@ def check_task(name: str, seed: int, backend: str, options: dict[str, Any]) -> N
 
 def _try_random_plans(problem: cbo_envs.Problem, population: int) -> tuple[float, float]:
     """Rollouts a second, and the share of plans that diverge. Batches grow to `population` while they are quick."""
-    rng, size = np.random.default_rng(0), min(16, population)
+    size = min(16, population)
     population = max(size, min(population, 10**7 // problem.x0.size))
     while True:
-        plans = problem.x0 + problem.sigma0 * rng.normal(size=(size, *problem.shape))
-        plans = plans if problem.bounds is None else np.clip(plans, *problem.bounds)
+        plans = random_plans(problem, size)
         costs = problem.cost(plans)  # not timed: it may compile
-        started, batches = time.perf_counter(), 0
-        while batches == 0 or (size == population and time.perf_counter() - started < TIMING_SECONDS):
-            problem.cost(plans)
-            batches += 1
-        seconds = (time.perf_counter() - started) / batches
-        if size == population or seconds > TIMING_SECONDS / 4:
-            return size * problem.rollouts_per_plan / seconds, float(np.mean(~np.isfinite(costs)))
+        rate = Work(functools.partial(problem.cost, plans), size).rate(
+            TIMING_SECONDS if size == population else 0
+        )
+        if size == population or size / rate > TIMING_SECONDS / 4:
+            return rate * problem.rollouts_per_plan, float(np.mean(~np.isfinite(costs)))
         size = min(population, 16 * size)
 
 

@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from cbo_bench.runs import folders
+from cbo_bench.jobs import folders
 from cbo_common import checks
 
 

@@ -53,14 +53,14 @@ def judge_and_print(
 
 def print_run(run: Run, folder: Path) -> None:
     record = run.record
-    method = record["optimizer"] + (f" ({record['strategy']})" if record.get("strategy") else "")
+    method = f"{run.request.optimizer} ({run.request.strategy})"
     backend = record.get("search_backend", record["backend"])
     print(
         f"{method} on {names.task_label(record['task'])}: cost {run.best_cost:.6g}"
         f"{verdict(run.success)} ({record['evaluations']:,} rollouts on {backend}, "
         f"{record['seconds']:.1f} s)"
     )
-    if record.get("found_by") and run.improved:
+    if run.request.strategy != "whole" and record.get("found_by") and run.improved:
         print(f'The best plan came from the stage "{record["found_by"]}".')
     if record.get("rescored"):
         print(

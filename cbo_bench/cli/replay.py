@@ -13,7 +13,8 @@ from cbo_bench.cli.flags import merged
 from cbo_bench.cli.outputs import check_file, check_video, check_viewer
 from cbo_bench.cli.perturbing import film, follow_on_plants, stabilize_and_print
 from cbo_bench.cli.printing import cost_and_terms, judge_and_print
-from cbo_bench.runs import staleness
+from cbo_bench.jobs import folders
+from cbo_bench.runs import verify
 from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.request import Request, start_afresh, storable
 from cbo_bench.runs.run import Run, read_record
@@ -21,6 +22,7 @@ from cbo_common import checks
 from cbo_common.progress import stage
 from cbo_envs.export.animation import render_states
 from cbo_envs.export.derived import GROUPS
+from cbo_plan.evaluation.evaluating import MAX_PLANTS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +50,9 @@ class Outputs:
             checks.choice("--include", group, GROUPS)
         if self.include and self.export is None:
             raise ValueError("--include adds to --export FILE.")
+        if self.perturbation is not None:
+            plants = cbo_envs.Randomization.given_as("--perturb", self.perturbation)
+            checks.whole("--perturb samples", plants.samples, maximum=MAX_PLANTS)
         if self.camera is not None and self.follow is not None:
             raise ValueError("Give --camera or --follow, not both.")
         if self.video is not None:
@@ -89,14 +94,7 @@ def replay_plan(
     video = outputs.video or file.with_name("replay.gif")
     if outputs.has_video:
         check_video(video)
-    request = request_for(file, task)
-    request = dataclasses.replace(
-        request,
-        seed=request.seed if seed is None else seed,
-        options=merged(request.options, storable(options)),
-    )
-    problem = request.exact_problem() if backend is None else request.problem(backend=backend.lower())
-    plan = read_plan(file, problem.shape)
+    request, problem, plan = load_plan(file, task, seed, backend, options)
     passes = _score_and_print(request, problem, plan)
     policy, followed = None, None
     if outputs.perturbation is not None:
@@ -127,15 +125,29 @@ def replay_plan(
     return passes
 
 
+def load_plan(
+    file: Path, task: str | None, seed: int | None, backend: str | None, options: dict[str, Any]
+) -> tuple[Request, cbo_envs.Problem, np.ndarray]:
+    """With its run's request and problem, as the flags change them."""
+    request = request_for(file, task)
+    request = dataclasses.replace(
+        request,
+        seed=request.seed if seed is None else seed,
+        options=merged(request.options, storable(options)),
+    )
+    problem = request.exact_problem() if backend is None else request.problem(backend=backend.lower())
+    return request, problem, read_plan(file, problem.shape)
+
+
 def plan_file(source: Path) -> Path:
-    if (source / "study.json").exists():
-        raise ValueError(f"{source} holds a study. Replay one of its runs: a folder in {source / 'runs'}.")
-    if (source / "verdict.json").exists():
-        raise ValueError(f"{source} holds a tracked clip. Open its report.html, or: cbo view {source}")
-    if (source / "policy.json").exists():
-        raise ValueError(f"{source} holds a policy. To watch it: cbo view {source}")
-    if (source / "motions.json").exists():
-        raise ValueError(f"{source} holds several motions. Replay one, such as {source / 'motion-1'}.")
+    advice = {
+        folders.STUDY: f"Replay one of its runs: a folder in {source / 'runs'}.",
+        folders.CLIP: f"Open its report.html, or: cbo view {source}",
+        folders.POLICY: f"To watch it: cbo view {source}",
+        folders.MOTIONS: f"Replay one, such as {source / 'motion-1'}.",
+    }
+    if (kind := folders.kind_of(source)) in advice:
+        raise ValueError(f"{source} holds a {kind.noun}. {advice[kind]}")
     file = source / "plan.csv" if source.is_dir() else source
     if not file.is_file():
         raise FileNotFoundError(f"No plan at {file}.")
@@ -149,14 +161,14 @@ def request_for(file: Path, task: str | None) -> Request:
     if not record_file.exists():
         if task is None:
             raise ValueError(f"There is no run.json beside {file}, so name its task with --task.")
-        return Request(task, "", 0, 1)
+        return Request(task)
     try:
         run = Run(read_record(record_file))
     except ValueError as error:
         if task is None:
             raise
         warnings.warn(f"{error} Its seed and options are ignored.", stacklevel=1)
-        return Request(task, "", 0, 1)
+        return Request(task)
     request = run.request
     if task is not None and names.task_label(task) != names.task_label(request.task):
         ignored = ", ".join(
@@ -166,13 +178,12 @@ def request_for(file: Path, task: str | None) -> Request:
             f"The run is of {names.task_label(request.task)}, so its seed and options ({ignored:.200}) are ignored.",
             stacklevel=1,
         )
-        return Request(task, "", 0, 1)
+        return Request(task)
     request = dataclasses.replace(request, task=task or request.task)
     if "fingerprint" not in run.record and file.name == "plan.csv" and not run.record.get("error"):
-        run = Run(
-            run.record, read_plan(file, tuple(run.record["plan_shape"]))
-        )  # format 1 is told by its cost
-    if change := staleness.changes_since(run, request):
+        # Format 1 tells a change of the task by the plan's cost.
+        run = Run(run.record, read_plan(file, tuple(run.record["plan_shape"])))
+    if change := verify.task_change(run, request):
         warnings.warn(
             f"The task is not the one that this run was made on: {change}. What follows is for the task as it is now.",
             stacklevel=1,

@@ -1,5 +1,6 @@
 """`cbo track`: what it prints."""
 
+import functools
 import shlex
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import numpy as np
 import cbo_track
 from cbo_bench.console import print_table
 from cbo_bench.tracking import data_set
-from cbo_bench.tracking.jobs import Reading, Settings, folder_for, stored_verdict, track_into
-from cbo_bench.tracking.workers import Outcome
+from cbo_bench.tracking.data_set import Outcome
+from cbo_bench.tracking.one_clip import Reading, Settings, stored_verdict
 from cbo_common.progress import stage
 
 EXAMPLE = "example"
@@ -50,8 +51,9 @@ def track_and_print(source: Path, out: Path | None, settings: Settings, schedule
                 "--fps, --start, --end and their like are for a clip's file. The example is tracked whole."
             )
         clip = cbo_track.example_clip(settings.load_robot()) if is_example else settings.load_clip(source)
-    out = folder_for(clip, source, out, settings, may_differ=is_default)
-    verdict = stored_verdict(out) or track_into(clip, out, settings, progress=True)
+    job = settings.job(clip, source)
+    out = job.choose_folder(out, may_differ=is_default)
+    verdict = stored_verdict(out) or job.finish(out, functools.partial(settings.track, clip, progress=True))
     print(f"{clip.name}, {clip.seconds:.1f} s: {verdict}")
     if clip.robot.servos:
         kp, kd = (

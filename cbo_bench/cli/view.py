@@ -17,11 +17,11 @@ import cbo_envs
 import cbo_plan
 from cbo_bench import names
 from cbo_bench.cli import perturbing, replay
-from cbo_bench.cli.flags import merged
 from cbo_bench.cli.printing import cost_and_terms
+from cbo_bench.jobs import folders
 from cbo_bench.runs import policies, recipes, several
 from cbo_bench.runs.plans import read_plan
-from cbo_bench.runs.request import start_afresh, storable
+from cbo_bench.runs.request import start_afresh
 from cbo_bench.viewer import server as servers
 from cbo_bench.viewer.live import Live
 from cbo_bench.viewer.loop import run_while_watched
@@ -32,7 +32,6 @@ from cbo_common import checks
 from cbo_common.progress import stage
 from cbo_envs.envs.policies.playing import play_policy
 from cbo_plan import Controller
-from cbo_track.motion import RECORD
 
 ROBOT_INTERVAL = 0.04
 
@@ -64,6 +63,7 @@ def view(
 ) -> None:
     servers.require_free(port)  # before anything is compiled
     start_afresh()
+    kind = folders.kind_of(Path(source))
     if task is None and not is_a_run(source):
         if mpc:
             raise ValueError("--mpc follows a stored plan. A live task is under MPC anyway.")
@@ -72,11 +72,11 @@ def view(
         raise ValueError(
             "--optimizer, --interval and --setting are for a live task, and this is a stored plan."
         )
-    elif Path(source, RECORD).exists():
+    elif kind is folders.CLIP:
         page = tracked_page(Path(source))
-    elif Path(source, policies.RECORD).exists():
+    elif kind is folders.POLICY:
         page = policy_page(Path(source), task, seed or 0)
-    elif Path(source, several.RECORD).exists():
+    elif kind is folders.MOTIONS:
         page = several_page(Path(source), task)
     else:
         page = player_page(Path(source), task, seed, backend, options, mpc)
@@ -89,9 +89,7 @@ def view(
 def is_a_run(source: str) -> bool:
     """Whether the text names a path, not a task. A folder with no results in it does not hide a task."""
     path = Path(source)
-    if any(
-        (path / name).exists() for name in ("plan.csv", "study.json", RECORD, policies.RECORD, several.RECORD)
-    ):
+    if (path / "plan.csv").exists() or folders.kind_of(path):
         return True
     if ":" in source or source.strip().lower() in cbo_envs.available():
         return path.suffix.lower() == ".csv"
@@ -140,16 +138,8 @@ def player_page(
     options: dict[str, Any],
     mpc: bool = False,
 ) -> Page:
-    file = replay.plan_file(source)
-    request = replay.request_for(file, task)
-    request = dataclasses.replace(
-        request,
-        seed=request.seed if seed is None else seed,
-        options=merged(request.options, storable(options)),
-    )
     with stage("Playing the plan"):
-        problem = request.exact_problem() if backend is None else request.problem(backend=backend)
-        plan = read_plan(file, problem.shape)
+        request, problem, plan = replay.load_plan(replay.plan_file(source), task, seed, backend, options)
         outcome = (
             f"Cost {cost_and_terms(problem.rollout(plan), digits=4)}. {problem.why_diverged(plan) or ''}"
         )

@@ -46,7 +46,7 @@ def styles(of_study: list[CellResult], of_task: list[CellResult]) -> Styles:
 
 def _without_strategy(result: CellResult) -> str:
     label, strategy = result.cell.optimizer, result.cell.request.strategy
-    return label if strategy is None else label.replace(f" ({strategy})", "").replace(f"({strategy}, ", "(")
+    return label.replace(f" ({strategy})", "").replace(f"({strategy}, ", "(")
 
 
 def to_files(figure: Figure) -> dict[str, bytes]:

@@ -10,13 +10,14 @@ from typing import Any
 import jinja2
 
 from cbo_bench import names
+from cbo_bench.jobs import folders
 from cbo_bench.report import figures, rows, tables
 from cbo_bench.report.pictures import Picture, TaskPictures, animations_per_task
 from cbo_bench.report.remarks import remarks, verdict
 from cbo_bench.report.statistics import summarize
-from cbo_bench.runs import folders
 from cbo_bench.runs.request import start_afresh
 from cbo_bench.studies.results import CellResult, Results, is_scored_by_replay, load_results
+from cbo_common.files import write_atomically
 from cbo_common.progress import Stage, stage
 
 _CURVES = {
@@ -53,14 +54,12 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
     folder = results.folder
     summaries = summarize(results)
     every = [summary for task in summaries.values() for summary in task]
-    folders.write_atomically(folder / "results.csv", tables.to_csv(results.rows))
-    folders.write_atomically(
-        folder / "table.csv", tables.to_csv([dataclasses.asdict(summary) for summary in every])
-    )
-    folders.write_atomically(folder / "table.tex", tables.to_latex(every))
-    folders.write_atomically(folder / "curves.csv", tables.to_csv(rows.curve_rows(results)))
+    write_atomically(folder / "results.csv", tables.to_csv(results.rows))
+    write_atomically(folder / "table.csv", tables.to_csv([dataclasses.asdict(summary) for summary in every]))
+    write_atomically(folder / "table.tex", tables.to_latex(every))
+    write_atomically(folder / "curves.csv", tables.to_csv(rows.curve_rows(results)))
     if trials := rows.tuning_rows(results):
-        folders.write_atomically(folder / "tuning.csv", tables.to_csv(trials))
+        write_atomically(folder / "tuning.csv", tables.to_csv(trials))
 
     sections = []
     animations = animations_per_task(len(summaries))
@@ -94,7 +93,7 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
         failures=[row for row in results.rows if row["error"]],
         machines=list(dict.fromkeys(machines)),
     )
-    folders.write_atomically(folder / "report.html", page)
+    write_atomically(folder / "report.html", page)
 
 
 def _text(values: dict[str, Any]) -> str:
@@ -147,7 +146,7 @@ class _Section:
 
     def _add(self, picture: Picture) -> None:
         for suffix, content in picture.files.items():
-            folders.write_atomically(self.folder / "figures" / f"{picture.name}.{suffix}", content)
+            write_atomically(self.folder / "figures" / f"{picture.name}.{suffix}", content)
         if "gif" in picture.files:
             self.animations.append((_embedded("gif", picture.files["gif"]), picture.caption))
         else:

@@ -15,11 +15,13 @@ import numpy as np
 
 import cbo_envs
 from cbo_bench import names
+from cbo_bench.jobs import records
 from cbo_bench.report import figures, tables
-from cbo_bench.runs import folders, staleness
+from cbo_bench.runs import verify
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.results import CellResult, is_scored_by_replay, score, shortfall
+from cbo_common.files import write_atomically
 from cbo_common.progress import Stage
 
 MAX_FRAMES = 120
@@ -84,7 +86,7 @@ class TaskPictures:
     def stored(self) -> list[Picture] | None:
         """The pictures from an earlier `draw` of the same plans, if they are all there."""
         try:
-            index = folders.read_json(self._folder / _INDEX)
+            index = records.read_json(self._folder / _INDEX)
             if index["plans"] != self._key():
                 return None
             return [
@@ -107,9 +109,9 @@ class TaskPictures:
             shutil.rmtree(self._folder)
         for picture in pictures:
             for suffix, content in picture.files.items():
-                folders.write_atomically(self._folder / f"{picture.name}.{suffix}", content)
+                write_atomically(self._folder / f"{picture.name}.{suffix}", content)
         entries = [{"name": p.name, "caption": p.caption, "suffixes": list(p.files)} for p in pictures]
-        folders.write_json(self._folder / _INDEX, {"plans": self._key(), "pictures": entries})
+        records.write_json(self._folder / _INDEX, {"plans": self._key(), "pictures": entries})
         return pictures
 
     def _drawn(self, style: figures.Styles, stage: Stage) -> Iterator[Picture]:
@@ -154,7 +156,7 @@ def _outcome(run: Run, cost: str) -> str:
 
 def _problem_of(subject: _Subject) -> cbo_envs.Problem:
     problem = subject.request.exact_problem()
-    if change := staleness.changes_since(subject.run, subject.request):
+    if change := verify.task_change(subject.run, subject.request):
         raise ValueError(f"since the runs, {change}")
     return problem
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import cbo_opt
 import cbo_plan
-from cbo_bench.runs import folders
+from cbo_bench.jobs import records
 from cbo_common.files import replacing
 from cbo_common.npz import open_npz
 
@@ -53,5 +53,5 @@ def load(path: Path) -> cbo_opt.Optimizer | dict[str, np.ndarray] | None:
             if "checksums" in arrays:
                 return dict(arrays)
     except ValueError as error:
-        raise folders.corrupt(path, error) from None
+        raise records.corrupt(path, error) from None
     return cbo_opt.load(path)

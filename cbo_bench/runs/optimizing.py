@@ -45,10 +45,8 @@ def optimize(
     progress = progress or Stage("")
     progress.status = "compiling"
     fingerprint, problem, judged = request.fingerprint(), request.problem(), request.judged_problem()
-    for used in {
-        problem,
-        judged,
-    }:  # compile before the clock starts, or a study's first run would pay for all
+    # Compile before the clock starts, or a study's first run would pay for all.
+    for used in {problem, judged}:
         used.cost(used.x0[None])
     keeper = checkpoints.Keeper(checkpoint, pause_after)
     with warnings.catch_warnings():
@@ -99,7 +97,7 @@ def run_of(
         "plan_shape": problem.shape,
         "all_options": {name: value for name, value in problem.task.options.items() if _is_data(value)},
         "all_settings": request.all_settings(),
-        "found_by": result.found_by if request.strategy else None,
+        "found_by": result.found_by,
         "search_backend": result.search_backend,
         "standard_error": result.standard_error,
         "rescored": rescored,

@@ -11,7 +11,7 @@ _REPLACES = {"rho": "ess", "sigma0": "sigma0_scale"}  # a user's setting, and th
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """For flat runs. The defaults serve a task that has no recipe."""
+    """For the strategy "whole". The defaults serve a task that has no recipe."""
 
     max_evals: int = 100_000
     # For any optimizer.
@@ -58,6 +58,24 @@ def has_recipe(name: str) -> bool:
 def for_strategy(name: str) -> Recipe:
     """A strategy takes only the budget from a task's recipe."""
     return Recipe(for_task(name).max_evals if has_recipe(name) else PLAN_EVALS, shared={})
+
+
+def complete(
+    task: str,
+    optimizer: str | None,
+    strategy: str | None,
+    max_evals: int | None,
+    settings: dict[str, Any],
+    warm: bool = False,
+) -> dict[str, Any]:
+    """These fields of a `Request`, with the task's recipe for what is None. A strategy takes none of its settings."""
+    recipe = for_task(task) if strategy is None else for_strategy(task)
+    return {
+        "optimizer": optimizer or recipe.optimizer,
+        "strategy": strategy or "whole",
+        "max_evals": recipe.max_evals if max_evals is None else max_evals,
+        "settings": recipe.shared | settings if optimizer else recipe.best_settings(settings, warm=warm),
+    }
 
 
 def for_control(name: str) -> ControlRecipe:

@@ -14,7 +14,6 @@ import cbo_envs
 import cbo_opt
 import cbo_plan
 from cbo_bench import names, task_files
-from cbo_bench.runs import folders
 from cbo_common import checks
 from cbo_common.checks import real_array
 from cbo_opt import rescoring
@@ -28,15 +27,15 @@ class Request:
     """One optimizer on one task with one seed. `max_evals` counts rollouts."""
 
     task: str
-    optimizer: str
-    seed: int
-    max_evals: int
+    optimizer: str = ""  # none, where only the task is needed
+    seed: int = 0
+    max_evals: int = 1
     options: dict[str, Any] = dataclasses.field(default_factory=dict)  # the task's
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)  # the optimizer's
     backend: str = "auto"
     bounds: bool = True
     warm_start: list[list[float]] | None = None
-    strategy: str | None = None  # of `cbo_plan.plan`. None is a flat run: one optimizer on one vector
+    strategy: str = "whole"  # of `cbo_plan.plan`
 
     @property
     def asks_for_success(self) -> bool:
@@ -70,25 +69,24 @@ class Request:
     def check(self) -> None:
         """Refuse now what the run would refuse. A strategy with settings scores a first batch or two for that."""
         self._make_optimizer()
-        if self.strategy is not None:
-            checks.choice("strategy", self.strategy, cbo_plan.STRATEGIES)
-            if self.settings:  # a strategy has populations and shapes of its own, which they may not suit
-                cbo_plan.plan(**self.plan_arguments(), callback=lambda search: search.iterations >= 4)
+        checks.choice("strategy", self.strategy, cbo_plan.STRATEGIES)
+        if self.strategy != "whole" and self.settings:  # they may not suit its own populations and shapes
+            cbo_plan.plan(**self.plan_arguments(), callback=lambda search: search.iterations >= 4)
 
     def judged_problem(self) -> cbo_envs.Problem:
         """The problem whose cost a run reports. A strategy that freezes knots plays them on C MuJoCo."""
         problem = self.problem()
-        if self.strategy in (None, "whole") or not isinstance(problem.task, cbo_envs.MujocoTask):
+        if self.strategy == "whole" or not isinstance(problem.task, cbo_envs.MujocoTask):
             return problem
         return self.exact_problem()
 
     def plan_arguments(self) -> dict[str, Any]:
-        """Those of `cbo_plan.plan`. A flat run is its strategy "whole"."""
-        is_chosen = self.backend != "auto" or self.strategy in (None, "whole")
+        """Those of `cbo_plan.plan`."""
+        is_chosen = self.backend != "auto" or self.strategy == "whole"
         return self._search_settings() | {
             "problem": self.judged_problem(),
             "optimizer": self.optimizer,
-            "strategy": self.strategy or "whole",
+            "strategy": self.strategy,
             "x0": self.warm_start,
             "max_evals": self.max_evals,
             "seed": self.seed,
@@ -96,8 +94,8 @@ class Request:
         }
 
     def all_settings(self) -> dict[str, Any]:
-        """For a flat run, the optimizer's defaults too. A strategy changes them as it goes."""
-        if self.strategy is not None:
+        """Under "whole", the optimizer's defaults too. Other strategies change them as they go."""
+        if self.strategy != "whole":
             return self.settings
         native = cbo_opt.NATIVE.get(self.optimizer)
         defaults = dataclasses.asdict(native()) if native else {}
@@ -113,10 +111,10 @@ class Request:
         return settings if self.bounds else settings | {"bounds": None}
 
     def _make_optimizer(self) -> cbo_opt.Optimizer:
-        """That of a flat run, to see that it can be made."""
+        """That of the strategy "whole", to see that it can be made."""
         problem = self.problem()
         settings = {"sigma0": problem.sigma0, "bounds": problem.bounds} | self._search_settings()
-        if self.strategy is not None:
+        if self.strategy != "whole":
             settings.pop("window", None)
         plans = (
             checks.whole("max_evals", self.max_evals, problem.rollouts_per_plan) // problem.rollouts_per_plan
@@ -156,21 +154,13 @@ class Request:
         name = self.optimizer.lower()
         return "cma" in name and "sep" not in name and not self.settings.get("diagonal")
 
-    def record(self) -> dict[str, Any]:
-        """A flat run's has no strategy: the names of stored folders are hashes of this."""
-        record = dataclasses.asdict(self)
-        if self.strategy is None:
-            del record["strategy"]
-        return record
 
-    def differences(self, stored: dict[str, Any]) -> list[str]:
-        """The keys in which a stored record is of another request."""
-        return folders.differences(stored, folders.plain(dataclasses.asdict(self)))
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Request":
-        record = {"strategy": None} | record
-        return cls(**{field.name: record[field.name] for field in dataclasses.fields(cls)})
+def for_task(task: str, options: dict[str, Any], backend: str = "auto", seed: int = 0) -> Request:
+    """Begin a command on a task, from its name and options as the user gave them."""
+    start_afresh()
+    return Request(
+        names.task_name(task), seed=storable(seed, "seed"), options=storable(options), backend=backend
+    )
 
 
 def start_afresh() -> None:

@@ -1,56 +1,52 @@
 """A finished run, and the files that store it."""
 
-import contextlib
 import dataclasses
-import functools
-import importlib.metadata
 import io
 import math
-import platform
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pydantic
 
-from cbo_bench.runs import folders, provenance
+from cbo_bench.jobs import provenance, records
 from cbo_bench.runs.plans import plan_to_csv, read_plan
 from cbo_bench.runs.request import Request
+from cbo_common.files import write_atomically
 from cbo_opt import HISTORY
 
-_PACKAGES = ("cbo-robotics", "jax", "mujoco", "numpy", "scipy", "gymnasium", "cma", "nevergrad", "evosax")
 
-# What a run.json must hold, with the types. A run that failed has only the first two groups.
-_NUMBER = int | float
-_REQUEST_TYPES: dict[str, Any] = {
-    "task": str,
-    "optimizer": str,
-    "seed": int,
-    "max_evals": _NUMBER,
-    "options": dict,
-    "settings": dict,
-    "backend": str,
-    "requested_backend": str,
-    "bounds": bool,
-    "warm_start": list | None,
-}
-_OUTCOME_TYPES: dict[str, Any] = {
-    "best_cost": _NUMBER | None,
-    "evaluations": int | None,
-    "success": bool | None,
-    "seconds": _NUMBER | None,
-    "versions": dict,
-    "device": str,
-}
-_PLAN_TYPES: dict[str, Any] = {
-    "evaluations": int,
-    "seconds": _NUMBER,
-    "replay": dict,
-    "precision": str,
-    "plan_shape": list,
-    "all_options": dict,
-    "all_settings": dict,
-}
+class _AnyRun(pydantic.BaseModel, strict=True):
+    """What every run.json holds, also that of a run that failed."""
+
+    task: str
+    optimizer: str
+    seed: int
+    max_evals: float
+    options: dict[str, Any]
+    settings: dict[str, Any]
+    backend: str
+    requested_backend: str
+    bounds: bool
+    warm_start: list[Any] | None
+    fingerprint: dict[str, str] = {}  # format 1 has none
+    best_cost: float | None
+    evaluations: int | None
+    success: bool | None
+    seconds: float | None
+    versions: dict[str, str]
+    device: str
+
+
+class _RunWithPlan(_AnyRun):
+    evaluations: int
+    seconds: float
+    replay: dict[str, Any]
+    precision: str
+    plan_shape: list[int]
+    all_options: dict[str, Any]
+    all_settings: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +63,8 @@ class Run:
 
     @property
     def request(self) -> Request:
-        return Request.from_record(self.record | {"backend": self.record["requested_backend"]})
+        asked = {key: value for key, value in self.record.items() if key in Request.__dataclass_fields__}
+        return Request(**asked | {"backend": self.record["requested_backend"]})
 
     @property
     def awaits_checks(self) -> bool:
@@ -112,9 +109,9 @@ class Run:
         if self.plan is not None:
             table = io.StringIO()
             np.savetxt(table, self.history, "%.17g", ",", header=",".join(HISTORY.names or ()), comments="")
-            folders.write_atomically(folder / "plan.csv", plan_to_csv(self.plan))
-            folders.write_atomically(folder / "history.csv", table.getvalue())
-        folders.write_json(folder / "run.json", self.record)
+            write_atomically(folder / "plan.csv", plan_to_csv(self.plan))
+            write_atomically(folder / "history.csv", table.getvalue())
+        records.write_json(folder / "run.json", self.record)
         if self.plan is not None:
             (folder / "checkpoint.npz").unlink(missing_ok=True)
 
@@ -132,7 +129,7 @@ class Run:
                 raise ValueError("history.csv is cut short")
             return cls(record, read_plan(folder / "plan.csv", tuple(record["plan_shape"])), history)
         except (ValueError, TypeError, IndexError, FileNotFoundError) as error:
-            raise folders.corrupt(folder, error) from None
+            raise records.corrupt(folder, error) from None
 
     @classmethod
     def failed(cls, request: Request, error: BaseException) -> "Run":
@@ -141,29 +138,13 @@ class Run:
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    record = folders.read_json(path)
-    types = _REQUEST_TYPES | _OUTCOME_TYPES
-    if not record.get("error"):
-        types |= _PLAN_TYPES | ({"fingerprint": dict} if record["format"] > 1 else {})
-    if missing := [key for key in types if key not in record]:
-        raise folders.corrupt(path, f"it lacks {', '.join(missing)}")
-    for key, kind in types.items():
-        if not isinstance(record[key], kind):
-            raise folders.corrupt(path, f"{key} is {record[key]!r:.40}")
+    record = records.read_json(path)
+    records.parse(_AnyRun if record.get("error") else _RunWithPlan, record, path)
     return record
 
 
 def record_header(request: Request) -> dict[str, Any]:
     """What every `run.json` starts with: the request, and what it ran on."""
-    header = {"format": folders.FORMAT} | request.record() | {"requested_backend": request.backend}
-    header |= {"versions": versions(), "device": jax.devices()[0].device_kind}
+    header = {"format": records.FORMAT} | dataclasses.asdict(request) | {"requested_backend": request.backend}
+    header |= {"versions": provenance.versions(), "device": jax.devices()[0].device_kind}
     return header | {"commit": provenance.commit(), "cpu": provenance.cpu()}
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for name in _PACKAGES:
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[name] = importlib.metadata.version(name)
-    return found

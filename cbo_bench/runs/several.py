@@ -4,36 +4,35 @@ import dataclasses
 from pathlib import Path
 
 import cbo_plan
-from cbo_bench.runs import folders, verify
+from cbo_bench.jobs import folders, records
+from cbo_bench.runs import verify
 from cbo_bench.runs.optimizing import run_of
 from cbo_bench.runs.request import Request
-from cbo_bench.runs.run import Run, versions
-from cbo_bench.runs.solving import accept_stored
+from cbo_bench.runs.run import Run
 
-RECORD, PICTURE, FOUND = "motions.json", "motions.png", "found.json"
+PICTURE, FOUND = "motions.png", "found.json"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Found:
+    count: int
 
 
 def motion_folders(folder: Path) -> list[Path]:
     """Best first. Empty until all are stored."""
-    count = folders.read_json(folder / FOUND, ("count",))["count"] if (folder / FOUND).exists() else 0
+    file = folder / FOUND
+    count = records.parse(_Found, records.read_json(file), file).count if file.exists() else 0
     return [folder / f"motion-{number + 1}" for number in range(count)]
 
 
-def solve_several(request: Request, count: int, folder: Path) -> list[Run]:
-    """A search that was interrupted begins again."""
-    job = request.record() | {"count": count, "fingerprint": request.fingerprint(), "versions": versions()}
-
-    def accept(stored: dict[str, object]) -> bool:
-        if stored.get("count") != count:
-            raise ValueError(
-                f"{folder} holds a search for {stored.get('count')} motions. Use another folder."
-            )
-        return accept_stored(request, folder, stored)
-
-    with folders.claim(folder, RECORD, job, accept):
+def solve_several(request: Request, count: int, out: Path | None) -> tuple[list[Run], Path]:
+    """The runs, and their folder. A search that was interrupted begins again."""
+    job = folders.Job(folders.MOTIONS, dataclasses.asdict(request) | {"count": count}, request.fingerprint())
+    folder = out or job.default_folder(f"{request.optimizer}-{count}-motions", request.seed)
+    with job.hold(folder):
         if not motion_folders(folder):
             _search(request, count, folder)
-        return [run for place in motion_folders(folder) if (run := Run.load(place))]
+        return [run for place in motion_folders(folder) if (run := Run.load(place))], folder
 
 
 def _search(request: Request, count: int, folder: Path) -> None:
@@ -46,4 +45,4 @@ def _search(request: Request, count: int, folder: Path) -> None:
         run = run_of(request, dataclasses.replace(result, cost=rollout.cost), request.fingerprint())
         run.save(place)
         verify.check_stored(run, request, place)
-    folders.write_json(folder / FOUND, {"count": len(results)})
+    records.write_json(folder / FOUND, {"count": len(results)})

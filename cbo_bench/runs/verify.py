@@ -1,7 +1,6 @@
 """Checks a stored plan apart from the optimization that found it. These rollouts never reach an optimizer."""
 
 import dataclasses
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +8,18 @@ import jax
 import numpy as np
 
 import cbo_envs
-from cbo_bench.runs import folders
-from cbo_bench.runs.deadline import within
+from cbo_bench.jobs import provenance, records
+from cbo_bench.runs import migrations
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
 
-CHECK_SECONDS = 20.0  # for each check
+
+def task_change(run: Run, request: Request) -> str | None:
+    """How the task of `request` differs from the one that `run` was made on. None if it does not."""
+    if "fingerprint" in run.record:
+        stored = {part: value for part, value in run.record["fingerprint"].items() if part != "precision"}
+        return provenance.changed_parts(stored, request.task_fingerprint(), run.record["versions"])
+    return None if run.plan is None else migrations.changed_cost(request, run.plan, run.best_cost)
 
 
 def check_stored(run: Run, request: Request, folder: Path) -> Run:
@@ -23,23 +28,21 @@ def check_stored(run: Run, request: Request, folder: Path) -> Run:
         return run
     assert run.plan is not None
     record = run.record | {"replay": replay(request, run.plan), "awaits_checks": False}
-    folders.write_json(folder / "run.json", record)
+    records.write_json(folder / "run.json", record)
     return dataclasses.replace(run, record=record)
 
 
 def replay(request: Request, plan: np.ndarray) -> dict[str, Any]:
     """The plan's `cost` and `success` on an independent simulator, and its gap to any reference plan.
 
-    A check that fails or runs out of time is left out, and `skipped` says why.
+    A check that fails is left out, and `skipped` says why.
     """
     checks = {"replay": _independent_replay, "half step": _half_step, "gap": _reference}
     record: dict[str, Any] = {}
     skipped = {}
     for name, check in checks.items():
         try:
-            record |= within(CHECK_SECONDS, functools.partial(check, request, plan))
-        except TimeoutError:
-            skipped[name] = f"it took longer than {CHECK_SECONDS:g} s"
+            record |= check(request, plan)
         except Exception as error:
             skipped[name] = f"{type(error).__name__}: {error}"
     if record.get("reference_cost") and "cost" in record:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cbo_bench.runs import provenance
+from cbo_bench.jobs import provenance
 from cbo_envs.support.runtime import num_threads
 
 
@@ -19,6 +19,10 @@ def machine() -> str:
     return f"{text}, at commit {provenance.commit()}" if provenance.commit() else text
 
 
+def rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Figure:
     what: str
@@ -27,16 +31,8 @@ class Figure:
     detail: str = ""
 
     def row(self) -> tuple[str, ...]:
-        def text(value: float) -> str:
-            return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-        spread = f"{text(min(self.values))} to {text(max(self.values))}" if len(self.values) > 1 else ""
-        return (
-            self.what,
-            f"{text(float(np.median(self.values)))}{self.unit}",
-            spread,
-            self.detail,
-        )
+        spread = f"{rounded(min(self.values))} to {rounded(max(self.values))}" if len(self.values) > 1 else ""
+        return self.what, f"{rounded(float(np.median(self.values)))}{self.unit}", spread, self.detail
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,5 +55,5 @@ def speedup(what: str, ours: Work, theirs: Work, repeats: int, items: str = "rol
     """Both are warmed up, then timed in turns, so that each ratio compares neighbouring moments."""
     ours.rate(0), theirs.rate(0)
     rates = np.array([(ours.rate(), theirs.rate()) for _ in range(repeats)])
-    mine, baseline = (f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}" for rate in np.median(rates, axis=0))
+    mine, baseline = map(rounded, np.median(rates, axis=0))
     return Figure(what, list(rates[:, 0] / rates[:, 1]), "×", f"{mine} against {baseline} {items}/s")

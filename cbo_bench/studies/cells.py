@@ -56,13 +56,6 @@ class Cell:
             jobs |= self.tuning_jobs(trial)
         return jobs
 
-    def record(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"request": self.request.record()}
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Cell":
-        return dataclasses.replace(cls(**record), request=Request.from_record(record["request"]))
-
 
 def expand(study: Study) -> list[Cell]:
     """The cells, in the order of the file. A study past the limit is refused before it is spelt out."""
@@ -117,30 +110,20 @@ def _cells(study: Study, task: TaskEntry, optimizer: OptimizerEntry) -> Iterator
         label = _with_values(optimizer.label or optimizer.name, swept, shown_strategy)
         if optimizer.name == "recipe" and names.is_built_in(task.name) and not recipes.has_recipe(task.name):
             strategy = strategy or "auto"
-        recipe = recipes.for_task(task.name) if strategy is None else recipes.for_strategy(task.name)
-        budget = given_budget or recipe.max_evals
-        method, settings = optimizer.name, recipe.shared | given
-        if method == "recipe":
-            method, settings = recipe.optimizer, recipe.best_settings(given, warm=False)
+        method = None if optimizer.name == "recipe" else optimizer.name
+        fields = recipes.complete(task.name, method, strategy, given_budget, given)
+        request = Request(
+            task.name, options=task.options | options, backend=task.backend, bounds=task.bounds, **fields
+        )
         free = {key: values for key, values in (choices or DEFAULT_CHOICES).items() if key not in swept}
         yield Cell(
             task=_with_values(_task_label(task), options),
             optimizer=label,
-            request=Request(
-                task.name,
-                method,
-                0,
-                budget,
-                task.options | options,
-                settings | swept,
-                task.backend,
-                task.bounds,
-                strategy=strategy,
-            ),
+            request=dataclasses.replace(request, settings=request.settings | swept),
             seeds=task.seeds or study.seeds,
-            trials=_trials(label, free, settings, tuning.trials) if tuning else [],
+            trials=_trials(label, free, request.settings, tuning.trials) if tuning else [],
             tuning_seeds=tuning.seeds if tuning else [],
-            tuning_evals=max(1, int(budget * tuning.budget_share)) if tuning else 0,
+            tuning_evals=max(1, int(request.max_evals * tuning.budget_share)) if tuning else 0,
         )
 
 

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import pydantic
+import tomlkit
 
-from cbo_bench.studies import toml_text
 from cbo_bench.studies.schema import Study
 from cbo_common.files import read_text
+
+MAX_BYTES = 1_000_000
 
 
 def built_in() -> dict[str, Path]:
@@ -30,10 +32,10 @@ def find(source: str | os.PathLike[str]) -> Path:
 def load_study(source: str | os.PathLike[str]) -> Study:
     """A study from a TOML file or a built-in name. Task files are relative to the study file."""
     path = find(source)
-    text = read_text(path, toml_text.MAX_BYTES)
+    text = read_text(path, MAX_BYTES)
     try:
-        content = toml_text.loads(text)
-    except ValueError as error:
+        content = tomlkit.loads(text).unwrap()  # unlike tomllib, it bounds how deep keys and lists nest
+    except tomlkit.exceptions.TOMLKitError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     for key in content:
         if key.lower() == "tasks" and isinstance(content[key], list):

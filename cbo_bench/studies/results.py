@@ -8,9 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from cbo_bench.runs import folders
+from cbo_bench.jobs import records
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.cells import MAX_RUNS, Cell
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredStudy:
+    """What `study.json` says was asked."""
+
+    name: str
+    description: str
+    cells: list[Cell]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +64,7 @@ class Results:
     name: str
     description: str
     cells: list[CellResult] = dataclasses.field(repr=False)
-    format: int = dataclasses.field(default=folders.FORMAT, repr=False)
+    format: int = dataclasses.field(default=records.FORMAT, repr=False)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -100,8 +109,8 @@ def replayed(run: Run, key: str) -> float | None:
 
 
 def is_scored_by_replay(cells: list[CellResult]) -> bool:
-    """Strategies report the costs of different simulators, so a task that has any is scored by the replay."""
-    return any(result.cell.request.strategy for result in cells)
+    """Strategies report different simulators' costs, so a task with any but "whole" is scored by the replay."""
+    return any(result.cell.request.strategy != "whole" for result in cells)
 
 
 def score(run: Run, by_replay: bool) -> float:
@@ -123,18 +132,15 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     manifest = folder / "study.json"
     if not manifest.is_file():
         raise FileNotFoundError(f"{folder} holds no study: it has no study.json.")
-    record = folders.read_json(manifest, ("name", "description", "cells"))
-    cells = [CellResult.load(folder, cell) for cell in stored_cells(folder, record)]
-    return Results(folder, record["name"], record["description"], cells, record["format"])
+    record = records.read_json(manifest)
+    study = parse_study(folder, record)
+    cells = [CellResult.load(folder, cell) for cell in study.cells]
+    return Results(folder, study.name, study.description, cells, record["format"])
 
 
-def stored_cells(folder: Path, record: dict[str, Any]) -> list[Cell]:
-    """The cells of a `study.json`."""
-    try:
-        cells = [Cell.from_record(cell) for cell in record["cells"]]
-        runs = sum(len(cell.seeds) + len(cell.trials) * len(cell.tuning_seeds) for cell in cells)
-    except (KeyError, TypeError) as error:
-        raise folders.corrupt(folder / "study.json", repr(error)) from None
+def parse_study(folder: Path, record: dict[str, Any]) -> StoredStudy:
+    study = records.parse(StoredStudy, record, folder / "study.json")
+    runs = sum(len(cell.seeds) + len(cell.trials) * len(cell.tuning_seeds) for cell in study.cells)
     if runs > MAX_RUNS:
-        raise folders.corrupt(folder / "study.json", f"it has {runs:,} runs, and the limit is {MAX_RUNS:,}")
-    return cells
+        raise records.corrupt(folder / "study.json", f"it has {runs:,} runs, and the limit is {MAX_RUNS:,}")
+    return study

@@ -1,22 +1,16 @@
 """Runs a study: check it, tune, then make the runs that are reported."""
 
-import contextlib
-import os
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from cbo_bench.mistakes import users_mistake
-from cbo_bench.runs import checkpoints, cluster, folders, verify
+from cbo_bench.runs import cluster, verify
 from cbo_bench.runs.optimizing import optimize
-from cbo_bench.runs.request import Request, start_afresh
+from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
-from cbo_bench.studies import files, manifest
 from cbo_bench.studies.cells import Cell, expand
-from cbo_bench.studies.results import Results, load_results
+from cbo_bench.studies.results import load_results
 from cbo_bench.studies.schema import Study
-from cbo_common import checks
 from cbo_common.progress import stage
 
 Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
@@ -41,35 +35,20 @@ def check(study: Study, source: Path | None = None) -> list[Cell]:
     return cells
 
 
-@contextlib.contextmanager
-def finished_study(
-    study: Study | str | os.PathLike[str], folder: Path, scheduler: Any, spread: str, progress: bool
-) -> Iterator[Results]:
-    """Run what `folder` still lacks of a study. The folder stays locked while the caller uses the results."""
-    checks.choice("spread", spread, ("runs", "population"))
-    if spread != "runs" and scheduler is None:
-        warnings.warn("spread is ignored without a scheduler.", stacklevel=4)
-    start_afresh()
-    source = None if isinstance(study, Study) else files.find(study)
-    study = study if isinstance(study, Study) else files.load_study(study)
-    with stage("Building the tasks and optimizers", show=progress):
-        cells = check(study, source)
-        job = manifest.describe(study, cells)
-
-    if scheduler is not None and spread == "population" and any(cell.request.strategy for cell in cells):
-        raise ValueError('Workers cannot share the populations of a strategy. Leave spread at "runs".')
-
-    def accept(stored: dict[str, Any]) -> bool:
-        for result in load_results(folder).cells:  # a damaged file is refused before anything is written
-            for path in result.cell.jobs():
-                checkpoints.load(folder / path / "checkpoint.npz")  # one that is damaged is refused now
-        return manifest.accept(folder, job, stored)
-
-    with cluster.connect(scheduler) as client, folders.claim(folder, "study.json", job, accept):
-        _execute(_pending_trials(folder, cells), client, spread, progress, to_be_checked=False)
-        _execute(_pending_runs(folder), client, spread, progress, to_be_checked=True)
-        _make_pending_checks(folder, progress)
-        yield load_results(folder)
+def finish(folder: Path, cells: list[Cell], client: Any, spread: str, progress: bool) -> None:
+    """Run what the study in `folder` still lacks."""
+    execute = _execute_on_workers if client is not None and spread == "runs" else _execute_in_turn
+    if trials := _pending_trials(folder, cells):
+        execute(trials, client, progress, to_be_checked=False)
+    if runs := _pending_runs(folder):
+        execute(runs, client, progress, to_be_checked=True)
+    with stage("Checking the plans", show=progress):  # of runs that were stopped between storing and checking
+        for result in load_results(folder).cells:
+            for run in result.runs:
+                seed = run.record["seed"]
+                verify.check_stored(
+                    run, result.cell.run_request(seed, {}), folder / result.cell.run_folder(seed)
+                )
 
 
 def _pending_trials(folder: Path, cells: list[Cell]) -> Jobs:
@@ -96,28 +75,6 @@ def _pending_runs(folder: Path) -> Jobs:
                 title = f"{cell.optimizer} on {cell.task}, seed {seed}"
                 jobs[path] = title, cell.run_request(seed, result.chosen_trial or {})
     return jobs
-
-
-def _make_pending_checks(folder: Path, progress: bool) -> None:
-    """Those of runs that were stopped between storing and checking."""
-    pending = [
-        (result.cell, run)
-        for result in load_results(folder).cells
-        for run in result.runs
-        if run.awaits_checks
-    ]
-    with stage("Checking the plans", len(pending), progress and bool(pending)) as current:
-        for cell, run in pending:
-            seed = run.record["seed"]
-            verify.check_stored(run, cell.run_request(seed, {}), folder / cell.run_folder(seed))
-            current.done += 1
-
-
-def _execute(jobs: Jobs, client: Any, spread: str, progress: bool, to_be_checked: bool) -> None:
-    if client is not None and spread == "runs" and jobs:
-        _execute_on_workers(jobs, client, progress, to_be_checked)
-    else:
-        _execute_in_turn(jobs, client, progress, to_be_checked)
 
 
 def _execute_on_workers(jobs: Jobs, client: Any, progress: bool, to_be_checked: bool) -> None:

@@ -4,25 +4,48 @@ import collections
 import contextlib
 import csv
 import dataclasses
+import functools
+import tempfile
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cbo_track
+from cbo_bench.jobs import folders, workers
 from cbo_bench.report.tables import to_csv
-from cbo_bench.runs import cluster, folders
-from cbo_bench.tracking import workers
-from cbo_bench.tracking.jobs import Settings, commands_in, folder_for, stored_verdict
-from cbo_bench.tracking.workers import Outcome
-from cbo_common.files import printable
+from cbo_bench.tracking.one_clip import ClipJob, Settings, stored_verdict
+from cbo_common.files import printable, write_atomically
 from cbo_common.progress import stage
 from cbo_track.clips.loading import PICKLES, SUFFIXES
-from cbo_track.motion import RECORD, read_record
+from cbo_track.motion import FILES, RECORD, read_record
+from cbo_track.robots.robot import RATE
 
 SUMMARY = "summary.csv"
 MAX_CLIPS = 100_000
 _FIGURES = [field.name for field in dataclasses.fields(cbo_track.Verdict)]
 _HEADER = ["clip", "outcome", "success", *_FIGURES, "error", "format"]
 FORMAT = 2
+
+Outcome = cbo_track.Verdict | str  # or what went wrong
+
+
+class _Unfinished(NamedTuple):
+    job: ClipJob
+    commands: int  # the clip's length
+
+
+class _DataSetJob(folders.Job):
+    """Any clips may be added to such a folder, as each has its own. Its only record is the summary."""
+
+    def stored(self, folder: Path) -> dict[str, Any] | None:
+        return {} if _is_summary(folder / SUMMARY) else None
+
+    def conflict(self, folder: Path, stored: dict[str, Any]) -> None:
+        return None
+
+    def save(self, folder: Path) -> None:
+        """The summary comes last."""
 
 
 def clips_in(source: Path) -> dict[str, Path]:
@@ -55,49 +78,75 @@ def track_folder(
 
     With `may_rename`, a clip whose folder holds other work gets one beside it.
     """
-    clips, summary = clips_in(source), out / SUMMARY
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"{out} is a file, not a folder.")
-    if others := [name for name in folders.MARKERS if (out / name).exists() and not _is_summary(out / name)]:
-        raise ValueError(f"{out} already holds {others[0]} from other work. Use another folder.")
+    clips, data_set = clips_in(source), _DataSetJob(folders.CLIPS, {})
     settings.load_robot()
-    out.mkdir(parents=True, exist_ok=True)
-    with cluster.connect(scheduler) as client, folders.lock(out):
-        outcomes, places, lengths = _check(clips, out, settings, progress, may_rename)
-        jobs = {file: places[file] for file in sorted(lengths, key=lambda file: -lengths[file])}
-        finished = (
-            workers.on_a_cluster(client, jobs, settings)
-            if client
-            else workers.on_this_machine(jobs, settings)
-        )
-        with stage(f"Tracking {len(jobs)} clips", sum(lengths.values()), progress and bool(jobs)) as current:
-            for file, outcome in finished:
-                outcomes[file] = outcome
-                current.done += lengths[file]
+    with workers.connect(scheduler) as client, data_set.hold(out):
+        with stage("Reading the clips", show=progress):
+            found = dict(_look_up(file, out / name, settings, may_rename) for name, file in clips.items())
+        todo = {folder: state for folder, state in found.items() if isinstance(state, _Unfinished)}
+        outcomes = {folder: state for folder, state in found.items() if not isinstance(state, _Unfinished)}
+        longest_first = {folder: todo[folder].job for folder in sorted(todo, key=lambda f: -todo[f].commands)}
+        total = sum(state.commands for state in todo.values())
+        with stage(f"Tracking {len(todo)} clips", total, progress and bool(todo)) as current:
+            for folder, outcome in _track_all(longest_first, settings, client):
+                outcomes[folder] = outcome
+                current.done += todo[folder].commands
                 current.status = f"{len(outcomes)} of {len(clips)} done"
-        by_name = {places[file].name: outcomes[file] for file in clips.values()}
-        _write_summary(summary, by_name)
+        by_name = {folder.name: outcomes[folder] for folder in found}
+        _write_summary(out / SUMMARY, by_name)
     return by_name
 
 
-def _check(
-    clips: dict[str, Path], out: Path, settings: Settings, progress: bool, may_rename: bool
-) -> tuple[dict[Path, Outcome], dict[Path, Path], dict[Path, int]]:
-    """The outcomes that are known without any tracking, each clip's folder, and the lengths of the other clips."""
-    outcomes: dict[Path, Outcome] = {}
-    places, lengths = {file: out / name for name, file in clips.items()}, {}
-    with stage("Reading the clips", show=progress):
-        for file in clips.values():
-            try:
-                clip = settings.load_clip(file)
-                places[file] = folder_for(clip, file, places[file], settings, may_differ=may_rename)
-                if verdict := stored_verdict(places[file]):
-                    outcomes[file] = verdict
-                else:
-                    lengths[file] = commands_in(clip)
-            except (ValueError, OSError) as error:
-                outcomes[file] = printable(str(error).removeprefix(f"{file}: "))
-    return outcomes, places, lengths
+def _look_up(
+    file: Path, folder: Path, settings: Settings, may_rename: bool
+) -> tuple[Path, Outcome | _Unfinished]:
+    """A clip's folder, and its outcome if that is known without any tracking."""
+    try:
+        clip = settings.load_clip(file)
+        job = settings.job(clip, file)
+        folder = job.choose_folder(folder, may_differ=may_rename)
+        return folder, stored_verdict(folder) or _Unfinished(job, round(clip.seconds * RATE))
+    except (ValueError, OSError) as error:
+        return folder, printable(str(error).removeprefix(f"{file}: "))
+
+
+def _track_all(jobs: dict[Path, ClipJob], settings: Settings, client: Any) -> Iterator[tuple[Path, Outcome]]:
+    """As they finish. Parts of a clip's work use one core, so processes are quicker than threads."""
+    calls: dict[Path, Any] = {}
+    for folder, job in jobs.items():
+        if client is None:
+            calls[folder] = functools.partial(_attempt, job.source, folder, settings)
+        else:
+            calls[folder] = functools.partial(
+                _attempt_remotely, job.source.name, job.source.read_bytes(), settings
+            )
+    for folder, outcome in workers.as_finished(calls, client):
+        if isinstance(outcome, dict):
+            outcome = jobs[folder].finish(folder, functools.partial(_write_files, outcome))
+        yield folder, outcome if isinstance(outcome, cbo_track.Verdict) else printable(str(outcome))
+
+
+def _attempt(file: Path, folder: Path, settings: Settings) -> Outcome:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # those of the clip were shown when it was looked up
+            clip = settings.load_clip(file)
+        return settings.job(clip, file).finish(folder, functools.partial(settings.track, clip))
+    except (ValueError, RuntimeError, ArithmeticError, OSError) as error:
+        return str(error)
+
+
+def _attempt_remotely(name: str, content: bytes, settings: Settings) -> dict[str, bytes] | str:
+    """Workers need the robot, but no shared disk: a clip and its motion's files travel with the call."""
+    with tempfile.TemporaryDirectory() as scratch:
+        file, folder = Path(scratch, name), Path(scratch, "out")
+        file.write_bytes(content)
+        outcome = _attempt(file, folder, settings)
+        return outcome if isinstance(outcome, str) else {name: (folder / name).read_bytes() for name in FILES}
+
+
+def _write_files(contents: dict[str, bytes], folder: Path) -> None:
+    for name, content in contents.items():
+        write_atomically(folder / name, content)
 
 
 def _write_summary(summary: Path, outcomes: dict[str, Outcome]) -> None:
@@ -110,15 +159,13 @@ def _write_summary(summary: Path, outcomes: dict[str, Outcome]) -> None:
             }
     rows |= outcomes
     for record in summary.parent.glob(f"*/{RECORD}"):
-        with contextlib.suppress(
-            ValueError
-        ):  # a broken record has its error in `outcomes`, if it was asked for
+        with contextlib.suppress(ValueError):  # if a broken record was asked for, `outcomes` has its error
             rows[record.parent.name] = read_record(record.parent)[0]
-    folders.write_atomically(summary, to_csv([_row(name, rows[name]) for name in sorted(rows)]))
+    write_atomically(summary, to_csv([_row(name, rows[name]) for name in sorted(rows)]))
 
 
 def _is_summary(path: Path) -> bool:
-    if path.name != SUMMARY:
+    if path.name != SUMMARY or not path.is_file():
         return False
     with path.open("rb") as file:
         return file.read(200).startswith(",".join(_HEADER[:3]).encode())

@@ -6,7 +6,7 @@ import numpy as np
 
 import cbo_envs
 import cbo_track
-from cbo_bench.runs import folders
+from cbo_bench.jobs import records
 from cbo_bench.viewer.player import Motion
 from cbo_common.npz import open_npz
 from cbo_track.motion import read_record
@@ -29,7 +29,7 @@ def load_tracked(folder: Path) -> tuple[cbo_envs.MujocoTask, Motion, str]:
                 file[key][:: robot.hold] for key in ("time", "qpos", "clip_qpos", "cost")
             )
     except (ValueError, KeyError) as error:
-        raise folders.corrupt(folder / "trajectory.npz", error) from None
+        raise records.corrupt(folder / "trajectory.npz", error) from None
     if qpos.shape[1] != robot.model.nq:
         raise ValueError(f"{record['robot']} has changed since {folder} was tracked.")
     task = cbo_envs.MujocoTask(

@@ -56,6 +56,8 @@ def _without_earlier_tests_modules():
     yield
     for name in ("slider", "slider_goal", "stored_slider"):
         sys.modules.pop(name, None)
+    if one_clip := sys.modules.get("cbo_bench.tracking.one_clip"):
+        one_clip.Settings.load_robot.cache_clear()
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from cbo_bench.speed.gpu import agreement
 from cbo_bench.speed.gpu.survey import Batch, Survey
 from cbo_bench.speed.optimizers import DIMENSION
+from cbo_bench.speed.timing import rounded
 
 SKIPPED = "skipped"
 
@@ -22,9 +23,7 @@ def _table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> 
 
 
 def _number(value: float | None) -> str:
-    if value is None:
-        return SKIPPED
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return SKIPPED if value is None else rounded(value)
 
 
 def _agreement_cells(batches: list[Batch]) -> list[str]:

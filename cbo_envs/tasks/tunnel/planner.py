@@ -9,6 +9,7 @@ not grow with `num_knots`. The result is an upper bound on the global optimum, n
 
 import itertools
 import math
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -23,10 +24,20 @@ GRID = 0.05
 CLEARANCE = 1e-4  # kept from walls and disks, so that the plan is clean in float32 too
 MAX_WAYPOINTS = 100
 MAX_WALLS = 64
+MAX_SECONDS = 20.0
 
 
 def reference_plan(task: TunnelModel, disks: np.ndarray) -> np.ndarray | None:
-    """The best clean plan found. None if there is none, if a knot is not a single step, or with too many walls."""
+    """The best clean plan found. None if there is none, if a knot is not a single step, or with too many walls.
+
+    After `MAX_SECONDS` it gives up with a TimeoutError.
+    """
+    deadline = time.monotonic() + MAX_SECONDS
+
+    def check_time(_: np.ndarray) -> None:
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"the planner took longer than {MAX_SECONDS:g} s")
+
     if task.steps_per_knot != 1 or task.num_knots < 3 or len(task.walls) > MAX_WALLS:
         return None
     route = _shortest_route(task, disks)
@@ -37,7 +48,7 @@ def reference_plan(task: TunnelModel, disks: np.ndarray) -> np.ndarray | None:
     for pace in (0.85, 0.9, 0.95, 1.0):
         knots, path = _timed(task, route, pace)
         hessian = _hessian(task, knots)
-        path = _refined(task, disks, route, path, hessian)
+        path = _refined(task, disks, route, path, hessian, check_time)
         cost = np.sum((path - task.goal) * (hessian @ (path - task.goal)))
         if cost < best_cost and _is_clean(task, disks, path):
             spans = np.diff(knots, append=task.num_knots)
@@ -125,7 +136,12 @@ def _hessian(task: TunnelModel, knots: np.ndarray) -> np.ndarray:
 
 
 def _refined(
-    task: TunnelModel, disks: np.ndarray, route: np.ndarray, path: np.ndarray, hessian: np.ndarray
+    task: TunnelModel,
+    disks: np.ndarray,
+    route: np.ndarray,
+    path: np.ndarray,
+    hessian: np.ndarray,
+    callback: Callable[[np.ndarray], None],
 ) -> np.ndarray:
     """The local optimum near `path`. It passes every obstacle on the side that `route` does."""
     count = len(path) - 1
@@ -148,6 +164,7 @@ def _refined(
             np.linalg.solve(unwhiten, path[1:] - unobstructed).ravel(),
             jac=True,
             method="SLSQP",
+            callback=callback,
             constraints={
                 "type": "ineq",
                 "fun": lambda y, margins=margins: margins(positions(y)),

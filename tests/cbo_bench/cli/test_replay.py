@@ -53,15 +53,17 @@ def test_feedback_is_tried_on_perturbed_plants_and_exported(cbo, run):
     output = cbo("replay", "run", "--perturb", "gain=0.3", "--perturb", "samples=4", "--export", "motion.npz")
     lines = [re.split(r"\s{2,}", line.strip()) for line in output.splitlines()]
     costs = {cells[0]: cells[1:] for cells in lines if len(cells) == 3}
-    assert costs["The task's own"] == [f"{run.best_cost:.3g}"] * 2
-    assert {"Masses off by up to 2%", "Actuators off by up to 30%", "1/2 of the time step"} < costs.keys()
+    assert costs["The task's own model"] == [f"{run.best_cost:.3g}, 1 of 1 succeed"] * 2
+    assert sum("30%" in label for label in costs) == 1
+    assert all(cell.endswith("of 4 succeed") for cell in costs["All at once"])
     assert costs["All at once"][0] != costs["All at once"][1]
+    assert all(words in output for words in ("With feedback, ", "Torque asked", "Top speed"))
     assert np.load("motion.npz")["feedback_gain"].shape == (61, 1, 2)
     assert not Path("run/replay.gif").exists()
 
 
 def test_bad_perturbations_are_refused_before_any_work(cbo):
     assert "Did you mean 'mass'" in cbo("replay", "run", "--perturb", "mas=0.1", code=2)
-    assert "limit is 200" in cbo("replay", "run", "--perturb", "samples=1000000", code=2)
+    assert "the limit is" in cbo("replay", "run", "--perturb", "samples=1000000", code=2)
     assert "below 1" in cbo("replay", "run", "--perturb", "mass=2", code=2)
     assert "Leave out --rate" in cbo("replay", "run", "--feedback", "--export", "a.csv", "--rate", 5, code=2)

@@ -49,7 +49,7 @@ def test_several_motions_are_stored_as_runs_and_shown_together(cbo):
     assert Path("both/motions.png").stat().st_size > 1000
     assert "motion-2" in cbo(*command)
     assert "Cost" in cbo("replay", "both/motion-2", "--export", "left.csv")
-    assert "search for 6 motions" in cbo(*command[:3], 2, *command[4:], code=2)
+    assert "differs in count" in cbo(*command[:3], 2, *command[4:], code=2)
     assert view.several_page(Path("both"), None).title == "mujoco-task"
 
 

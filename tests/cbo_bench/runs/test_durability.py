@@ -19,7 +19,8 @@ import cbo_bench
 import cbo_envs
 import cbo_opt
 import cbo_plan
-from cbo_bench.runs import cluster, folders
+from cbo_bench.jobs import records
+from cbo_bench.runs import cluster
 from cbo_bench.runs.run import Run
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -93,7 +94,7 @@ def test_solve_survives_a_full_disk_and_does_not_start_over(toy, monkeypatch):
 
     arguments = {"optimizer": "cbo", "max_evals": 24_000, "settings": {"population": 8, "restarts": False}}
     flags = ["--optimizer", "cbo", "--max-evals", "24000", "--population", "8", "--out", "out"]
-    flags += ["--setting", "restarts=false"]  # a flat run
+    flags += ["--setting", "restarts=false"]  # the strategy "whole"
     process = start(
         "solve",
         toy,
@@ -148,10 +149,10 @@ def test_a_failed_write_keeps_the_old_file(monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
 
-    folders.write_json(Path("a.json"), {"value": float("inf")})
+    records.write_json(Path("a.json"), {"value": float("inf")})
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match=r"No space.*a\.json"):
-        folders.write_json(Path("a.json"), {"value": 1})
+        records.write_json(Path("a.json"), {"value": 1})
     assert [json.loads(path.read_text()) for path in Path().iterdir()] == [{"format": 2, "value": None}]
 
 

@@ -6,7 +6,7 @@ import tomllib
 
 import cbo_bench
 from cbo_bench import packages
-from cbo_bench.runs import provenance
+from cbo_bench.jobs import provenance
 
 uncached_commit = provenance.commit.__wrapped__
 

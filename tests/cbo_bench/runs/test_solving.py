@@ -1,14 +1,13 @@
 """What `cbo solve` stores and says when things go less than well."""
 
 import json
-import threading
 import time
 from pathlib import Path
 
 import pytest
 
 import cbo_bench
-from cbo_bench.runs import deadline, verify
+from cbo_bench.runs import verify
 from cbo_common import progress
 
 FLAGS = ("--optimizer", "cem", "--max-evals", 17, "--backend", "mujoco", "--population", 8)
@@ -69,26 +68,11 @@ def test_the_plan_is_stored_before_its_checks_and_they_resume(toy, monkeypatch):
     assert stored("run")["replay"]["cost"] == pytest.approx(run.best_cost, rel=1e-5)
 
 
-def test_a_check_that_never_ends_is_stopped_and_named(cbo, toy, monkeypatch):
-    stopped = threading.Event()
-
-    def endless(*_):
-        try:
-            while True:
-                time.sleep(0.001)
-        finally:
-            stopped.set()
-
-    monkeypatch.setattr(verify, "_reference", endless)
-    monkeypatch.setattr(
-        verify,
-        "within",
-        lambda limit, check: deadline.within(0.05 if check.func is endless else limit, check),
-    )
-    output = cbo("solve", toy, "--optimizer", "cem", "--max-evals", 5)
-    assert "The check of the gap was left out: it took longer than 20 s" in output
+def test_a_check_that_takes_too_long_is_stopped_and_named(cbo, monkeypatch):
+    monkeypatch.setattr("cbo_envs.tasks.tunnel.planner.MAX_SECONDS", 0)
+    output = cbo("solve", "tunnel", "--optimizer", "cem", "--max-evals", 5, "--seed", 8471)
+    assert "The check of the gap was left out: TimeoutError: the planner took longer than 0 s" in output
     assert "Replayed in" in output
-    assert stopped.wait(30)
 
 
 def test_finalists_are_scored_again_within_the_budget(toy):

@@ -11,6 +11,7 @@ import cbo_opt
 import cbo_plan
 from cbo_bench.report.statistics import summarize
 from cbo_bench.runs import optimizing, solving
+from cbo_bench.runs.request import for_task
 from cbo_bench.studies import files
 from cbo_bench.studies.cells import expand
 from cbo_common.progress import Stage
@@ -19,14 +20,14 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 
 
 def chosen(task, strategy=None, *, settings=None, warm_start=None):
-    given = (task, None, 0, None, "auto", {}, settings or {}, warm_start)
-    request, _ = solving.choose_request(*given, strategy=strategy, out=None)
+    given = {"optimizer": None, "max_evals": None, "settings": settings or {}, "warm_start": warm_start}
+    request, _ = solving.choose_request(for_task(task, {}), strategy, None, **given)
     return request.strategy, request.max_evals, request.settings.get("population")
 
 
 def test_a_task_with_no_recipe_is_planned_and_one_with_a_recipe_only_on_request(toy):
     assert chosen(toy) == ("auto", 20_000, None)
-    assert chosen("tunnel") == (None, 2_000_000, 1024)
+    assert chosen("tunnel") == ("whole", 2_000_000, 1024)
     assert chosen("tunnel", "Window") == ("window", 2_000_000, None)
 
 
@@ -40,8 +41,8 @@ def test_a_task_with_no_recipe_is_planned_and_one_with_a_recipe_only_on_request(
         ({"settings": {"population": 3}}, 3),
     ],
 )
-def test_what_only_a_flat_run_can_do_gets_one(toy, given, population):
-    assert chosen(toy, **given) == (None, 100_000, population)
+def test_what_only_whole_can_do_gets_it(toy, given, population):
+    assert chosen(toy, **given) == ("whole", 100_000, population)
 
 
 def test_a_warm_start_is_planned_like_any_other(toy):
@@ -51,9 +52,9 @@ def test_a_warm_start_is_planned_like_any_other(toy):
     assert second.history["best_cost"][0] == first.best_cost >= second.best_cost
 
 
-def test_a_flat_run_resumes_from_its_optimizers_own_checkpoint(toy):
+def test_whole_resumes_from_its_optimizers_own_checkpoint(toy):
     """Which is what releases stored: an `Optimizer`, driven by `cbo_opt.run`."""
-    request = solving.make_request(toy, "cem", 0, 600, "auto", {}, {"population": 32}, None)
+    request = solving.make_request(for_task(toy, {}), "cem", None, 600, {"population": 32})
     problem, checkpoint = request.problem(), Path("checkpoint.npz")
     optimizer = cbo_opt.make(
         "cem", problem.x0, problem.sigma0, bounds=problem.bounds, population=32, max_evals=600
@@ -69,7 +70,7 @@ def test_a_flat_run_resumes_from_its_optimizers_own_checkpoint(toy):
 
 
 @pytest.mark.parametrize("optimizer", ["cem", "pycma"])
-def test_ctrl_c_before_the_first_checkpoint_keeps_a_flat_run_and_says_so(toy, optimizer, monkeypatch, caplog):
+def test_ctrl_c_before_the_first_checkpoint_keeps_the_run_and_says_so(toy, optimizer, monkeypatch, caplog):
     def interrupt(stage, done, *_):
         if done > 300:
             raise KeyboardInterrupt
@@ -116,7 +117,7 @@ def test_a_plan_searched_in_float32_has_the_cost_of_c_mujoco(slider):
 
 
 def test_pauses_and_ctrl_c_resume_exactly_with_a_wrapped_optimizer(toy):
-    request = solving.make_request(toy, "pycma", 0, 200, "auto", {}, {}, None, "auto")
+    request = solving.make_request(for_task(toy, {}), "pycma", "auto", 200, {})
     checkpoint = Path("checkpoint.npz")
     whole = optimizing.optimize(request, checkpoint)
 
@@ -155,7 +156,7 @@ def test_the_most_specific_strategy_wins_and_is_in_the_label(toy):
     assert cells == [
         ("cbo (window)", "window", 2_000_000, {}),
         ("cem (whole)", "whole", 2_000_000, {}),
-        ("cbo", None, 100_000, {"population": 256}),
+        ("cbo", "whole", 100_000, {"population": 256}),
         ("cem (auto)", "auto", 20_000, {}),
         ("mppi (whole, ess=3)", "whole", 20_000, {"ess": 3}),
         ("mppi (auto, ess=3)", "auto", 20_000, {"ess": 3}),

@@ -32,7 +32,7 @@ def test_the_stored_results_hold_the_studys_runs_at_their_budgets(name):
     assert stored.keys() == planned.keys()
     for run, evaluations in stored.items():
         request = planned[run]
-        least = request.max_evals if request.strategy is None else 0.9 * request.max_evals
+        least = request.max_evals if request.strategy == "whole" else 0.9 * request.max_evals
         assert least <= evaluations <= request.max_evals
 
 

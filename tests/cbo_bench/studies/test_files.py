@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 import cbo_bench
+from cbo_bench.studies.files import load_study
 
 STUDY = 'tasks = ["tunnel"]\noptimizers = ["cbo", "evosax:CMA_ES"]\nseeds = [0, 1, 2]\nmax_evals = 100_000\n'
 
@@ -34,6 +35,22 @@ def test_a_bad_study_is_refused_before_it_starts(old, new, message):
     with pytest.raises(ValueError, match=f"study.toml.*{message}"):
         cbo_bench.compare("study.toml", "out")
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["a." * 40_000 + "a = 1", "[" + '"a" .' * 40_000 + "a]", "a = " + "[" * 9999, "a = {" + "b." * 40_000],
+    ids=["key", "table", "list", "inline table"],
+)
+def test_deep_nesting_is_refused(text):
+    Path("study.toml").write_text(text)
+    with pytest.raises(ValueError, match="more than 100 levels"):
+        load_study("study.toml")
+
+
+def test_dots_in_text_and_numbers_are_no_nesting():
+    Path("study.toml").write_text(f"{STUDY}description = '{'.' * 199}' # {'[' * 199}")
+    assert load_study("study.toml").description == "." * 199
 
 
 TWO_POPULATIONS = """optimizers = ["cem"]

@@ -11,7 +11,31 @@ from pathlib import Path
 
 from cbo_bench import packages
 
+_LIBRARIES = ("cbo-robotics", "jax", "mujoco", "numpy", "scipy", "gymnasium", "cma", "nevergrad", "evosax")
 _DIGITS = 7
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found
+
+
+def changed_parts(stored: dict[str, str], current: dict[str, str], made_with: dict[str, str]) -> str | None:
+    """The difference between two fingerprints, in words. `made_with` are the versions behind the stored one."""
+    parts = [part for part in current | stored if stored.get(part) != current.get(part)]
+    if not parts:
+        return None
+    listed = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+    text, now = f"its {listed} changed", versions()
+    libraries = [name for name in ("cbo-robotics", "jax", "mujoco") if made_with.get(name) != now.get(name)]
+    if made_with and libraries:
+        upgrades = ", ".join(f"{name} {made_with.get(name)} is now {now.get(name)}" for name in libraries)
+        text += f" ({upgrades}, which may be the cause)"
+    return text
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Whether a stored result still belongs to its task, and if not, what has changed."""
+"""What the folders of earlier releases lack, and what stands in for it. Their files are never rewritten."""
 
 import hashlib
 import math
@@ -12,7 +12,10 @@ import cbo_envs
 import cbo_opt
 from cbo_bench import names
 from cbo_bench.runs.request import Request
-from cbo_bench.runs.run import Run, versions
+from cbo_bench.runs.run import Run
+
+# A run that names no strategy was one optimizer's on the whole plan.
+RUN_WITHOUT_STRATEGY = {"strategy": "whole"}
 
 _COST_TOLERANCE = 1e-5  # relative; for rounding on another machine
 
@@ -28,45 +31,28 @@ _FORMAT_1_FIELDS = (
 )
 
 
-def changed_parts(stored: dict[str, str], current: dict[str, str], made_with: dict[str, str]) -> str | None:
-    """The difference between two fingerprints, in words. `made_with` are the versions behind the stored one."""
-    parts = [part for part in current | stored if stored.get(part) != current.get(part)]
-    if not parts:
-        return None
-    listed = parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
-    text, now = f"its {listed} changed", versions()
-    libraries = [name for name in ("cbo-robotics", "jax", "mujoco") if made_with.get(name) != now.get(name)]
-    if made_with and libraries:
-        upgrades = ", ".join(f"{name} {made_with.get(name)} is now {now.get(name)}" for name in libraries)
-        text += f" ({upgrades}, which may be the cause)"
-    return text
-
-
-def changes_since(run: Run, request: Request) -> str | None:
-    """How the task of `request` differs from the one that `run` was made on. None if it does not."""
-    if "fingerprint" in run.record:
-        stored = {part: value for part, value in run.record["fingerprint"].items() if part != "precision"}
-        return changed_parts(stored, request.task_fingerprint(), run.record["versions"])
-    return None if run.plan is None else _changed_cost(request, run.plan, run.best_cost)
+def policy_without_search(search: dict[str, Any], folder_is_named: bool) -> dict[str, Any]:
+    """Any search may go on in such a folder if the user names it. Else it is taken for the default search's."""
+    return {"search": search if folder_is_named else {"optimizer": "ars", "seed": search["seed"]}}
 
 
 def format_1_changes(stored_hash: Any, task: str, runs: dict[Path, Request]) -> str | None:
-    """Format 1 has a hash of only part of a task. So the plans in its folders are also scored again."""
-    if stored_hash != format_1_hash(task):
+    """Format 1 has no fingerprint, but a hash of part of a task. So the plans in its folders are scored again too."""
+    if stored_hash != _format_1_hash(task):
         return "its file or its model changed"
     for folder, request in runs.items():
         change = None
-        if run := Run.load(folder):
-            change = changes_since(run, request)
+        if (run := Run.load(folder)) and run.plan is not None:
+            change = changed_cost(request, run.plan, run.best_cost)
         elif (folder / "checkpoint.npz").exists():
             optimizer = cbo_opt.load(folder / "checkpoint.npz")
-            change = _changed_cost(request, optimizer.best_x, optimizer.best_cost)
+            change = changed_cost(request, optimizer.best_x, optimizer.best_cost)
         if change:
             return change
     return None
 
 
-def _changed_cost(request: Request, plan: np.ndarray, stored_cost: float) -> str | None:
+def changed_cost(request: Request, plan: np.ndarray, stored_cost: float) -> str | None:
     if names.is_built_in(request.task):  # no user edits it, and a chaotic one costs otherwise on another CPU
         return None
     problem = request.exact_problem() if request.backend == "auto" else request.problem()
@@ -78,7 +64,7 @@ def _changed_cost(request: Request, plan: np.ndarray, stored_cost: float) -> str
     return f"its model or its costs changed: the stored plan cost {stored_cost:.6g}, and now costs {cost:.6g}"
 
 
-def format_1_hash(name: str) -> str:
+def _format_1_hash(name: str) -> str:
     source, task = name.rpartition(":")[0], names.load_task(name)
     if isinstance(task, str):
         return ""
@@ -91,9 +77,3 @@ def format_1_hash(name: str) -> str:
         for field in _FORMAT_1_FIELDS:
             digest.update(getattr(task.model, field).astype("float32").tobytes())
     return digest.hexdigest()[:16]
-
-
-def refusal(folder: Path, task: str, change: str) -> ValueError:
-    return ValueError(
-        f"{folder} holds results for {names.task_label(task)} as it was before: {change}. Use another folder."
-    )

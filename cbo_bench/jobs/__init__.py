@@ -1,0 +1,1 @@
+"""What all jobs share: a folder that is theirs alone, its records, and workers."""
