@@ -179,12 +179,8 @@ class Engine:
         self, workspace: Workspace, count: int, models: Sequence[Any] | None, running: Score, steps: Recording
     ) -> np.ndarray:
         """Call the kernel until the job is done, and sum the running terms whenever their buffer is full."""
-        kernel, job, recorder, lanes = (
-            get_kernel(self.target),
-            workspace.job[0],
-            steps.recorder[0],
-            self.lanes,
-        )
+        kernel, lanes = get_kernel(self.target), self.lanes
+        job, recorder = workspace.job[0], steps.recorder[0]
         length = int(job["end_step"] - job["first_step"])
         sums, samples_done = np.zeros((running.terms, count + -count % lanes)), 0
         job["row"], job["step"] = 0, -1

@@ -41,10 +41,12 @@ class Probe(Record):
     cutoff: Real = shared()
     # The frame that is read, and the one that it is relative to
     link: int = index_of("links")
+    body: int = index_of("bodies", optional=True)  # if the frame is at its centre of mass, in place of `pos`
     pos: Vec3 = shared(3)
     rot: Mat3 = shared(3, 3)
     quat: Quat = shared(4)
     reference: int = index_of("links", optional=True)
+    reference_body: int = index_of("bodies", optional=True)
     reference_pos: Vec3 = shared(3)
     reference_rot: Mat3 = shared(3, 3)
     reference_quat: Quat = shared(4)

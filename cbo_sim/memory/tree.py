@@ -111,7 +111,7 @@ class Body(Record):
 
     link: int = index_of("links")
     gravcomp: float
-    com: Vec3 = shared(3)
+    com: Vec3 = per_model(3)
     axes: Mat3 = shared(3, 3)  # of its inertia
     # In those axes, a fluid's wrench is −(viscous + inertial · |velocity|) · velocity.
     viscous_drag: Spatial = per_model(6)

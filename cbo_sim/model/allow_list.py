@@ -1,12 +1,12 @@
 """Which models the kernel runs. It must know every field that is set, and every value that such a field has."""
 
+import functools
 from collections.abc import Iterator
-from typing import Any
 
 import mujoco
 import numpy as np
 
-from cbo_sim.model.fields import element_name, short_name, unknown_fields, unknown_values
+from cbo_sim.model.fields import element_name, name_first, short_name, unknown_fields, unknown_values
 from cbo_sim.model.versions import unknown_release
 
 MAX_DOFS = 256
@@ -15,29 +15,31 @@ MAX_COLLIDING_GEOMS = 2000
 LEAST_ITERATIONS, LEAST_LINE_SEARCH_ITERATIONS, LOOSEST_TOLERANCE = 20, 10, 1e-6
 _LEAST_ARENA = 100_000  # bytes
 
-KNOWN_FIELDS = """
-    nq nv nu na nactuator nout nbody njnt ngeom npair nexclude neq ntendon nwrap nmocap ngravcomp flg_gravcomp
-    narena njmax nconmax nhistory nplugin npluginattr plugin plugin_attr* plugin_state*
-    qpos0 qpos_spring exclude_signature mesh_* nmesh* hfield_* nhfield*
-    body_parentid body_rootid body_weldid body_mocapid body_jnt* body_dof* body_geom* body_pos body_quat body_ipos
-    body_iquat body_mass body_subtreemass body_inertia body_invweight0 body_gravcomp
-    jnt_type jnt_qposadr jnt_dofadr jnt_bodyid jnt_actuatorid jnt_limited jnt_actfrclimited jnt_actgravcomp jnt_solref
-    jnt_solimp jnt_pos jnt_axis jnt_stiffness jnt_range jnt_actfrcrange jnt_margin
-    dof_bodyid dof_jntid dof_parentid dof_solref dof_solimp dof_frictionloss dof_armature dof_damping dof_invweight0
-    geom_type geom_contype geom_conaffinity geom_condim geom_bodyid geom_dataid geom_priority geom_solref geom_solimp
-    geom_size geom_aabb geom_rbound geom_pos geom_quat geom_friction geom_margin geom_gap geom_fluid
-    pair_dim pair_geom1 pair_geom2 pair_signature pair_solref pair_solreffriction pair_solimp pair_margin pair_gap
-    pair_friction eq_type eq_obj1id eq_obj2id eq_objtype eq_active0 eq_solref eq_solimp eq_data
+# What this kernel, MJX and Warp all run.
+COMMON_FIELDS = """
+    nq nv nu na nactuator nout nbody njnt ngeom npair nexclude neq ntendon nwrap nmocap ngravcomp flg_gravcomp narena
+    njmax nconmax qpos0 qpos_spring exclude_signature mesh_* nmesh* hfield_* nhfield* body_parentid body_rootid
+    body_weldid body_mocapid body_jnt* body_dof* body_geom* body_pos body_quat body_ipos body_iquat body_mass
+    body_subtreemass body_inertia body_invweight0 body_gravcomp jnt_type jnt_qposadr jnt_dofadr jnt_bodyid
+    jnt_actuatorid jnt_limited jnt_actfrclimited jnt_actgravcomp jnt_solref jnt_solimp jnt_pos jnt_axis jnt_stiffness
+    jnt_range jnt_actfrcrange jnt_margin dof_bodyid dof_jntid dof_parentid dof_solref dof_solimp dof_frictionloss
+    dof_armature dof_damping dof_invweight0 geom_type geom_contype geom_conaffinity geom_condim geom_bodyid
+    geom_dataid geom_priority geom_solref geom_solimp geom_size geom_aabb geom_rbound geom_pos geom_quat geom_friction
+    geom_margin geom_gap pair_dim pair_geom1 pair_geom2 pair_signature pair_solref pair_solreffriction pair_solimp
+    pair_margin pair_gap pair_friction eq_type eq_obj1id eq_obj2id eq_objtype eq_active0 eq_solref eq_solimp eq_data
     tendon_type tendon_adr tendon_num tendon_actuatorid tendon_limited tendon_solref_* tendon_solimp_* tendon_range
     tendon_actfrcrange tendon_margin tendon_stiffness tendon_damping tendon_lengthspring tendon_length0
-    tendon_invweight0 wrap_type wrap_objid wrap_prm
-    actuator_trntype actuator_dyntype actuator_gaintype actuator_biastype actuator_ctrladr actuator_ctrlspec
-    actuator_outadr actuator_actadr actuator_actnum actuator_trnid actuator_cranklength actuator_dynprm
-    actuator_gainprm actuator_biasprm actuator_actlimited actuator_actrange actuator_actearly actuator_damping
-    actuator_armature actuator_forcelimited actuator_forcerange actuator_ctrllimited actuator_ctrlrange actuator_gear
-    opt.timestep opt.gravity opt.impratio opt.integrator opt.cone opt.fricmix opt.solmix opt.disableflags
-    opt.enableflags opt.solver opt.iterations opt.ls_iterations opt.tolerance opt.ls_tolerance opt.noslip_iterations
-    opt.ccd_iterations opt.ccd_tolerance opt.wind opt.density opt.viscosity
+    tendon_invweight0 wrap_type wrap_objid wrap_prm actuator_trntype actuator_dyntype actuator_gaintype
+    actuator_biastype actuator_ctrladr actuator_ctrlspec actuator_outadr actuator_actadr actuator_actnum
+    actuator_trnid actuator_dynprm actuator_gainprm actuator_biasprm actuator_actlimited actuator_actrange
+    actuator_forcelimited actuator_forcerange actuator_ctrllimited actuator_ctrlrange actuator_gear opt.timestep
+    opt.gravity opt.impratio opt.integrator opt.cone opt.fricmix opt.solmix opt.disableflags opt.enableflags
+    opt.solver opt.iterations opt.ls_iterations opt.tolerance opt.ls_tolerance opt.ccd_iterations opt.ccd_tolerance
+    opt.wind opt.density opt.viscosity
+"""
+KNOWN_FIELDS = f"""{COMMON_FIELDS}
+    nhistory nplugin npluginattr plugin plugin_attr* plugin_state* geom_fluid actuator_cranklength actuator_actearly
+    actuator_damping actuator_armature opt.noslip_iterations
 """
 
 # For a field: the enum of its values, and the ones that the kernel has.
@@ -69,13 +71,12 @@ KNOWN_FLAGS = {
 class UnsupportedError(ValueError):
     """The kernel cannot give MuJoCo's numbers for a model, or for a reading of it."""
 
-    def __init__(self, reasons: list[str], *, only_solver_settings: bool = False) -> None:
-        shown = reasons if len(reasons) <= 6 else [*reasons[:5], f"and {len(reasons) - 5} more"]
-        super().__init__("; ".join(shown))
-        self.reasons, self.only_solver_settings = reasons, only_solver_settings
+    def __init__(self, reasons: list[str]) -> None:
+        super().__init__(reasons)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.reasons,), vars(self)
+    def __str__(self) -> str:
+        (reasons,) = self.args
+        return "; ".join(reasons if len(reasons) <= 6 else [*reasons[:5], f"and {len(reasons) - 5} more"])
 
 
 def is_disabled(model: mujoco.MjModel, *flags: str) -> bool:
@@ -115,16 +116,12 @@ def check_solver(model: mujoco.MjModel) -> None:
     if options.tolerance > LOOSEST_TOLERANCE:
         reasons.append(f'tolerance="{options.tolerance:g}", too loose: set at most {LOOSEST_TOLERANCE:g}')
     if reasons:
-        raise UnsupportedError(reasons, only_solver_settings=True)
+        raise UnsupportedError(reasons)
 
 
 def _combinations(model: mujoco.MjModel) -> Iterator[str]:
     """Known features, put together in ways that the kernel does not have."""
-
-    def first(field: str, is_bad: np.ndarray, what: str) -> Iterator[str]:
-        if is_bad.any():
-            yield what + element_name(model, field, int(np.argmax(is_bad)))
-
+    first = functools.partial(name_first, model)
     is_free = model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)
     on_tendon = model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_TENDON)
     on_joint = model.actuator_trntype <= int(mujoco.mjtTrn.mjTRN_JOINTINPARENT)
@@ -148,7 +145,6 @@ def _combinations(model: mujoco.MjModel) -> Iterator[str]:
     is_damped = (model.tendon_damping[spatial] != 0) | model.actuator_damping.any()
     damped_cables = np.isin(np.arange(model.ntendon), spatial[is_cable & is_damped])
     yield from first("tendon", damped_cables, 'a damped cable: a spatial tendon with springlength="0 L"')
-    yield from first("actuator", model.actuator_actnum > 1, "an actuator with several activations")
     if model.opt.density or model.opt.viscosity:
         yield from first("geom", model.geom_fluid.any(axis=1), "the ellipsoid model of a fluid")
         if model.opt.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST:
@@ -159,14 +155,20 @@ def _combinations(model: mujoco.MjModel) -> Iterator[str]:
             [model.dof_armature[dofs].reshape(2, 3), model.dof_damping[dofs].reshape(2, 3)], axis=2
         ).any():
             yield f"uneven armature or damping on a free joint{element_name(model, 'jnt', joint)}"
-    for prefix in ("jnt", "tendon"):
-        limits, margin = getattr(model, f"{prefix}_range"), getattr(model, f"{prefix}_margin")
-        overlap = getattr(model, f"{prefix}_limited").astype(bool) & (
-            limits[:, 1] - limits[:, 0] < 2 * margin
-        )
-        yield from first(prefix, overlap, "a limit whose margins overlap")
     if set(range(model.nplugin)) - set(model.sensor_plugin) or model.npluginstate:
         yield "a plugin"
+    yield from only_c_runs(model)
+
+
+def only_c_runs(model: mujoco.MjModel) -> Iterator[str]:
+    """What neither this kernel nor MJX nor Warp gets right, though they know its fields."""
+    yield from name_first(
+        model, "actuator", model.actuator_actnum > 1, "an actuator with several activations"
+    )
+    for prefix in ("jnt", "tendon"):
+        widths = np.diff(getattr(model, f"{prefix}_range"))[:, 0]
+        overlap = getattr(model, f"{prefix}_limited") & (widths < 2 * getattr(model, f"{prefix}_margin"))
+        yield from name_first(model, prefix, overlap, "a limit whose margins overlap")
     for callback in ("control", "passive", "contactfilter"):
         if getattr(mujoco, f"get_mjcb_{callback}")() is not None:
             yield f"the callback mjcb_{callback}"

@@ -98,11 +98,8 @@ def _between_lengths(model: mujoco.MjModel, index: int, equality: np.void) -> No
             first, count, reference = model.nwrap + member, 1, model.qpos0[model.jnt_qposadr[member]]
             weight += model.dof_invweight0[model.jnt_dofadr[member]]
         else:
-            first, count, reference = (
-                model.tendon_adr[member],
-                model.tendon_num[member],
-                model.tendon_length0[member],
-            )
+            first, count = model.tendon_adr[member], model.tendon_num[member]
+            reference = model.tendon_length0[member]
             weight += model.tendon_invweight0[member]
         equality[f"first{side + 1}"], equality[f"end{side + 1}"] = first, first + count
         equality["references"][side] = reference

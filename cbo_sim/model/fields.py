@@ -100,6 +100,11 @@ def short_name(member: Any) -> str:
     return member.name.split("_", 1)[-1]
 
 
+def name_first(model: mujoco.MjModel, field: str, is_meant: np.ndarray, what: str) -> list[str]:
+    """`what`, with the name of the first row of a field that is meant. Empty if none is."""
+    return [what + element_name(model, field, int(np.argmax(is_meant)))] if is_meant.any() else []
+
+
 def element_name(model: mujoco.MjModel, field: str, index: int) -> str:
     """Such as " (joint 'knee')", for a row of a field."""
     prefix = field.split("_")[0]

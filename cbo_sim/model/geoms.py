@@ -71,9 +71,8 @@ def _hull(model: mujoco.MjModel, geom: int) -> tuple[np.ndarray, float, float]:
         points = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]]
         if (start := model.mesh_graphadr[mesh]) < 0:
             return points, 0, 0
-        count = model.mesh_graph[
-            start
-        ]  # two counts, and then two lists: where edges begin, and the hull's vertices
+        # The graph holds two counts, and then two lists: where edges begin, and the hull's vertices.
+        count = model.mesh_graph[start]
         return points[model.mesh_graph[start + 2 + count :][:count]], 0, 0
     _, axis, half_length, radius = _bounding_capsule(model, geom)
     ends = np.outer([-half_length, half_length], np.eye(3)[axis])

@@ -146,10 +146,8 @@ def _set_cones(model: mujoco.MjModel, given: _Parameters, pairs: np.ndarray) -> 
     pairs["exponent"], pairs["spins"] = softness.exponent(given.solimp), given.condim > 3
     friction = np.maximum(given.friction, mujoco.mjMINMU)
     pairs["friction"] = friction * (np.arange(1, 6) < given.condim[:, None])
-    has_friction, mu_squared = (
-        given.condim > 1,
-        friction[:, 0] ** 2 / max(model.opt.impratio, mujoco.mjMINVAL),
-    )
+    has_friction = given.condim > 1
+    mu_squared = friction[:, 0] ** 2 / max(model.opt.impratio, mujoco.mjMINVAL)
     weight = model.body_invweight0[model.geom_bodyid[given.geoms], 0].sum(axis=1)
     friction_solref = given.solref
     if model.opt.cone == mujoco.mjtCone.mjCONE_ELLIPTIC:

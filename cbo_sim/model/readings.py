@@ -56,6 +56,7 @@ _SUBTREE_SENSORS = {
     "SUBTREELINVEL": kinds.SUBTREE_VELOCITY,
     "SUBTREEANGMOM": kinds.SUBTREE_MOMENTUM,
 }
+_NO_FRAMES = {"body": -1, "reference": -1, "reference_body": -1}
 _CONTACT_KINDS = (kinds.TOUCH, kinds.FORCE, kinds.TORQUE, kinds.CONTACT_FORCE)
 _FORCE_KINDS = (
     *_CONTACT_KINDS,
@@ -103,7 +104,7 @@ def make_readings(tables: Tables, wanted: Mapping[str, Any]) -> Readings:
     for field, mask in wanted.items():
         shapes[field] = shape = (3,) if "/" in field else np.shape(getattr(tables.frames.data, field))
         for row, values in _field_probes(tables, field, np.broadcast_to(mask, shape)):
-            found.append({"row": first_row + row, "scale": 1, "cutoff": UNLIMITED, "reference": -1} | values)
+            found.append({"row": first_row + row, "scale": 1, "cutoff": UNLIMITED} | _NO_FRAMES | values)
         first_row += math.prod(shape)
     probes = records.blank(Probe, len(found))
     for probe, values in zip(probes, found, strict=True):
@@ -139,9 +140,8 @@ def _field_probes(tables: Tables, field: str, mask: np.ndarray) -> Iterator[tupl
         size = 4 if kind == kinds.QUATERNION else 3
         for row in sorted({number - number % size for number in numbers}):
             values = {"kind": kind} | _frame(tables, owner, row // mask.shape[1])
-            if (
-                kind == kinds.LOCAL_DIRECTION
-            ):  # a row of the matrix is an axis of the world, seen from the frame
+            # A row of the matrix is an axis of the world, seen from the frame.
+            if kind == kinds.LOCAL_DIRECTION:
                 values |= {"direction": np.eye(3)[row % 9 // 3], "is_local": 1}
             yield row, values
     else:
@@ -184,7 +184,8 @@ def _frame(tables: Tables, owner: mujoco.mjtObj, index: int) -> Values:
     quat = frames.local_quat(link, quat_product(data.xquat[body], turn))
     mujoco.mju_quat2Mat(rot, quat)
     pos = frames.local_pos(link, data.xpos[body] + data.xmat[body].reshape(3, 3) @ pos)
-    return {"link": link, "pos": pos, "rot": rot.reshape(3, 3), "quat": quat}
+    center_of = index if owner == _OBJECTS.mjOBJ_BODY else -1
+    return {"link": link, "body": center_of, "pos": pos, "rot": rot.reshape(3, 3), "quat": quat}
 
 
 def _bodies(model: mujoco.MjModel, first: int, end: int) -> Values:

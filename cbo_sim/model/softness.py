@@ -69,9 +69,8 @@ def mix_solref(model: mujoco.MjModel, first: np.ndarray, second: np.ndarray) -> 
 
 def _spring_and_damper(solref: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     time, ratio = solref.T
-    return np.where(time > 0, inverse((time * ratio) ** 2), -time), np.where(
-        time > 0, 2 * inverse(time), -ratio
-    )
+    spring = np.where(time > 0, inverse((time * ratio) ** 2), -time)
+    return spring, np.where(time > 0, 2 * inverse(time), -ratio)
 
 
 def _harmonic_mean(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -62,6 +62,7 @@ RECORDS: dict[str, type] = {
     "patches": Patch,
     "vertices": Vertex,
 }
+_COUNTED = ("link", "segment", "term", "tendon", "actuator", "row", "tendon_limit", "geom", "pair", "bond")
 _INTEGRATORS = {
     mujoco.mjtIntegrator.mjINT_EULER: world.EULER,
     mujoco.mjtIntegrator.mjINT_IMPLICITFAST: world.IMPLICIT_FAST,
@@ -209,18 +210,4 @@ def _constants(frames: Frames, values: dict[str, np.ndarray]) -> dict[str, Any]:
         "na": model.na,
         "nbody": model.nbody,
         "nequality": len(values["equalities"]),
-    } | {
-        f"n{name}": len(values[f"{name}s"])
-        for name in (
-            "link",
-            "segment",
-            "term",
-            "tendon",
-            "actuator",
-            "row",
-            "tendon_limit",
-            "geom",
-            "pair",
-            "bond",
-        )
-    }
+    } | {f"n{name}": len(values[f"{name}s"]) for name in _COUNTED}

@@ -23,11 +23,8 @@ def limited_balls(model: mujoco.MjModel) -> np.ndarray:
 
 def tendon_tables(frames: Frames, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The terms begin with one for each wrap, and then one for each joint alone, which joint equalities use."""
-    model, balls, motors = (
-        frames.model,
-        limited_balls(frames.model),
-        np.flatnonzero(on_ball_joints(frames.model)),
-    )
+    model = frames.model
+    balls, motors = limited_balls(model), np.flatnonzero(on_ball_joints(model))
     joints = np.where(model.wrap_type == int(mujoco.mjtWrap.mjWRAP_JOINT), model.wrap_objid, 0)
     own_links = frames.link_of_joint[np.append(joints, np.arange(model.njnt))]
     terms = list(zip(own_links, np.append(model.wrap_prm, np.ones(model.njnt)), strict=True))

@@ -48,11 +48,8 @@ def _drags(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
     sides = np.sqrt(
         6 * np.maximum(inertia.sum(axis=1, keepdims=True) - 2 * inertia, 0) / np.maximum(mass, 1e-15)
     )
-    one, other, diameter = (
-        np.roll(sides, 1, axis=1),
-        np.roll(sides, 2, axis=1),
-        sides.mean(axis=1, keepdims=True),
-    )
+    one, other = np.roll(sides, 1, axis=1), np.roll(sides, 2, axis=1)
+    diameter = sides.mean(axis=1, keepdims=True)
     viscous = np.pi * np.hstack([diameter**3, 3 * diameter]).repeat(3, axis=1)
     inertial = np.hstack([sides * (one**4 + other**4) / 64, one * other / 2])
     return model.opt.viscosity * viscous, model.opt.density * inertial

@@ -120,10 +120,8 @@ def _part_within(start: Vec3, step: Vec3, half: Lanes) -> tuple[Real, Real]:
     for k in range(2):
         rate = 1 / maximum(abs(step[k]), 1e-18)
         middle = -start[k] * _sign(step[k])
-        enters, leaves = (
-            maximum(enters, (middle - half[k]) * rate),
-            minimum(leaves, (middle + half[k]) * rate),
-        )
+        enters = maximum(enters, (middle - half[k]) * rate)
+        leaves = minimum(leaves, (middle + half[k]) * rate)
     return enters, leaves
 
 

@@ -75,12 +75,8 @@ def _lower_corners(rot: Mat3, size: Vec3, normal: Vec3) -> Lanes:
 def plane_box(w: World, plane: Geom, box: Geom) -> int:
     rot, pos = geom_pose(w, box)
     corners = _lower_corners(rot, box.size, plane.axis)
-    w.points[0].pos, w.points[1].pos, w.points[2].pos, w.points[3].pos = (
-        corners[0],
-        corners[1],
-        corners[2],
-        corners[3],
-    )
+    w.points[0].pos, w.points[1].pos = corners[0], corners[1]
+    w.points[2].pos, w.points[3].pos = corners[2], corners[3]
     for index in range(4):
         _touch_plane(w.points[index], plane, pos + w.points[index].pos, 0.0)
     return 4

@@ -61,10 +61,8 @@ def _reference(equality: Equality, stiffness: Real, error: Lanes) -> Vec3:
 
 @stage
 def _connect(w: World, equality: Equality, is_active: Mask) -> None:
-    first, second = (
-        _anchor(w, equality.link1, equality.anchors[0]),
-        _anchor(w, equality.link2, equality.anchors[1]),
-    )
+    first = _anchor(w, equality.link1, equality.anchors[0])
+    second = _anchor(w, equality.link2, equality.anchors[1])
     error = first - second
     D, stiffness = soften(norm(error[0]), equality.softness, equality.exponent, equality.inverse_weights[0])
     contact = make_live(w, w.plain[0], equality.contact)
@@ -91,10 +89,8 @@ def _turn_error(
 @stage
 def _weld(w: World, equality: Equality, is_active: Mask) -> None:
     link1, link2 = w.links[equality.link1], w.links[equality.link2]
-    first, second = (
-        _anchor(w, equality.link1, equality.anchors[0]),
-        _anchor(w, equality.link2, equality.anchors[1]),
-    )
+    first = _anchor(w, equality.link1, equality.anchors[0])
+    second = _anchor(w, equality.link2, equality.anchors[1])
     quat1, quat2 = quat_product(link1.quat, equality.quat1), quat_product(link2.quat, equality.quat2)
     turn, matrix = _turn_error(quat1, link1.vel, link1.bias_acc, quat2, link2.vel, link2.bias_acc)
     shift, turn = first - second, turn * equality.torque_scale

@@ -101,10 +101,8 @@ def _across_joint(w: World, link: Link) -> tuple[Mat3, Vec3, Spatial, Spatial]:
 @stage
 def _across_ball(w: World, link: Link, speeds: Vec3) -> tuple[Mat3, Vec3, Spatial, Spatial]:
     mount, quat = w.links[link.mounted_on], unit_quat(read4(w.qpos[link.qposadr]))
-    rot, pos = (
-        mount.rot @ link.local_rot @ quat_to_mat(quat),
-        add_product(mount.pos, mount.rot, link.local_pos),
-    )
+    rot = mount.rot @ link.local_rot @ quat_to_mat(quat)
+    pos = add_product(mount.pos, mount.rot, link.local_pos)
     if link.is_origin:
         w.trees[link.tree].origin = pos
         pos = zeros_like(pos)

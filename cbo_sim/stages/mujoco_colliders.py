@@ -35,9 +35,8 @@ _SLACK = 1e-5 + 100 * EPSILON  # metres: convex collisions are only so exact
 @inline
 def geom_pose(w: World, geom: Geom) -> tuple[Mat3, Vec3]:
     link = w.links[geom.link]
-    return link.rot @ geom.local_rot, add_product(link.pos, link.rot, geom.local_pos) + w.trees[
-        link.tree
-    ].origin
+    pos = add_product(link.pos, link.rot, geom.local_pos) + w.trees[link.tree].origin
+    return link.rot @ geom.local_rot, pos
 
 
 @traced

@@ -1,8 +1,9 @@
 """mj_passive, and the inward half of mj_rne: all smooth forces but the actuators'."""
 
-from cbo_sim.lanes.language import cat, clip, stage, zeros_like
+from cbo_sim.lanes.language import cat, clip, stage
 from cbo_sim.memory.world import World
 from cbo_sim.stages.algebra import add_product, dot, point_motion, wrench_of
+from cbo_sim.stages.articulated import children_wrench
 
 
 @stage
@@ -10,11 +11,7 @@ def bias_and_joint_forces(w: World) -> None:
     """Start each link's forces: its spring and damper, less qfrc_bias."""
     for index in range(w.nsegment - 1, -1, -1):
         segment = w.segments[index]
-        wrench = zeros_like(segment.wrench)
-        child = segment.child
-        while child >= 0:
-            wrench += w.segments[child].wrench
-            child = w.segments[child].sibling
+        wrench = children_wrench(w, segment)
         for link_index in range(segment.last, segment.first - 1, -1):
             link = w.links[link_index]
             if link.has_body:

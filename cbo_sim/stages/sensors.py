@@ -75,15 +75,10 @@ def _number(w: World, probe: Probe) -> Real:
 def _write_quaternion(w: World, probe: Probe, out: Cell, stride: int) -> None:
     quat = quat_product(w.links[probe.link].quat, probe.quat)
     if probe.reference >= 0:
-        quat = quat_product(
-            conjugate(quat_product(w.links[probe.reference].quat, probe.reference_quat)), quat
-        )
-    out.value, out[stride].value, out[2 * stride].value, out[3 * stride].value = (
-        quat[0],
-        quat[1],
-        quat[2],
-        quat[3],
-    )
+        reference = quat_product(w.links[probe.reference].quat, probe.reference_quat)
+        quat = quat_product(conjugate(reference), quat)
+    out.value, out[stride].value = quat[0], quat[1]
+    out[2 * stride].value, out[3 * stride].value = quat[2], quat[3]
 
 
 @inline
@@ -91,10 +86,16 @@ def _into_frame(vector: Vec3, link: Link, local_rot: Mat3) -> Vec3:
     return vector @ link.rot @ local_rot
 
 
+@inline
+def _arm(w: World, link: Link, body: int, pos: Vec3) -> Vec3:
+    """From the tree's origin to a frame. A body's centre of mass may differ between lanes."""
+    return add_product(link.pos, link.rot, w.bodies[body].com if body >= 0 else pos)
+
+
 @stage
 def _vector(w: World, probe: Probe) -> Vec3:
     link, kind = w.links[probe.link], probe.kind
-    arm = add_product(link.pos, link.rot, probe.pos)
+    arm = _arm(w, link, probe.body, probe.pos)
     pos = arm + w.trees[link.tree].origin
     vector = zeros_like(pos)
     if kind == kinds.POSITION:
@@ -121,7 +122,7 @@ def _vector(w: World, probe: Probe) -> Vec3:
         return vector
 
     reference = w.links[probe.reference]
-    reference_arm = add_product(reference.pos, reference.rot, probe.reference_pos)
+    reference_arm = _arm(w, reference, probe.reference_body, probe.reference_pos)
     offset = pos - (reference_arm + w.trees[reference.tree].origin)
     if kind == kinds.POSITION:
         vector = offset

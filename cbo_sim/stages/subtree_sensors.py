@@ -87,10 +87,8 @@ def _contact_wrench(group: Contacts, probe: Probe, pos: Vec3) -> Spatial:
         if group.live[position] < group.first_slot:  # not a contact between geoms
             continue
         contact = group.items[group.live[position]]
-        on_first, on_second = (
-            _is_on(probe, contact, contact.geoms[0]),
-            _is_on(probe, contact, contact.geoms[1]),
-        )
+        on_first = _is_on(probe, contact, contact.geoms[0])
+        on_second = _is_on(probe, contact, contact.geoms[1])
         if any_lane(on_first | on_second):
             wrench = contact_wrench(contact.frame, contact.pos - pos, _force_of(contact))
             total += where(on_second, wrench, 0.0) - where(on_first, wrench, 0.0)

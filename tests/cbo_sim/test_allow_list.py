@@ -68,9 +68,8 @@ def arm(option="", flag="", joint="", geom="", extra="", rest=""):
     ],
 )
 def test_other_features_are_refused_by_name(parts, message):
-    with pytest.raises(cbo_sim.UnsupportedError, match=message) as refusal:
+    with pytest.raises(cbo_sim.UnsupportedError, match=message):
         cbo_sim.Engine(arm(**parts))
-    assert not refusal.value.only_solver_settings
 
 
 @pytest.mark.parametrize(
@@ -87,7 +86,7 @@ def test_other_features_are_refused_by_name(parts, message):
 def test_solvers_that_stop_short_are_refused_with_advice_if_there_is_anything_to_solve(option, advice):
     with pytest.raises(cbo_sim.UnsupportedError, match=advice) as refusal:
         cbo_sim.Engine(arm(option))
-    assert pickle.loads(pickle.dumps(refusal.value)).only_solver_settings
+    assert advice in str(pickle.loads(pickle.dumps(refusal.value)))
     assert cbo_sim.Engine(arm(option, flag='contact="disable"')).lanes >= 4
 
 
