@@ -7,11 +7,11 @@ import mujoco
 import numpy as np
 
 import cbo_sim
-from cbo_envs.backends.simd import with_converged_solver
 from cbo_envs.backends.simulator import is_wild
 from cbo_envs.closed_loop.feedback import MOTION_FIELDS
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.task import State
+from cbo_envs.models.quick_models import quick_model
 
 Changes = dict[str, np.ndarray]  # fields of MjModel
 
@@ -57,7 +57,7 @@ class LanePhysics(PlainPhysics):
     """What the lanes cannot finish is done again by `mj_step`. A solver that is cut short is run to its end."""
 
     def __init__(self, model: mujoco.MjModel, models: Sequence[Changes]) -> None:
-        super().__init__(with_converged_solver(model), models)
+        super().__init__(quick_model(model), models)
         self._engine = cbo_sim.Engine(self.model)
         self._variants = [self._engine.variant(changes) for changes in models]
         self._fields = [field for field in MOTION_FIELDS if getattr(self._data, field).size]
