@@ -9,16 +9,15 @@ from cbo_envs.core.waypoints import Waypoint, plan_through
 from cbo_envs.envs.functional import FunctionalEnv
 from cbo_envs.envs.policies.policy import ObservationPolicy, load_policy
 from cbo_envs.envs.policies.problem import PolicyProblem
-from cbo_envs.envs.registration import register
 from cbo_envs.export.animation import open_viewer, render_plan, save_animation
 from cbo_envs.export.sampling import export_trajectory, sample_trajectory
 from cbo_envs.export.trajectory import Trajectory
 from cbo_envs.models.randomization import Randomization
-from cbo_envs.models.urdf.loading import load_urdf
-from cbo_envs.models.urdf.speeds import urdf_speed_limits
+from cbo_envs.models.urdf.loading import load_urdf, urdf_speed_limits
+from cbo_envs.problems.playback import Rollout
 from cbo_envs.problems.prefix import Prefix
-from cbo_envs.problems.problem import Problem, Rollout
-from cbo_envs.problems.registry import available, listings, make_problem, make_task
+from cbo_envs.problems.problem import Problem
+from cbo_envs.problems.registry import available, listings, make_problem, make_task, register
 from cbo_envs.support import migrations as _migrations
 
 __all__ = [

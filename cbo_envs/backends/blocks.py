@@ -101,9 +101,8 @@ def on_threads(work: Callable[[Iterator[Any]], None], items: list[Any]) -> None:
     finally:
         list(left)  # after Ctrl-C, leave the helpers nothing more to do
     for helper in helpers:
-        if (
-            not helper.cancel()
-        ):  # one that is still queued behind another caller's work has nothing left to do
+        # One that is still queued behind another caller's work has nothing left to do.
+        if not helper.cancel():
             helper.result()
 
 

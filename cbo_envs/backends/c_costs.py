@@ -9,7 +9,7 @@ import numpy as np
 from mujoco.batch import Batch, SimulationError
 
 from cbo_envs.backends.blocks import map_blocks
-from cbo_envs.backends.contact_sensors import with_contact_sensors
+from cbo_envs.backends.contact_sensors import read_sensors, with_contact_sensors
 from cbo_envs.backends.rollout_extras import RolloutExtras
 from cbo_envs.core import extras, mujoco_fields
 from cbo_envs.core.mujoco_fields import STATE_FIELDS, is_contact_force
@@ -27,7 +27,7 @@ class RecordedCosts:
 
     def __init__(self, task: MujocoTask) -> None:
         self.task = task
-        self._contacts = sorted(filter(is_contact_force, {*task.running_fields, *task.terminal_fields}))
+        self._contacts = sorted(filter(is_contact_force, task.all_fields()))
         self.model = with_contact_sensors(task.model, self._contacts) if self._contacts else task.model
         self.running_fields = _data_fields(task.running_fields)
         self.terminal_fields = _data_fields(task.terminal_fields)
@@ -40,12 +40,8 @@ class RecordedCosts:
         model = self.task.model
 
         def source(field: str) -> Any:
-            if field in self._contacts:
-                first = model.nsensordata + 3 * self._contacts.index(field)
-                return fields["sensordata"][first : first + 3]
-            if field == "sensordata" and self._contacts:  # those of the task's model, which may have them off
-                is_off = model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_SENSOR)
-                return fields[field][: model.nsensordata] * (not is_off)
+            if self._contacts and (field == "sensordata" or field in self._contacts):
+                return read_sensors(model, self._contacts, field, fields["sensordata"])
             return fields[field]
 
         return MujocoState(model, lambda field: mujoco_fields.read(model, field, source))
@@ -55,44 +51,33 @@ class RecordedCosts:
         for field in {*self.running_fields, *self.terminal_fields}:
             batch.bind(field)
 
-    def running(
-        self,
-        fields: dict[str, np.ndarray],
-        controls: np.ndarray,
-        is_sound: np.ndarray,
-        course: RolloutExtras,
-        first_step: int,
-    ) -> Terms:
-        """The sums over some steps. The arrays are `(batch, steps, ...)`."""
-        terms = self.each_step(fields, controls, is_sound, course, first_step)
-        return {name: self.task.timestep * term.sum(axis=1) for name, term in terms.items()}
-
     def each_step(
         self,
         fields: dict[str, np.ndarray],
         controls: np.ndarray,
         is_sound: Any,
-        course: RolloutExtras,
+        carried: RolloutExtras,
         first_step: int,
     ) -> Terms:
+        """The running terms per second. The arrays are `(batch, steps, ...)`."""
         if not self.task.running_names:
             return {}
         rollouts, steps = np.arange(len(controls))[:, None], first_step + np.arange(controls.shape[1])
-        fields = fields | course.inputs(self.task.running_fields, rollouts, steps)
+        fields = fields | carried.inputs(self.task.running_fields, rollouts, steps)
         with on_cpu(x64=True):
             terms = map_blocks(self._running, (fields, controls), COST_BLOCK)
-        return course.settle(terms, rollouts, steps, is_sound)
+        return carried.charge_running(terms, rollouts, steps, is_sound)
 
-    def terminal(self, batch: Batch, course: RolloutExtras, steps: int, stopped: np.ndarray) -> Terms:
+    def terminal(self, batch: Batch, carried: RolloutExtras, steps: int, stopped: np.ndarray) -> Terms:
         derive(batch, self.terminal_fields, stopped)
         fields = {field: batch.bind(field).copy() for field in self.terminal_fields}
-        return self.at_the_end(fields, course, steps)
+        return self.at_the_end(fields, carried, steps)
 
-    def at_the_end(self, fields: dict[str, np.ndarray], course: RolloutExtras, steps: int) -> Terms:
-        rollouts = np.arange(len(course.end_steps))
-        fields = fields | course.inputs(self.task.terminal_fields, rollouts, steps)
+    def at_the_end(self, fields: dict[str, np.ndarray], carried: RolloutExtras, steps: int) -> Terms:
+        rollouts = np.arange(len(carried.end_steps))
+        fields = fields | carried.inputs(self.task.terminal_fields, rollouts, steps)
         with on_cpu(x64=True):
-            return course.finish(map_blocks(self._terminal, (fields, rollouts), COST_BLOCK))
+            return carried.charge_terminal(map_blocks(self._terminal, (fields, rollouts), COST_BLOCK))
 
 
 def _data_fields(fields: tuple[str, ...]) -> tuple[str, ...]:

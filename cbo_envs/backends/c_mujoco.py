@@ -1,6 +1,7 @@
 """The `mujoco` backend: C MuJoCo on all cores, always in float64."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from mujoco.batch import Batch
 
 from cbo_envs.backends.c_costs import PIECE, RecordedCosts, call, derive
 from cbo_envs.backends.rollout_extras import RolloutExtras, memory_after, starts_of, stop_at_ends
-from cbo_envs.backends.simulator import Simulator, is_wild
+from cbo_envs.backends.simulator import Simulator, is_wild, take
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.mujoco_task import MujocoTask
@@ -68,20 +69,19 @@ class MujocoSimulator(Simulator):
             yield batch
 
     def _play(
-        self, batch: Batch, controls: np.ndarray, course: RolloutExtras, first_step: int, stopped: np.ndarray
+        self, batch: Batch, controls: np.ndarray, carried: RolloutExtras, first_step: int, stopped: np.ndarray
     ) -> Terms:
         """Step through `controls` `(batch, steps, nu)`. Rows that fail or end are marked in `stopped`."""
         totals = {name: np.zeros(len(controls)) for name in self.task.running_names}
         stopped |= is_wild(controls)
         for start in range(0, controls.shape[1], PIECE):
-            stopped |= course.ended
+            stopped |= carried.ended
             piece = controls[:, start : start + PIECE]
             fields, is_sound = self._record(batch, piece, stopped)
-            for name, term in self._costs.running(
-                fields, piece, is_sound, course, first_step + start
-            ).items():
-                totals[name] += term
-        stopped |= is_wild(batch.bind("qpos")) | is_wild(batch.bind("qvel")) | course.ended
+            terms = self._costs.each_step(fields, piece, is_sound, carried, first_step + start)
+            for name, term in terms.items():
+                totals[name] += self.task.timestep * term.sum(axis=1)
+        stopped |= is_wild(batch.bind("qpos")) | is_wild(batch.bind("qvel")) | carried.ended
         return totals
 
     def _record(
@@ -94,7 +94,7 @@ class MujocoSimulator(Simulator):
             derived if mujoco.mjtIntegrator(self._model.opt.integrator).name in _KEEP_DERIVED_FIELDS else []
         )
         steps, is_sound = controls.shape[1], np.empty(controls.shape[:2], bool)
-        stride = steps if not seen and self.task.interpolation == "zero" else 1
+        stride = steps if not seen and (controls == controls[:, :1]).all() else 1
         for step in range(0, steps, stride):
             batch.bind("ctrl")[...] = controls[:, step]
             if not late:
@@ -118,7 +118,7 @@ class MujocoSimulator(Simulator):
 
     def _score(self, state: State, plans: np.ndarray, first_knot: int, terminal_weight: float) -> np.ndarray:
         task, total, stopped = self.task, np.zeros(len(plans)), is_wild(plans)
-        course = RolloutExtras.of_plans(
+        carried = RolloutExtras.of_plans(
             task, starts_of([state]), np.zeros(len(plans), int), plans[:, first_knot:]
         )
         weights, steps = state.get("weights"), 0
@@ -126,60 +126,48 @@ class MujocoSimulator(Simulator):
             for knot in range(first_knot, task.num_knots):
                 controls = task.knot_controls(plans, knot)
                 if "feedback" in state:
-                    controls = _fed_back(batch, controls, *(part[knot] for part in state["feedback"]))
-                terms = self._play(batch, controls, course, steps, stopped)
+                    wanted, gain, low, high = (part[knot] for part in state["feedback"])
+                    errors = np.hstack([batch.bind(field) for field in ("qpos", "qvel", "act")]) - wanted
+                    controls = np.clip(controls - (errors @ gain.T)[:, None], low, high)
+                terms = self._play(batch, controls, carried, steps, stopped)
                 total += sum(extras.weigh(task, terms, weights).values())
                 steps += task.steps_per_knot
-            terminal = extras.weigh(task, self._costs.terminal(batch, course, steps, stopped), weights)
+            terminal = extras.weigh(task, self._costs.terminal(batch, carried, steps, stopped), weights)
             total += terminal_weight * sum(terminal.values())
-        return np.where(is_wild(plans) | (stopped & ~course.ended) | ~np.isfinite(total), np.inf, total)
+        return np.where(is_wild(plans) | (stopped & ~carried.ended) | ~np.isfinite(total), np.inf, total)
 
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
         task, controls = self.task, controls.astype(float)
-        course, stopped = RolloutExtras.of_states(task, states, controls), np.zeros(len(controls), bool)
+        carried, stopped = RolloutExtras.of_states(task, states, controls), np.zeros(len(controls), bool)
         with self._loaded(states, len(controls), resumes=True) as batch:
-            terms = self._play(batch, controls, course, 0, stopped)
+            terms = self._play(batch, controls, carried, 0, stopped)
             after = states | _states_in(batch, states) | memory_after(task, states, controls)
         if task.can_end_early:
-            stop_at_ends(
-                after, course.end_steps, lambda rows, steps: self._replay(states, controls, rows, steps)
-            )
-        return after, extras.weigh(task, terms, states.get("weights")), stopped & ~course.ended
+            stop_at_ends(after, carried.end_steps, functools.partial(self._replay, states, controls))
+        return after, extras.weigh(task, terms, states.get("weights")), stopped & ~carried.ended
 
     def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
         stopped = is_wild(controls)
+        return self._step_unless(stopped, states, controls), ~stopped
+
+    def _replay(self, states: State, controls: np.ndarray, rows: np.ndarray, steps: int) -> State:
+        """Some rows' states after their first steps."""
+        others = ~np.isin(np.arange(len(controls)), rows)
+        return take(self._step_unless(others, states, controls[:, :steps]), rows)
+
+    def _step_unless(self, stopped: np.ndarray, states: State, controls: np.ndarray) -> State:
         with self._loaded(states, len(controls)) as batch:
             for step in range(controls.shape[1]):
                 batch.bind("ctrl")[...] = controls[:, step]
                 call(batch.step, batch, stopped)
-            return _states_in(batch, states), ~stopped
-
-    def _replay(self, states: State, controls: np.ndarray, rows: np.ndarray, steps: int) -> State:
-        """Some rows' states after their first steps, which are known to go well."""
-        with self._loaded(states, len(controls)) as batch:
-            for step in range(steps):
-                batch.bind("ctrl")[...] = controls[:, step]
-                batch.step(rows)
-            return {field: values[rows] for field, values in _states_in(batch, states).items()}
+            return _states_in(batch, states)
 
     def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         task, count = self.task, len(states["time"])
-        course = RolloutExtras.of_states(task, states, np.zeros((count, 0, task.nu)))
+        carried = RolloutExtras.of_states(task, states, np.zeros((count, 0, task.nu)))
         with self._loaded(states, count, resumes=True) as batch:
-            terms = self._costs.terminal(batch, course, 0, np.zeros(count, bool))
+            terms = self._costs.terminal(batch, carried, 0, np.zeros(count, bool))
         return extras.weigh(task, terms, states.get("weights"))
-
-
-def _fed_back(
-    batch: Batch,
-    controls: np.ndarray,
-    wanted: np.ndarray,
-    gain: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-) -> np.ndarray:
-    errors = np.hstack([batch.bind(field) for field in ("qpos", "qvel", "act")]) - wanted
-    return np.clip(controls - (errors @ gain.T)[:, None], low, high)
 
 
 def _states_in(batch: Batch, like: State) -> State:

@@ -50,6 +50,15 @@ def with_contact_sensors(model: mujoco.MjModel, fields: list[str]) -> mujoco.MjM
     return extended
 
 
+def read_sensors(model: mujoco.MjModel, fields: list[str], field: str, sensordata: Any) -> Any:
+    """One of those `fields`, or the "sensordata" of `model` itself, from the `sensordata` of the copy."""
+    if field in fields:
+        first = model.nsensordata + 3 * fields.index(field)
+        return sensordata[first : first + 3]
+    is_off = model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_SENSOR)
+    return sensordata[: model.nsensordata] * (not is_off)
+
+
 def _sensor(model: mujoco.MjModel, field: str, address: int) -> dict[str, Any]:
     """A row for each array. The sensor gives the force of its first object on its second."""
     template = mujoco.MjModel.from_xml_string(_TEMPLATE)

@@ -1,9 +1,11 @@
 """Tells the scenes in which lanes would lose to C MuJoCo: piles, with many contacts between moving bodies.
 
-Past 62 degrees of freedom the lanes have no bonds. Their work then grows with the cube of those contacts, and they
-have only so many slots. A few short rollouts on C
-count them. No clock is read, so a task gets the same backend on every machine.
+Past 62 degrees of freedom the lanes no longer sum the contacts between two links. Their work then grows with the cube
+of those contacts, and they have only so many slots. A few short rollouts on C count them. No clock is read, so a task
+gets the same backend on every machine.
 """
+
+from collections.abc import Iterator
 
 import mujoco
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 import cbo_sim
 from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.task import State
 from cbo_envs.support import mujoco_log
 
 PROBES, MOST_STEPS = 3, 300
@@ -43,12 +46,19 @@ def crowding(task: MujocoTask, engine: cbo_sim.Engine) -> str | None:
 
 def _contacts_between_moving_geoms(task: MujocoTask, plan: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """For each step: those with condim up to 3, and those with more."""
-    data, counts = data_at(task.model, task.start(np.random.default_rng(0))), []
+    counts = []
+    for data in plain_steps(task, task.start(np.random.default_rng(0)), plan, MOST_STEPS):
+        contact = data.contact
+        dims = contact.dim[moves[contact.geom].all(axis=1) & (contact.efc_address >= 0)]
+        counts.append((np.count_nonzero(dims <= 3), np.count_nonzero(dims > 3)))
+    return np.array(counts)
+
+
+def plain_steps(task: MujocoTask, start: State, plan: np.ndarray, most: int) -> Iterator[mujoco.MjData]:
+    """The data after each of a plan's first steps on C MuJoCo. Its knots are held."""
+    data = data_at(task.model, start)
     with mujoco_log.quiet():
-        for step in range(min(MOST_STEPS, task.num_knots * task.steps_per_knot)):
+        for step in range(min(most, task.num_knots * task.steps_per_knot)):
             data.ctrl = plan[step // task.steps_per_knot]
             mujoco.mj_step(task.model, data)
-            contact = data.contact
-            dims = contact.dim[moves[contact.geom].all(axis=1) & (contact.efc_address >= 0)]
-            counts.append((np.count_nonzero(dims <= 3), np.count_nonzero(dims > 3)))
-    return np.array(counts)
+            yield data

@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -19,19 +20,19 @@ from cbo_envs.backends.simulator import Simulator
 from cbo_envs.core.task import State, Task, Terms
 
 
-class HelperSimulator(Simulator):
+class ChildSimulator(Simulator):
     """Forwards every call to a simulator in a child interpreter."""
 
-    def __init__(self, task: Task, backend: str) -> None:
+    def __init__(self, task: Task, backend: str, build: Callable[[Task, str], Simulator]) -> None:
         super().__init__(task)
         self._process = subprocess.Popen(
-            [sys.executable, "-c", "from cbo_envs.backends.helper import serve; serve()"],
+            [sys.executable, "-c", "from cbo_envs.backends.forked import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(sys.path)},
         )
         weakref.finalize(self, self._process.kill)
-        self._call("open", task, backend, jax.enable_x64.value)
+        self._call("open", build, task, backend, jax.enable_x64.value)
 
     def _call(self, *request: Any) -> Any:
         assert self._process.stdin and self._process.stdout
@@ -50,3 +51,25 @@ class HelperSimulator(Simulator):
 
     def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         return self._call("terminal", states, controls)
+
+
+def serve() -> None:
+    """In the child: answer calls until the parent closes the pipe."""
+    replies, sys.stdout = sys.stdout.buffer, sys.stderr
+    simulator = None
+    while True:
+        try:
+            method, *arguments = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        try:
+            if method == "open":
+                build, task, backend, x64 = arguments
+                jax.config.update("jax_enable_x64", x64)
+                simulator, reply = build(task, backend), None
+            else:
+                reply = getattr(simulator, method)(*arguments)
+        except Exception as error:
+            reply = error
+        cloudpickle.dump(reply, replies)
+        replies.flush()

@@ -4,8 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Var
+
+from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.mujoco_task import MujocoTask
 
 
 def numbers_read(
@@ -51,3 +55,17 @@ def _picked(equation: Any, numbers: np.ndarray) -> np.ndarray | None:
     if name == "squeeze" or (name == "reshape" and parameters["dimensions"] is None):
         return numbers.reshape(equation.outvars[0].aval.shape)
     return None
+
+
+def sensors_read(task: MujocoTask) -> list[int]:
+    """Those that either cost reads."""
+    fields = task.all_fields()
+    if "sensordata" not in fields:
+        return []
+
+    def both_costs(values: dict[str, jnp.ndarray]) -> object:
+        view = MujocoState(task.model, values.__getitem__)
+        return task.running_terms(view, jnp.zeros(task.nu)), task.terminal_terms(view)
+
+    mask = numbers_read(both_costs, {field: task.field_shape(field) for field in fields})["sensordata"]
+    return np.unique(np.searchsorted(task.model.sensor_adr, np.flatnonzero(mask), side="right") - 1).tolist()

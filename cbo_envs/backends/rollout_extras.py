@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from cbo_envs.backends.simulator import stack
+from cbo_envs.backends.simulator import batch_of
 from cbo_envs.core import extras, termination
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 
 _NEVER = np.iinfo(np.int64).max
-_FIELDS = ("time", "reference", "reference_times", "previous_control", "ended")
+_FIELDS = ("time", "reference", "reference_times", "previous_control", "ended", "model")
 
 
 class RolloutExtras:
     """The extras of some rollouts through one call of a simulator. Steps count from the start of that call.
 
     Attributes:
-        end_steps: for each rollout, the step at whose start it ended, as far as `settle` has seen.
+        end_steps: for each rollout, the step at whose start it ended, as far as `charge_running` has seen.
     """
 
     def __init__(self, task: MujocoTask, starts: State, origins: np.ndarray, changes: Any, hold: int) -> None:
@@ -79,7 +79,7 @@ class RolloutExtras:
         share = share.reshape(share.shape + (1,) * (rows.ndim - 2))
         return (1 - share) * rows[origins, before] + share * rows[origins, after]
 
-    def settle(self, terms: Terms, rollouts: Any, steps: Any, counts: Any = True) -> Terms:
+    def charge_running(self, terms: Terms, rollouts: Any, steps: Any, counts: Any = True) -> Terms:
         """Running terms, with the termination's price in place of all from the step at which a rollout ends.
 
         Steps must come in order. Where `counts` is false the numbers mean nothing, and end no rollout.
@@ -91,22 +91,15 @@ class RolloutExtras:
         np.minimum.at(self.end_steps, rollouts[ends], steps[ends])
         return termination.charge_running(self._task, terms, steps >= self.end_steps[rollouts])
 
-    def finish(self, terms: Terms) -> Terms:
+    def charge_terminal(self, terms: Terms) -> Terms:
         """The same for the terminal terms."""
         return termination.charge_terminal(self._task, terms, self.ended)
 
 
 def starts_of(worlds: list[State]) -> State:
-    """What a `RolloutExtras` needs of some states, as a batch. What they all share is not copied."""
-
-    def column(field: str) -> np.ndarray:
-        first = worlds[0][field]
-        if all(world[field] is first for world in worlds):
-            return np.broadcast_to(first, (len(worlds), *np.shape(first)))
-        return np.stack([world[field] for world in worlds])
-
-    models = {"model": stack([world["model"] for world in worlds])} if "model" in worlds[0] else {}
-    return {field: column(field) for field in _FIELDS if field in worlds[0]} | models
+    """What `RolloutExtras` needs of some states, as a batch."""
+    needed = [{field: world[field] for field in _FIELDS if field in world} for world in worlds]
+    return batch_of(needed, np.arange(len(worlds)))
 
 
 def memory_after(task: MujocoTask, states: State, controls: np.ndarray) -> State:

@@ -13,11 +13,11 @@ from cbo_common.forks import in_forked_process
 from cbo_envs.backends import accelerators, forked
 from cbo_envs.backends.c_mujoco import MujocoSimulator
 from cbo_envs.backends.crowding import crowding
-from cbo_envs.backends.mjx.dynamics import MjxSimulator
+from cbo_envs.backends.mjx.dynamics import DeviceSimulator, MjxDynamics
 from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.backends.traced import TracedSimulator
-from cbo_envs.backends.warp import WarpSimulator
+from cbo_envs.backends.warp import WarpDynamics
 from cbo_envs.core.task import Task
 
 
@@ -42,11 +42,10 @@ BACKENDS = {
     "simd-converged": _in_lanes("float64", converged="simd"),
     "simd32-converged": _in_lanes("float32", converged="simd32"),
     "mujoco": Backend(MujocoSimulator, "float64", traceable=False),
-    "mjx": Backend(MjxSimulator, None, traceable=True),
-    "warp": Backend(WarpSimulator, "float32", traceable=True),
-    "own": Backend(
-        lambda task: task.own_simulator(), "float64", traceable=False
-    ),  # as a policy's parameters have
+    "mjx": Backend(lambda task: DeviceSimulator(task, "MJX", MjxDynamics), None, traceable=True),
+    "warp": Backend(lambda task: DeviceSimulator(task, "Warp", WarpDynamics), "float32", traceable=True),
+    # For a task that brings its simulator, as that of a policy's parameters does.
+    "own": Backend(lambda task: task.own_simulator(), "float64", traceable=False),
 }
 
 
@@ -147,5 +146,5 @@ def get_simulator(task: Task, backend: str) -> Simulator:
 @functools.lru_cache(maxsize=32)
 def _build(task: Task, backend: str, process: int, revision: int) -> Simulator:
     if in_forked_process():
-        return forked.HelperSimulator(task, backend)
+        return forked.ChildSimulator(task, backend, get_simulator)
     return BACKENDS[backend].build(task)

@@ -4,9 +4,7 @@ A rollout that the lanes cannot finish, because it has too many contacts, its so
 up, is made again on C MuJoCo, which has the last word.
 """
 
-import copy
 import dataclasses
-import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -14,20 +12,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import mujoco
 import numpy as np
 
 import cbo_sim
 from cbo_envs.backends.blocks import on_threads, plain_loops
-from cbo_envs.backends.c_mujoco import MujocoSimulator
+from cbo_envs.backends.fallback import FallbackSimulator
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.backends.rollout_extras import RolloutExtras, memory_after, starts_of, stop_at_ends
-from cbo_envs.backends.simulator import Simulator, is_wild, stack, take
+from cbo_envs.backends.simulator import is_wild, stack, take
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
+from cbo_envs.models.quick_models import quick_model
 from cbo_envs.support.runtime import num_threads, on_cpu
 
 _LATEST_VARIANTS = 1024
@@ -35,9 +33,7 @@ _LEAST_WORK = 8000  # in a span, as vectors × steps × joints: about 2 ms, agai
 _WORK_WORTH_A_THREAD = 2500
 
 
-class SimdSimulator(Simulator):
-    task: MujocoTask
-
+class SimdSimulator(FallbackSimulator):
     def __init__(self, task: MujocoTask, precision: str, *, converged: bool = False) -> None:
         super().__init__(task)
         self._is_double = precision == "float64"
@@ -45,11 +41,11 @@ class SimdSimulator(Simulator):
         self._variants_in_use: dict[int, list[Any]] = {}  # by the id of an array of their models
         self._latest_variants: list[Any] = []
         self._terminal_names: tuple[str, ...] = ()
-        reads_extras = set(extras.INPUTS) & {*task.running_fields, *task.terminal_fields}
-        self._needs_course = bool(reads_extras) or task.can_end_early
+        reads_extras = set(extras.INPUTS) & task.all_fields()
+        self._needs_extras = bool(reads_extras) or task.can_end_early
         try:
             self.engine = cbo_sim.Engine(
-                with_converged_solver(task.model) if converged else task.model, precision
+                quick_model(task.model) if converged else task.model, precision
             )
             self._running = self._score(self._running_terms, (*task.running_fields, "ctrl"))
             self._terminal = self._score(self._terminal_terms, (*task.terminal_fields, "time"))
@@ -90,34 +86,30 @@ class SimdSimulator(Simulator):
         }
         return cbo_sim.Score(self.engine.readings(wanted), function, count)
 
-    def _scores(self, course: RolloutExtras | None, steps: int) -> dict[str, Any]:
+    def _scores(self, carried: RolloutExtras | None, steps: int) -> dict[str, Any]:
         """The costs for a call of the engine that takes this many steps."""
         task, running, terminal = self.task, self._running, self._terminal
-        if course is None:
+        if carried is None:
             return {"running": running, "terminal": terminal}
-        count = len(course.end_steps)
+        count = len(carried.end_steps)
 
         def take_running(values: dict[str, np.ndarray], rollouts: np.ndarray, at: np.ndarray) -> list[Any]:
             assert running is not None
             is_used, rollouts = rollouts < count, np.minimum(rollouts, count - 1)
-            found = running.function(_with_inputs(values, course.inputs(task.running_fields, rollouts, at)))
+            found = running.function(_with_inputs(values, carried.inputs(task.running_fields, rollouts, at)))
             terms = dict(zip(task.running_names, found[:, : len(at)], strict=True))
-            return list(course.settle(terms, rollouts, at, is_used).values())
+            return list(carried.charge_running(terms, rollouts, at, is_used).values())
 
         def take_terminal(values: dict[str, np.ndarray]) -> list[Any]:
             assert terminal is not None
-            inputs = course.inputs(task.terminal_fields, np.arange(count), steps)
+            inputs = carried.inputs(task.terminal_fields, np.arange(count), steps)
             found = terminal.function(_with_inputs(values, inputs))[:, :count]
-            return list(course.finish(dict(zip(self._terminal_names, found, strict=True))).values())
+            return list(carried.charge_terminal(dict(zip(self._terminal_names, found, strict=True))).values())
 
         return {
             "running": running and dataclasses.replace(running, function=take_running, needs_places=True),
             "terminal": terminal and dataclasses.replace(terminal, function=take_terminal),
         }
-
-    @functools.cached_property
-    def _on_c(self) -> MujocoSimulator:
-        return MujocoSimulator(self.task)
 
     def _variants(self, models: dict[str, np.ndarray], rows: Sequence[Any]) -> list[Any]:
         """The engine's variants for some rows of a batch of models, or with `[...]` for one model.
@@ -125,6 +117,9 @@ class SimdSimulator(Simulator):
         They take milliseconds to build. So they are kept as long as the arrays of `models` live, however many they
         are. The latest are kept longer, for callers that copy their states.
         """
+        owner = np.asarray(models[min(models)] if models else ())
+        if not owner.flags.writeable and id(owner) in self._variants_in_use:
+            return self._variants_in_use[id(owner)]
         variants, new = [], []
         for row in rows:
             changes = {name: np.asarray(values, float)[row] for name, values in models.items()}
@@ -135,7 +130,6 @@ class SimdSimulator(Simulator):
             variants.append(variant)
         if new:
             self._latest_variants = (self._latest_variants + new)[-max(_LATEST_VARIANTS, len(rows)) :]
-        owner = np.asarray(models[min(models)] if models else ())
         if id(owner) not in self._variants_in_use:
             weakref.finalize(owner, self._variants_in_use.pop, id(owner), None)
         self._variants_in_use[id(owner)] = variants
@@ -154,16 +148,6 @@ class SimdSimulator(Simulator):
             spans.append(slice(start, min(count, start + min(vectors * lanes, cbo_sim.MAX_ROWS))))
             start = spans[-1].stop
         return spans
-
-    def _cost_on_c(
-        self, world: State, plans: np.ndarray, first_knot: int, terminal_weight: float
-    ) -> np.ndarray:
-        """Each new batch size copies the model. So pad to a few sizes, with NaN plans, which are never stepped."""
-        size = next((size for size in (8, 64, 512) if size >= len(plans)), len(plans))
-        padded = np.full((size, *plans.shape[1:]), np.nan)
-        padded[: len(plans)] = plans
-        self.count_rescored(len(plans))
-        return self._on_c.cost(world, padded, first_knot, terminal_weight)[: len(plans)]
 
     def _terms(self, outcome: cbo_sim.Outcome, weights: np.ndarray | None) -> tuple[Terms, Terms]:
         """The running and the terminal terms, of those that were taken."""
@@ -187,14 +171,16 @@ class SimdSimulator(Simulator):
         ]
         weights = None if task.interpolation == "zero" else task.spline_weights.reshape(-1, task.num_knots)
         steps = (task.num_knots - first_knot) * task.steps_per_knot
-        beside = starts_of(worlds) if self._needs_course else None
+        extra_starts = starts_of(worlds) if self._needs_extras else None
         factors = np.array([world["weights"] for world in worlds]) if "weights" in worlds[0] else None
         costs, failed = np.empty(len(worlds) * count), np.empty(len(worlds) * count, bool)
 
         def score(spans: Iterator[slice]) -> None:
             for span in spans:
                 world, plan = np.divmod(np.arange(span.start, span.stop), count)
-                course = beside and RolloutExtras.of_plans(task, beside, world, plans[plan, first_knot:])
+                carried = extra_starts and RolloutExtras.of_plans(
+                    task, extra_starts, world, plans[plan, first_knot:]
+                )
                 outcome = self.engine.rollout(
                     take(starts, world if len(worlds) > 1 else 0),
                     plans[plan],
@@ -203,7 +189,7 @@ class SimdSimulator(Simulator):
                     first_knot=first_knot,
                     models=[variants[index] for index in world] if any(variants) else None,
                     feedback=worlds[0].get("feedback"),
-                    **self._scores(course, steps),
+                    **self._scores(carried, steps),
                 )
                 with np.errstate(invalid="ignore", over="ignore"):
                     running, terminal = self._terms(outcome, None if factors is None else factors[world])
@@ -236,18 +222,18 @@ class SimdSimulator(Simulator):
 
         def step(spans: Iterator[slice]) -> None:
             for span in spans:
-                course = None
-                if self._needs_course and score:
-                    course = RolloutExtras.of_states(task, take(states, span), controls[span])
+                carried = None
+                if self._needs_extras and score:
+                    carried = RolloutExtras.of_states(task, take(states, span), controls[span])
                 outcomes[span.start] = self.engine.rollout(
                     {field: values[span] for field, values in starts.items()},
                     controls[span],
                     hold,
                     models=models and models[span],
-                    **({score: self._scores(course, 0)[score]} if score else {}),
+                    **({score: self._scores(carried, 0)[score]} if score else {}),
                 )
-                if course is not None:
-                    end_steps[span] = course.end_steps
+                if carried is not None:
+                    end_steps[span] = carried.end_steps
 
         on_threads(step, self._spans(count, controls.shape[1] * hold))
         parts = [outcomes[start] for start in sorted(outcomes)]
@@ -259,16 +245,9 @@ class SimdSimulator(Simulator):
             np.concatenate([part.terminal for part in parts], axis=1),
         )
 
-    def _rows_for_c(self, states: State, statuses: np.ndarray) -> list[np.ndarray]:
-        """In groups that share a model."""
-        rows = np.flatnonzero((statuses != cbo_sim.SOUND) | _has_applied_force(states, batched=True))
-        self.count_rescored(len(rows))
-        if "model" in states:
-            return list(rows[:, None])
-        return [rows] if len(rows) else []
-
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
-        task, is_held = self.task, self.task.interpolation == "zero"
+        task = self.task
+        is_held = task.interpolation == "zero" and "disturbances" not in states
         knots, hold = (controls[:, :1], controls.shape[1]) if is_held else (controls, 1)
         outcome = self._step_states(states, knots, hold, "running")
         after = states | outcome.states | memory_after(task, states, controls)
@@ -279,12 +258,8 @@ class SimdSimulator(Simulator):
                 return self._step_states(take(states, rows), controls[rows, :steps], 1).states
 
             stop_at_ends(after, after.pop("end_steps"), replay)
-        for rows in self._rows_for_c(states, np.where(diverged, cbo_sim.SOUND, outcome.statuses)):
-            on_c, terms_on_c, diverged[rows] = self._on_c.advance(take(states, rows), controls[rows])
-            for field in on_c.keys() & {*STEPPED_FIELDS, "ended"}:
-                after[field][rows] = on_c[field]
-            for name, term in terms.items():
-                term[rows] = terms_on_c[name]
+        failed = ((outcome.statuses != cbo_sim.SOUND) & ~diverged) | _has_applied_force(states, batched=True)
+        self._advance_on_c(failed, states, controls, (after, terms, diverged))
         return after, terms, diverged
 
     def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
@@ -304,18 +279,10 @@ class SimdSimulator(Simulator):
         no_knots = np.zeros((len(states["time"]), 0, self.task.nu))
         outcome = self._step_states(states, no_knots, 1, "terminal")
         terms = self._terms(outcome, states.get("weights"))[1]
-        for rows in self._rows_for_c(states, outcome.statuses):
-            for name, term in self._on_c.terminal(take(states, rows)).items():
-                terms[name][rows] = term
+        self._terminal_on_c(
+            (outcome.statuses != cbo_sim.SOUND) | _has_applied_force(states, batched=True), states, terms
+        )
         return terms
-
-
-def with_converged_solver(model: mujoco.MjModel) -> mujoco.MjModel:
-    """A copy with MuJoCo's default solver in place of one that is cut short, of another kind, or followed by noslip."""
-    model, defaults = copy.copy(model), mujoco.MjOption()
-    for name in ("solver", "iterations", "ls_iterations", "tolerance", "noslip_iterations"):
-        setattr(model.opt, name, getattr(defaults, name))
-    return model
 
 
 def _with_inputs(recorded: dict[str, np.ndarray], inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -23,6 +23,17 @@ def stack(states: list[State]) -> State:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
 
 
+def batch_of(states: list[State], indices: np.ndarray) -> State:
+    """A read-only batch with a state for each index. What they all share, such as a reference, is not copied."""
+
+    def column(*leaves: Any) -> np.ndarray:
+        is_shared = all(leaf is leaves[0] for leaf in leaves)
+        values = leaves[0] if is_shared else np.stack(leaves)[indices]
+        return np.broadcast_to(values, (len(indices), *np.shape(leaves[0])))
+
+    return jax.tree.map(column, *states)
+
+
 def take(states: State, index: Any) -> State:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
@@ -58,7 +69,10 @@ class Simulator(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
-        """Apply `controls` `(batch, steps, nu)`: the new states, the running cost and which rows diverged."""
+        """Apply `controls` `(batch, steps, nu)`: the new states, the running cost and which rows diverged.
+
+        They are those of one knot, or of a part of it. With held knots they differ only in states with disturbances.
+        """
 
     def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
         """The physics alone, under a control for each step: the new states, and which of them are sound."""

@@ -68,8 +68,12 @@ class TracedSimulator(Simulator):
 
     @full_products()
     def _step_state(self, state: State, controls: jax.Array) -> tuple[State, Terms, jax.Array]:
-        applied = controls[0] if self.task.interpolation == "zero" else controls
-        carry, terms = self._play(self._dynamics.load(state), applied, len(controls))
+        is_held = self.task.interpolation == "zero" and not (
+            self.task.state_has_extras and "disturbances" in state
+        )
+        carry, terms = self._play(
+            self._dynamics.load(state), controls[0] if is_held else controls, len(controls)
+        )
         return self._dynamics.store(carry, state, controls), terms, blew_up((carry, controls))
 
     @full_products()

@@ -9,6 +9,7 @@ import copy
 import importlib.util
 import io
 from collections.abc import Callable, Iterator
+from importlib import metadata
 from typing import Any
 
 import jax
@@ -16,10 +17,12 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 
-from cbo_envs.backends import warp_allow_list
+import cbo_sim
 from cbo_envs.backends.accelerators import FILLING_BATCH
-from cbo_envs.backends.contact_sensors import with_contact_sensors
-from cbo_envs.backends.mjx.dynamics import IMPL_FIELDS, RescoringSimulator, view_of
+from cbo_envs.backends.contact_sensors import read_sensors, with_contact_sensors
+from cbo_envs.backends.crowding import plain_steps
+from cbo_envs.backends.mjx import allow_list
+from cbo_envs.backends.mjx.dynamics import IMPL_FIELDS, changed_fields, view_of
 from cbo_envs.backends.traced import blew_up
 from cbo_envs.core import mujoco_fields
 from cbo_envs.core.dynamics import Dynamics
@@ -27,7 +30,6 @@ from cbo_envs.core.mujoco_fields import STATE_FIELDS, STEPPED_FIELDS
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
-from cbo_envs.support import mujoco_log
 from cbo_envs.support.runtime import import_mjx
 
 PROBES, MOST_STEPS = 4, 500
@@ -41,34 +43,36 @@ def is_installed() -> bool:
     return importlib.util.find_spec("warp") is not None
 
 
-class WarpSimulator(RescoringSimulator):
-    def __init__(self, task: MujocoTask) -> None:
-        if not is_installed():
-            raise ValueError("The warp backend needs NVIDIA Warp: pip install 'cbo-robotics[warp]'.")
-        try:
-            warp_allow_list.check(task)
-            dynamics = WarpDynamics(task)
-        except NotImplementedError as error:
-            raise ValueError(
-                f"Warp cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
-                "MuJoCo model."
-            ) from error
-        super().__init__(task, dynamics, may_overflow=True)
+def check(task: MujocoTask) -> None:
+    """The allow list. Raises `NotImplementedError`, as Warp does.
+
+    Two differences are accepted, as nearly every real robot has them. Warp picks other contact points between boxes
+    and meshes, and a solver that is cut short stops at a slightly different place.
+    """
+    if not is_installed():
+        raise ValueError("The warp backend needs NVIDIA Warp: pip install 'cbo-robotics[warp]'.")
+    if release := cbo_sim.unknown_release(metadata.version("mujoco-mjx")):
+        raise NotImplementedError(f"it has {release}")
+    fields = allow_list.KNOWN_FIELDS + " actuator_actearly"
+    reasons = allow_list.unknown_features(task, fields, allow_list.KNOWN_SENSORS)
+    for field in allow_list.SOLREFS.replace("solref", "solimp").split():
+        first, last, width = getattr(task.model, field)[:, :3].T
+        is_odd = (first > last) | ((width <= mujoco.mjMINVAL) & (first != last))
+        reasons += cbo_sim.name_first(
+            task.model, field, is_odd, "a solimp that falls with depth, or has no width"
+        )
+    if reasons:
+        raise NotImplementedError(f"it has {cbo_sim.UnsupportedError(reasons)}")
 
 
 def room_needed(task: MujocoTask) -> tuple[int, int]:
     """Contacts and constraint rows for one rollout: those of a few random plans on C MuJoCo, and some to spare."""
     rng, contacts, rows = np.random.default_rng(0), LEAST_CONTACTS, LEAST_ROWS
     start = task.start(rng)
-    steps = min(MOST_STEPS, task.num_knots * task.steps_per_knot)
     for spread in np.linspace(0, 1, PROBES):
-        data = mujoco_fields.data_at(task.model, start)
         plan = task.first_plan(start) + spread * task.sigma0 * rng.normal(size=task.shape)
-        with mujoco_log.quiet():
-            for step in range(steps):
-                data.ctrl = plan[step // task.steps_per_knot]
-                mujoco.mj_step(task.model, data)
-                contacts, rows = max(contacts, ROOM * data.ncon), max(rows, ROOM * data.nefc)
+        for data in plain_steps(task, start, plan, MOST_STEPS):
+            contacts, rows = max(contacts, ROOM * data.ncon), max(rows, ROOM * data.nefc)
     return contacts, rows
 
 
@@ -86,13 +90,14 @@ class WarpDynamics(Dynamics):
     lanes = 1
 
     def __init__(self, task: MujocoTask) -> None:
+        check(task)
         self._mjx, self._own_model = import_mjx(), task.model
         self._forces = sorted(filter(mujoco_fields.is_contact_force, task.all_fields()))
         self._model = (
             with_contact_sensors(task.model, self._forces) if self._forces else copy.copy(task.model)
         )
         self._model.opt.disableflags &= ~_IDLE_FLAGS
-        self._contacts, self._rows = room_needed(task)
+        self.contact_cap, self._rows = room_needed(task)
         self._read = [field for field in mujoco_fields.sources(task.all_fields()) if field in _OUTPUTS]
         self._read += ["sensordata"] * bool(self._forces)
         with _quietly():
@@ -112,7 +117,7 @@ class WarpDynamics(Dynamics):
     def _blank(self, count: int) -> Any:
         if count not in self._blanks:
             with _quietly():
-                sizes = {"naconmax": count * self._contacts, "njmax": self._rows}
+                sizes = {"naconmax": count * self.contact_cap, "njmax": self._rows}
                 self._blanks[count] = self._mjx.make_data(self._model, impl="warp", **sizes)
         return self._blanks[count]
 
@@ -159,19 +164,17 @@ class WarpDynamics(Dynamics):
 
     def _arguments(self, carry: State) -> tuple[State, State]:
         state = {field: carry[field] for field in STATE_FIELDS if field in carry and carry[field].size}
-        changes = carry.get("model", {})
+        changes = changed_fields(carry)
         return state, {field: changes[field] for field in changes.keys() - {"dof_M0"} if changes[field].size}
 
     def _view(self, carry: State, found: State) -> MujocoState:
-        own_sensors = self._own_model.nsensordata
-
         def source(field: str) -> Any:
             if field in STATE_FIELDS:
                 return carry[field]
-            if field in self._forces:
-                value = found["sensordata"][own_sensors:].reshape(-1, 3)[self._forces.index(field)]
+            if field == "sensordata" or field in self._forces:
+                value = read_sensors(self._own_model, self._forces, field, found["sensordata"])
             else:
-                value = found[field][:own_sensors] if field == "sensordata" else found[field]
+                value = found[field]
             return (
                 jnp.where(found["overflowed"], jnp.nan, value) if mujoco_fields.needs_forces(field) else value
             )

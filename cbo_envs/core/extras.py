@@ -5,6 +5,7 @@
     control_change, knot_step    that knot minus the one before it, and the physics steps played of it
     ended                        whether the task's `terminate` has held
     weights                      a factor for each of the task's `term_names`
+    model, disturbances          a randomized plant's fields of MjModel; its delay, pushes and sensor noise
     feedback                     a `cbo_sim.Feedback`, only in a call of `closed_loop/guided.py`
 
 They travel in the state, so other values compile nothing, and a copy of the state is still a snapshot. The
@@ -20,15 +21,8 @@ from numpy.typing import ArrayLike
 from cbo_common import checks
 from cbo_envs.core.task import State, Task, Terms
 
-FIELDS = (
-    "reference",
-    "reference_times",
-    "previous_control",
-    "control_change",
-    "knot_step",
-    "ended",
-    "weights",
-)
+REFERENCE_FIELDS = ("reference", "reference_times")
+FIELDS = (*REFERENCE_FIELDS, "previous_control", "control_change", "knot_step", "ended", "weights")
 INPUTS = ("control_change", "reference", "gain_factors")  # what costs read of all this
 MAX_REFERENCE_NUMBERS = 1_000_000
 

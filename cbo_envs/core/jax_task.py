@@ -14,8 +14,7 @@ from cbo_envs.core.task import RunningCost, State, Task, TerminalCost
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.plain import FunctionRenderer, draw_bars
 from cbo_envs.support import fingerprints
-from cbo_envs.support.closures import with_copied_constants
-from cbo_envs.support.tracing import trace_once
+from cbo_envs.support.tracing import trace_once, with_copied_constants
 
 
 class JaxTask(Task):

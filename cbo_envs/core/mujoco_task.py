@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cbo_common import checks
-from cbo_envs.core import extras
-from cbo_envs.core.mujoco_fields import SPARSE_FIELDS, data_at, state_of
+from cbo_envs.core import extras, mujoco_starts, results
+from cbo_envs.core.mujoco_fields import state_of
 from cbo_envs.core.mujoco_state import MujocoState
+from cbo_envs.core.plan_space import checked_space, time_grid
 from cbo_envs.core.task import (
     DEFAULT_TERMINATION_COST,
     TERMINATION,
@@ -24,18 +25,15 @@ from cbo_envs.core.task import (
     Task,
     TerminalCost,
     Terms,
-    time_grid,
 )
 from cbo_envs.models import model_edits
 from cbo_envs.models.model_files import ModelSource, load_model
 from cbo_envs.models.plan_defaults import hold_start
-from cbo_envs.models.start_noise import allowed
 from cbo_envs.models.start_pose import start_data
 from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer
 from cbo_envs.support import fingerprints
-from cbo_envs.support.closures import with_copied_constants
-from cbo_envs.support.tracing import check_indices, trace_once
+from cbo_envs.support.tracing import check_indices, trace_once, with_copied_constants
 
 JointValues = ArrayLike | Mapping[str, ArrayLike]
 
@@ -141,8 +139,11 @@ class MujocoTask(Task):
             success_cost=success_cost,
         )
         if sigma0 is None:
-            self._set_plan_space(self.bounds, self.x0, defaults.spread_within(self.bounds))
-        self._start, self._workspace = state_of(self._data), threading.local()
+            self.sigma0 = checked_space(
+                self.shape, self.bounds, self.x0, defaults.spread_within(self.bounds)
+            )[2]
+        self._start = state_of(self._data)
+        self._workspace = threading.local()
         self._set_reference(reference, reference_dt)
         self._set_termination(terminate, termination_cost)
         self._inspect_costs()
@@ -156,13 +157,12 @@ class MujocoTask(Task):
         self.start_noise = checks.non_negative("start_noise", options.pop("start_noise", self.start_noise))
         if options.keys() & {"terminate", "termination_cost"}:
             price = DEFAULT_TERMINATION_COST if self.termination_cost is None else self.termination_cost
-            self._set_termination(
-                options.pop("terminate", self._terminate), options.pop("termination_cost", price)
-            )
+            terminate = options.pop("terminate", self._terminate)
+            self._set_termination(terminate, options.pop("termination_cost", price))
             self._inspect_costs()
         super()._set_common(**options)
 
-    def _try(self, option: str, function: RunningCost) -> Any:
+    def _trace_option(self, option: str, function: RunningCost) -> Any:
         read, in_a_step = set[str](), option == "constraints"
         shapes = trace_once(
             option, lambda control: function(self._probe(read, jnp, in_a_step), control), self.x0[0]
@@ -195,21 +195,9 @@ class MujocoTask(Task):
     def _take_up_model_edits(self) -> None:
         if not self._model_watch.has_changed():
             return
-        try:
-            edited = self._model_watch.edits()
-            if "opt.timestep" in edited:
-                raise ValueError("A task sets its model's time step. Pass max_timestep.")
-            if self.is_shared and self.is_in_use:
-                raise ValueError(
-                    f"task.model.{next(iter(edited))} was edited, but other problems and environments share this task. "
-                    "Edit the model of `own = copy.copy(task)`, and pass that task to make_problem, or as task= to "
-                    "gym.make."
-                )
-            model_edits.settle(self.model)
-        except ValueError as error:
-            self._model_watch.undo()
-            raise ValueError(f"{error} The edit has been undone.") from None
-        self._model_watch, self.revision = model_edits.ModelWatch(self.model), self.revision + 1
+        self._model_watch.accept_edits(is_shared=self.is_shared and self.is_in_use)
+        self._model_watch = model_edits.ModelWatch(self.model)
+        self.revision += 1
 
     def _edits(self) -> dict[str, Any]:
         return self._as_made.edits() if self.revision else {}
@@ -229,11 +217,8 @@ class MujocoTask(Task):
 
     def replace(self, **options: Any) -> Self:
         """With another horizon, a reference keeps its pace."""
-        if (
-            "horizon" in options
-            and "reference" not in options
-            and self._arguments.get("reference") is not None
-        ):
+        keeps_reference = "reference" not in options and self._arguments.get("reference") is not None
+        if "horizon" in options and keeps_reference:
             options = {"reference_dt": float(self._start["reference_times"][1])} | options
         return super().replace(**options)
 
@@ -297,20 +282,9 @@ class MujocoTask(Task):
 
     def _ends(self, view: MujocoState) -> jax.Array:
         """1 where the rollout ends, else 0."""
-
-        def condition() -> jax.Array:
-            assert self._terminate is not None
-            value = self._terminate(view)
-            if not isinstance(value, bool) and not (
-                str(getattr(value, "dtype", "")) == "bool" and value.size == 1
-            ):
-                found = (
-                    f"{value.dtype}{list(value.shape)}" if hasattr(value, "shape") else type(value).__name__
-                )
-                raise ValueError(f"it must return one boolean, as `state.qpos[2] < 0.5` does, got {found}.")
-            return jnp.asarray(value, float).reshape(())
-
-        return with_copied_constants(condition)
+        terminate = self._terminate
+        assert terminate is not None
+        return with_copied_constants(lambda: results.as_zero_or_one(terminate(view)))
 
     def succeeded(self, terms: Terms) -> Any:
         verdict = super().succeeded(terms)
@@ -330,7 +304,7 @@ class MujocoTask(Task):
             "terminal cost": of_cost(self.terminal_terms, self.terminal_fields),
         } | {
             name: of_cost(one, self.fields_read_by(one), np.zeros(self.nu))
-            for name, one in self._beside_costs().items()
+            for name, one in self._other_functions().items()
         }
 
     def _fingerprint_physics_and_costs(self, computations: dict[str, str]) -> dict[str, str]:
@@ -351,25 +325,7 @@ class MujocoTask(Task):
 
     def complete(self, state: State, like: State) -> State:
         """`state`, a dict or an `MjData`, checked. The fields that it lacks are those of `like`."""
-        given = state_of(state) if isinstance(state, mujoco.MjData) else state
-        if not isinstance(given, Mapping) or not {"qpos", "qvel"} <= given.keys():
-            found = (
-                f"the keys {', '.join(map(str, given))}"
-                if isinstance(given, Mapping)
-                else type(given).__name__
-            )
-            raise ValueError(f"state must be an MjData, or a dict with at least qpos and qvel, got {found}.")
-        whole = dict(like)
-        for field, value in given.items():
-            if field in like:
-                whole[field] = _like(field, value, like[field])
-            elif field in extras.FIELDS:
-                continue  # from a task on the same model whose costs need it
-            elif field not in SPARSE_FIELDS or np.size(value):
-                raise checks.unknown("state field", field, like)
-        if "previous_control" in like and "previous_control" not in given:
-            whole |= extras.control_memory(whole["ctrl"])
-        return whole
+        return mujoco_starts.completed(state, like)
 
     def start(self, rng: np.random.Generator) -> State:
         state = {field: value.copy() for field, value in self._start.items()}
@@ -377,15 +333,7 @@ class MujocoTask(Task):
 
     def perturb(self, state: State, deviation: float, rng: np.random.Generator) -> State:
         """`state` with Gaussian noise on every degree of freedom, as far as the model's constraints allow."""
-        move, push = rng.normal(size=self.model.nv), rng.normal(size=self.model.nv)
-        if not deviation:
-            qpos = state["qpos"].copy()
-            mujoco.mj_integratePos(self.model, qpos, move, 0)  # it scales quaternions to unit length
-            return state | {"qpos": qpos, "qvel": state["qvel"] + 0 * push}
-        # One MjData for each thread, as making it takes longer than the rest.
-        self._workspace.data = data = data_at(self.model, state, getattr(self._workspace, "data", None))
-        qpos, qvel = allowed(self.model, data, move, push, deviation)
-        return state | {"qpos": qpos, "qvel": qvel}
+        return mujoco_starts.perturbed(self.model, state, deviation, rng, self._workspace)
 
     def features(self, states: State, xp: ModuleType = np) -> Any:
         batch = len(states["time"])
@@ -399,21 +347,6 @@ class MujocoTask(Task):
 
     def renderer(self, width: int, height: int) -> Renderer:
         return RobotRenderer(self.model, width, height)
-
-
-def _like(field: str, value: Any, own: Any) -> Any:
-    """A field of a state, in the shape and type of the task's own."""
-    if isinstance(value, jax.core.Tracer | Mapping):
-        return value
-    array, own = np.asarray(value), np.asarray(own)
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"state[{field!r}] must hold numbers, got {checks.shown(value)}.")
-    first_axis = 1 if field == "reference" and array.ndim and array.size else 0  # it may have any length
-    if array.shape[first_axis:] != own.shape[first_axis:]:
-        raise ValueError(
-            f"state must have the shapes of this task's: {field} {own.shape}, got {array.shape}."
-        )
-    return array.astype(own.dtype)
 
 
 def as_mujoco(task: Task) -> MujocoTask:

@@ -73,10 +73,8 @@ def asked_of_joints(
     signal = np.where(_is_motor(model), signal, signal.clip(*_control_ranges(model)))
     if model.na:
         signal = np.where(model.actuator_actadr >= 0, states["act"][:, model.actuator_actadr], signal)
-    length, velocity = (
-        states["qpos"][:, model.jnt_qposadr[model.dof_jntid]] @ moments,
-        states["qvel"] @ moments,
-    )
+    length = states["qpos"][:, model.jnt_qposadr[model.dof_jntid]] @ moments
+    velocity = states["qvel"] @ moments
     forces = _affine(model, changes["actuator_gainprm"], changes["actuator_biasprm"], length, velocity)
     is_known = moments.any(axis=1) & ~moments[:, ~_is_affine(model)].any(axis=1)
     return np.where(is_known, (forces[0] * signal + forces[1]) @ moments.T, np.nan)

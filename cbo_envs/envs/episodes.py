@@ -11,16 +11,17 @@ import jax
 import numpy as np
 
 from cbo_common import checks
+from cbo_envs.backends.disturbed import for_state, with_disturbances
 from cbo_envs.backends.selection import choose_backend, get_simulator
 from cbo_envs.backends.simulator import stack, take
 from cbo_envs.core import derived_tasks, termination
 from cbo_envs.core.mujoco_task import MujocoTask
+from cbo_envs.core.plan_space import as_batch
 from cbo_envs.core.task import TERMINATION, State, Task, Terms
-from cbo_envs.envs.stepping import Stepper, get_stepper
+from cbo_envs.envs.stepping import Stepper, get_stepper, measured
 from cbo_envs.models import random_models
 from cbo_envs.models.mujoco_names import mocap_index
 from cbo_envs.problems import violations
-from cbo_envs.problems.problem import as_batch
 from cbo_envs.problems.registry import make_task
 from cbo_envs.problems.robust import Randomization, as_randomization
 from cbo_envs.splines import plan_array
@@ -41,19 +42,17 @@ def stepping_task(task: str | Task, options: dict[str, Any]) -> Task:
 def observe(task: Task, states: State, knots: Any, xp: ModuleType = np) -> Any:
     """The share of the horizon that is left, then the task's features."""
     time_left = 1 - knots[:, None] / task.num_knots
-    return xp.concatenate([time_left, task.features(states, xp)], axis=1).astype(np.float32)
+    return xp.concatenate([time_left, task.features(measured(task, states), xp)], axis=1).astype(np.float32)
 
 
 def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
     """The observation and the action space. A side without a bound lies `max(sigma0, 1)` from `x0`."""
     size = observe(task, stack([task.start(np.random.default_rng(0))]), np.zeros(1)).shape[1]
-    low, high = np.full(size, -np.inf, np.float32), np.full(size, np.inf, np.float32)
-    low[0], high[0] = 0, 1
     if task.has_own_observation:
-        low, high = np.outer(
-            [-np.inf, np.inf],
-            np.ones(len(derived_tasks.with_observation_terms(derived_tasks.base_task(task)).term_names)),
-        ).astype(np.float32)
+        size = len(derived_tasks.with_observation_terms(derived_tasks.base_task(task)).term_names)
+    low, high = np.full(size, -np.inf, np.float32), np.full(size, np.inf, np.float32)
+    if not task.has_own_observation:
+        low[0], high[0] = 0, 1
     least, most = task.bounds or (-np.inf, np.inf)
     reach = np.maximum(task.sigma0, 1)
     least = np.where(np.isfinite(least), least, task.x0 - reach).min(axis=0)
@@ -65,14 +64,13 @@ def spaces(task: Task) -> tuple[gym.spaces.Box, gym.spaces.Box]:
 class Outcome:
     """One step of some episodes."""
 
-    terms: Terms
     costs: np.ndarray
     ended: np.ndarray
-    diverged: np.ndarray
-    ended_early: np.ndarray | None  # by the task's `terminate`, if it has one
-    success: np.ndarray | None  # meaningful where `ended`
     truncated: np.ndarray  # a part of `ended`
-    violations: Terms  # each constraint's worst value in the step
+    info: dict[
+        str, Terms
+    ]  # the "cost_terms", and any "violations": each constraint's worst value in the step
+    ending: Terms  # what the info adds where `ended`
 
 
 @functools.lru_cache(maxsize=8)
@@ -113,11 +111,11 @@ class Episodes:
         if spread is None:
             return state
         assert isinstance(task, MujocoTask)
-        return task.perturb(state, spread.start_noise, generator) | {
-            "model": _drawer(task, task.refresh(), spread)(generator)
-        }
+        state = task.perturb(state, spread.start_noise, generator)
+        state["model"] = _drawer(task, task.refresh(), spread)(generator)
+        return with_disturbances(task, spread, state, generator)
 
-    def _player(self) -> Stepper:
+    def _stepper(self) -> Stepper:
         return get_stepper(self.task, self.backend, len(self.knots))
 
     def _arrays(self) -> dict[str, Any]:
@@ -137,7 +135,7 @@ class Episodes:
         starts = stack([self._start(generator) for generator in generators])
         self._write(rows, starts)
         if self.task.has_own_observation:
-            self.seen[rows] = self._player().observe(starts)
+            self.seen[rows] = self._stepper().observe(starts)
         if self.task.constraint_names:
             self.is_feasible[rows] = True
         self.knots[rows], self.started[rows], self.ended[rows] = 0, True, False
@@ -168,7 +166,7 @@ class Episodes:
             raise ValueError(f"{self.task.name} has no mocap bodies.")
         self.states["mocap_pos"][:, mocap_index(self.task.model, name)] = positions
         if self.task.has_own_observation:
-            self.seen[:] = self._player().observe(self.states)
+            self.seen[:] = self._stepper().observe(self.states)
 
     def observations(self) -> np.ndarray:
         return (
@@ -177,10 +175,10 @@ class Episodes:
 
     def step(self, actions: np.ndarray) -> Outcome:
         """Play one knot in every episode that has not ended. The others cost nothing and stay as they are."""
-        task, player, live = self.task, self._player(), ~self.ended
+        task, stepper, live = self.task, self._stepper(), ~self.ended
         before = self._states_to_keep() if task.constraint_names else None
-        knot = player.play(self.states, actions)
-        sound = live > knot.diverged  # a diverged episode keeps its last sound state
+        knot = stepper.play(self.states, actions)
+        sound = live & ~knot.diverged  # a diverged episode keeps its last sound state
         rows = slice(None) if sound.all() else np.flatnonzero(sound)
         self._keep(rows, knot.states)
         if knot.observations is not None:
@@ -188,42 +186,37 @@ class Episodes:
         self.knots += live
         table = np.zeros((len(task.term_names), len(live)))
         table[: len(knot.terms), rows] = knot.terms[:, rows]
-        ended_early, at_limit = sound & knot.ended, (sound > knot.ended) & (self.knots == task.num_knots)
+        ended_early, at_limit = sound & knot.ended, sound & ~knot.ended & (self.knots == task.num_knots)
         if task.termination_cost and ended_early.any():
             price = termination.price_of_an_end(task, task.num_knots - self.knots)
             table[task.term_names.index(TERMINATION)] += ended_early * price
         elif task.termination_cost == 0:
             table[task.term_names.index(TERMINATION)] = 0
         if at_limit.any():
-            table[:, at_limit] += player.terminal(take(self.states, at_limit))
+            table[:, at_limit] += stepper.terminal(take(self.states, at_limit))
         costs = table.sum(axis=0)
-        if (diverged := (live > sound) | ~np.isfinite(costs)).any():
+        if (diverged := (live & ~sound) | ~np.isfinite(costs)).any():
             table[:, diverged], costs[diverged] = np.inf, termination.divergence_price(task)
         terms, ended = dict(zip(task.term_names, table, strict=True)), ended_early | at_limit | diverged
         for name, term in terms.items():
             self.totals[name] += term
         self.ended |= ended
-        missed = {} if before is None else self._violations(before, actions, ended, live)
-        success = task.verdict(self.totals, self.states) if ended.any() else None
-        if success is not None:
-            success = np.asarray(success) & ~ended_early & (self.is_feasible if missed else True)
-        truncated = (at_limit > diverged) & self.truncates
-        return Outcome(
-            terms,
-            costs,
-            ended,
-            diverged,
-            ended_early if task.can_end_early else None,
-            success,
-            truncated,
-            missed,
-        )
+        info, ending = {"cost_terms": terms}, {"diverged": diverged}
+        if before is not None:
+            info["violations"] = self._violations(before, actions, ended, live)
+        if task.can_end_early:
+            ending["ended_early"] = ended_early
+        if ended.any() and (success := task.verdict(self.totals, self.states)) is not None:
+            ending["is_success"] = np.asarray(success) & ~ended_early & (before is None or self.is_feasible)
+        return Outcome(costs, ended, at_limit & ~diverged & self.truncates, info, ending)
 
     def _states_to_keep(self) -> State:
         """A copy that shares the randomized models. No step changes them, and backends know them by their arrays."""
         if self.randomization is None:
             return copy.deepcopy(self.states)
-        return {field: leaf if field == "model" else leaf.copy() for field, leaf in self.states.items()}
+        return {
+            field: leaf if field == "model" else copy.deepcopy(leaf) for field, leaf in self.states.items()
+        }
 
     def _violations(self, before: State, actions: np.ndarray, ended: np.ndarray, live: np.ndarray) -> Terms:
         """0 for a constraint that is met."""
@@ -253,4 +246,5 @@ class Episodes:
             return np.zeros(0)
         # Padded to the full length, so that one compilation serves every step of the episode.
         padded = (jax.numpy if traced else np).pad(remainder, ((0, 0), (played, 0), (0, 0)))
-        return get_simulator(task, self.backend).cost(take(self.states, row), padded, played)
+        state = take(self.states, row)
+        return for_state(get_simulator(task, self.backend), state).cost(state, padded, played)

@@ -22,7 +22,7 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
     Actions are applied as given, never clipped. An episode that diverges ends with a large, finite cost.
 
     Args:
-        randomize: a `Randomization`, or a dict of its fields. Each reset draws a new model.
+        randomize: a `Randomization`, or a dict of its fields. Each reset draws a new plant.
         truncate: report the end of the horizon as a truncation. By default if `termination_cost` is 0.
     """
 
@@ -61,20 +61,17 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
         if self._episodes.ended[0]:
             raise gym.error.ResetNeeded("The episode has ended. Call reset() before step().")
         outcome = self._episodes.step(checks.finite_array("action", action, (self.task.nu,))[None])
-        info: dict[str, Any] = {"cost_terms": {name: float(term[0]) for name, term in outcome.terms.items()}}
-        if outcome.violations:
-            info["violations"] = {name: float(worst[0]) for name, worst in outcome.violations.items()}
-        ended, truncated = bool(outcome.ended[0]), bool(outcome.truncated[0])
+        info: dict[str, Any] = {
+            key: {name: values.item() for name, values in group.items()}
+            for key, group in outcome.info.items()
+        }
+        ended, truncated = outcome.ended.item(), outcome.truncated.item()
         if ended:
-            info["diverged"] = bool(outcome.diverged[0])
-            if outcome.ended_early is not None:
-                info["ended_early"] = bool(outcome.ended_early[0])
-            if outcome.success is not None:
-                info["is_success"] = bool(outcome.success[0])
+            info |= {key: flags.item() for key, flags in outcome.ending.items()}
         self._record()
         return (
             self._episodes.observations()[0],
-            -float(outcome.costs[0]),
+            -outcome.costs.item(),
             ended and not truncated,
             truncated,
             info,
@@ -89,7 +86,7 @@ class TaskEnv(gym.Env[np.ndarray, np.ndarray]):
 
     @property
     def state(self) -> State:
-        """A copy of the task's state, as `Problem.starting_at` takes it."""
+        """A copy of the task's true state, as `Problem.starting_at` takes it."""
         self._episodes.require_reset("state")
         return copy.deepcopy(take(self._episodes.states, 0))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.task import State
 from cbo_envs.envs.episodes import Episodes
 from cbo_envs.support import migrations
@@ -40,7 +41,8 @@ class Snapshot:
         saved = copy.deepcopy(self)
         saved.episodes.task, saved.episodes.backend = current.task, current.backend
         if current.task.state_has_extras:  # an older snapshot lacks the fields that nothing could set then
-            saved.episodes.states = copy.deepcopy(current.states) | saved.episodes.states
+            usual = {field: current.states[field].copy() for field in STATE_FIELDS if field in current.states}
+            saved.episodes.states = usual | saved.episodes.states
         return saved.episodes, saved.pasts
 
 

@@ -12,10 +12,12 @@ import numpy as np
 
 import cbo_sim
 from cbo_envs.backends.blocks import on_one_thread, on_threads, pad_rows
+from cbo_envs.backends.disturbed import for_state, sensor_errors
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.backends.selection import BACKENDS, get_simulator
 from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator, take
+from cbo_envs.closed_loop.feedback import displaced
 from cbo_envs.core import derived_tasks, extras, termination
 from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
 from cbo_envs.core.mujoco_state import MujocoState
@@ -33,18 +35,24 @@ class Knot(NamedTuple):
     observations: np.ndarray | None  # if the task has its own
 
 
+def measured(task: Any, states: State) -> State:
+    """A batch of states as their sensors show them."""
+    errors = sensor_errors(states) if task.state_has_extras else None
+    return states if errors is None else states | displaced(task.model, states, errors)
+
+
 def get_stepper(task: Task, backend: str, capacity: int) -> "Stepper":
     """For up to `capacity` states at once. What it returns is good until the same thread asks it again."""
-    return _player(get_simulator(task, backend), backend, capacity, threading.get_ident())
+    return _stepper(get_simulator(task, backend), backend, capacity, threading.get_ident())
 
 
 @functools.lru_cache(maxsize=64)
-def _player(simulator: Simulator, backend: str, capacity: int, thread: int) -> "Stepper":
+def _stepper(simulator: Simulator, backend: str, capacity: int, thread: int) -> "Stepper":
     task = simulator.task
     if isinstance(simulator, SimdSimulator) and task.steps_per_knot <= MOST_STEPS:
         fields = simulator.task.running_fields + _observed_fields(simulator.task)
         if not set(fields) & set(extras.INPUTS) and "previous_control" not in simulator.task._start:
-            return _InLanes(simulator, backend, capacity)
+            return _LaneStepper(simulator, backend, capacity)
     return Stepper(simulator, backend, capacity)
 
 
@@ -56,19 +64,14 @@ class Stepper:
     """On any backend. Each new batch size would compile, or copy the model, so batches are padded to a few."""
 
     def __init__(self, simulator: Simulator, backend: str, capacity: int) -> None:
-        self._simulator, self._task, self._backend, self._capacity = (
-            simulator,
-            simulator.task,
-            backend,
-            capacity,
-        )
+        self._simulator, self._task = simulator, simulator.task
+        self._backend, self._capacity = backend, capacity
 
     def play(self, states: State, controls: np.ndarray) -> Knot:
         task, count = self._task, len(controls)
         states, controls = self._padded((states, controls), count)
-        states, running, diverged = self._simulator.advance(
-            states, controls[:, None].repeat(task.steps_per_knot, 1)
-        )
+        held = controls[:, None].repeat(task.steps_per_knot, 1)
+        states, running, diverged = for_state(self._simulator, states).advance(states, held)
         ended = np.zeros(len(controls), bool)
         if task.can_end_early:
             ended = termination.shows_end(task, self._simulator.terminal(states)) & ~diverged
@@ -80,12 +83,14 @@ class Stepper:
     def observe(self, states: State) -> np.ndarray | None:
         if not self._task.has_own_observation:
             return None
-        count, twin = (
+        count, derived = (
             len(jax.tree.leaves(states)[0]),
             derived_tasks.with_observation_terms(derived_tasks.base_task(self._task)),
         )
-        numbers = get_simulator(twin, self._backend).terminal(self._padded(states, count))
-        return np.column_stack([numbers[name] for name in twin.term_names])[:count]
+        numbers = get_simulator(derived, self._backend).terminal(
+            self._padded(measured(self._task, states), count)
+        )
+        return np.column_stack([numbers[name] for name in derived.term_names])[:count]
 
     def terminal(self, states: State) -> np.ndarray:
         """`(terms, rows)`, with 0 for those that the terminal cost lacks."""
@@ -99,25 +104,25 @@ class Stepper:
         return batch if size == count else jax.tree.map(lambda leaf: pad_rows(np.asarray(leaf), size), batch)
 
 
-class _InLanes(Stepper):
-    """One call of the kernel and one of XLA, on memory that stays. What those cannot do goes the general way."""
+class _LaneStepper(Stepper):
+    """One call of the kernel and one of XLA, on memory that stays. What those cannot do is left to `Stepper`."""
 
     def __init__(self, simulator: SimdSimulator, backend: str, capacity: int) -> None:
         super().__init__(simulator, backend, capacity)
         size, steps = min(capacity, MOST_ROWS), simulator.task.steps_per_knot
         self._spans = [slice(first, first + size) for first in range(0, capacity, size)]
-        self._parts = [_Part(simulator, size, steps) for _ in self._spans]
+        self._batches = [_LaneBatch(simulator, size, steps) for _ in self._spans]
 
     @functools.cached_property
-    def _at_rest(self) -> "_Part":
+    def _observer(self) -> "_LaneBatch":
         assert isinstance(self._simulator, SimdSimulator)
-        return _Part(self._simulator, min(self._capacity, self._parts[0].lanes), 0)
+        return _LaneBatch(self._simulator, min(self._capacity, self._batches[0].lanes), 0)
 
     def play(self, states: State, controls: np.ndarray) -> Knot:
-        if _needs_the_general_way(states):
+        if _has_model_or_forces(states):
             return super().play(states, controls)
         if len(controls) <= self._spans[0].stop:
-            knot = self._parts[0].play(states, controls)
+            knot = self._batches[0].play(states, controls)
         else:
             knot = self._play_on_threads(states, controls)
         if knot.diverged.any():
@@ -135,7 +140,7 @@ class _InLanes(Stepper):
 
         def work(indices: Iterator[int]) -> None:
             for index in indices:
-                knots[index] = self._parts[index].play(
+                knots[index] = self._batches[index].play(
                     take(states, self._spans[index]), controls[self._spans[index]]
                 )
 
@@ -149,20 +154,20 @@ class _InLanes(Stepper):
         count = len(states["time"])
         if (
             self._task.has_own_observation
-            and count <= self._parts[0].lanes
-            and not _needs_the_general_way(states)
+            and count <= self._batches[0].lanes
+            and not _has_model_or_forces(states)
         ):
-            knot = self._at_rest.play(states, states["ctrl"])
+            knot = self._observer.play(states, states["ctrl"])
             if not knot.diverged.any():
                 return knot.observations
         return super().observe(states)
 
 
-def _needs_the_general_way(states: State) -> bool:
+def _has_model_or_forces(states: State) -> bool:
     return "model" in states or any(np.count_nonzero(states[field]) for field in APPLIED_FORCES)
 
 
-class _Part:
+class _LaneBatch:
     """A runner, and the compiled function of what it records."""
 
     def __init__(self, simulator: SimdSimulator, size: int, steps: int) -> None:
@@ -170,9 +175,8 @@ class _Part:
         self._runner = runner = cbo_sim.Runner(simulator.engine, size, steps, _readings(simulator))
         self._inputs = [(field, values) for field, values in runner.starts.items() if values.size]
         self._outputs = [(field, runner.ends[field]) for field in STEPPED_FIELDS if runner.ends[field].size]
-        self._words = runner.recording.buffer.view(
-            np.uint32
-        )  # which JAX takes as they are, whatever its x64 setting
+        # As 32-bit words, which JAX takes as they are, whatever its x64 setting.
+        self._words = runner.recording.buffer.view(np.uint32)
         self._evaluate = _evaluation(simulator, runner.vectors, steps)
 
     def play(self, states: State, controls: np.ndarray) -> Knot:
@@ -186,14 +190,14 @@ class _Part:
         played, ended = table[terms], table[terms] <= self._steps
         if task.can_end_early and ended.any():
             after["ended"] = played < self._steps
-            self._go_back(after, np.flatnonzero(after["ended"]), played)
+            self._rewind(after, np.flatnonzero(after["ended"]), played)
         elif task.can_end_early:
             after["ended"] = ended.copy()
         observations = table[terms + 1 :].T if task.has_own_observation else None
         return Knot(after, table[:terms], runner.statuses[:count] != cbo_sim.SOUND, ended, observations)
 
-    def _go_back(self, states: State, rows: np.ndarray, played: np.ndarray) -> None:
-        """To where these rows ended."""
+    def _rewind(self, states: State, rows: np.ndarray, played: np.ndarray) -> None:
+        """Put these rows back to where they ended."""
         steps = played[rows].astype(int)
         columns = (rows // self.lanes * (self._steps + 1) + steps) * self.lanes + rows % self.lanes
         for field in ("qpos", "qvel", "act"):
@@ -205,9 +209,8 @@ def _outputs(task: Any, fields: dict[str, Any]) -> tuple[list[Any], Any]:
     """The running terms of one recorded state, and its observation."""
     view = MujocoState(task.model, fields.__getitem__)
     terms = task.running_terms(view, fields["ctrl"])
-    return [terms[name] for name in task.running_names], task.observe(
-        view
-    ) if task.has_own_observation else jnp.zeros(0)
+    observation = task.observe(view) if task.has_own_observation else jnp.zeros(0)
+    return [terms[name] for name in task.running_names], observation
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,24 +1,27 @@
 """Many episodes of a task in one batched simulation."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from cbo_common import checks
-from cbo_envs.core.task import Task
+from cbo_envs.core.task import State, Task
 from cbo_envs.envs.display import RENDER_MODES, Display, checked_mode
 from cbo_envs.envs.episodes import Episodes, spaces, stepping_task
-from cbo_envs.envs.member import LIST_MODE, Member
+from cbo_envs.envs.single import TaskEnv
 from cbo_envs.envs.snapshot import Snapshot
 from cbo_envs.splines import plan_array
 
 MAX_ENVS = 1_000_000
+LIST_MODE = "rgb_array_list"
 
 
 class TaskVectorEnv(gym.vector.VectorEnv):
@@ -129,15 +132,9 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         outcome = episodes.step(actions)
         self._reset_rows(waiting)
 
-        ending = {"diverged": outcome.diverged}
-        if outcome.ended_early is not None:
-            ending["ended_early"] = outcome.ended_early
-        if outcome.success is not None:
-            ending["is_success"] = outcome.success
-        terms = {"cost_terms": outcome.terms} | (
-            {"violations": outcome.violations} if outcome.violations else {}
-        )
-        terminated, truncated = outcome.ended > outcome.truncated, self._out_of_steps() | outcome.truncated
+        terms, ending = outcome.info, outcome.ending
+        terminated = outcome.ended & ~outcome.truncated
+        truncated = self._out_of_steps() | outcome.truncated
         ended = terminated | truncated
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None, object)
@@ -198,6 +195,60 @@ class TaskVectorEnv(gym.vector.VectorEnv):
 
     def close_extras(self, **kwargs: Any) -> None:
         self._display.close()
+
+
+class Member(TaskEnv):
+    """One row of a vector environment, as a single one.
+
+    It owns its generator and its trail. Its episode is a view, so what changes here changes in the batch.
+    """
+
+    def __init__(self, batch: TaskVectorEnv, row: int) -> None:
+        self._batch, self._row = batch, row
+        self.task, self.backend, self._display = batch.task, batch.backend, batch._display
+        self.observation_space, self.action_space = batch.single_observation_space, batch.single_action_space
+        self.render_mode, self.metadata = batch.render_mode, batch.metadata
+        self._trail: list[State] = []
+        self._handed_out = 0  # of the trail, in LIST_MODE
+
+    @property
+    def _episodes(self) -> Episodes:
+        return self._batch._episodes.view(self._row)
+
+    @_episodes.setter
+    def _episodes(self, episodes: Episodes) -> None:
+        self._episodes.overwrite(episodes)
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """What `gym.make` takes to build this environment alone."""
+        spec = self._batch.spec
+        if spec is None:
+            return None
+        vector_only = ("num_envs", "vectorization_mode", "autoreset_mode", "max_episode_steps")
+        kwargs = {key: value for key, value in spec.kwargs.items() if key not in vector_only}
+        unchecked = bool(kwargs.pop("disable_env_checker", spec.disable_env_checker))
+        return dataclasses.replace(
+            spec,
+            kwargs=kwargs,
+            max_episode_steps=self._batch.max_episode_steps,
+            disable_env_checker=unchecked,
+        )
+
+    def reseed(self, seed: int) -> None:
+        gym.Env.reset(self, seed=seed)
+
+    def _record(self) -> None:
+        super()._record()
+        self._handed_out = min(self._handed_out, max(len(self._trail) - 1, 0))
+
+    def render(self) -> Any:
+        if self.render_mode == LIST_MODE:
+            first, self._handed_out, trail = self._handed_out, len(self._trail), self._trail
+            return [self._display.draw(trail[knot], trail[: knot + 1]) for knot in range(first, len(trail))]
+        if self.render_mode == "human" and self._row:
+            return None  # the one window shows the first episode
+        return super().render()
 
 
 def _masked(values: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:

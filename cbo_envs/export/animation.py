@@ -143,17 +143,9 @@ def _save_mp4(frames: Sequence[np.ndarray], path: str | os.PathLike[str], fps: f
         ) from None
     height, width = frames[0].shape[:2]
     source = f"-f rawvideo -pix_fmt rgb24 -s {width}x{height} -r {fps} -i -"
-    encoding = (
-        "-vf pad=ceil(iw/2)*2:ceil(ih/2)*2 -vcodec libx264 -pix_fmt yuv420p -crf 20"  # sides must be even
-    )
-    command = [
-        imageio_ffmpeg.get_ffmpeg_exe(),
-        "-v",
-        "error",
-        *source.split(),
-        *encoding.split(),
-        os.fspath(path),
-    ]
+    even_sides = "-vf pad=ceil(iw/2)*2:ceil(ih/2)*2"
+    options = f"-v error {source} {even_sides} -vcodec libx264 -pix_fmt yuv420p -crf 20"
+    command = [imageio_ffmpeg.get_ffmpeg_exe(), *options.split(), os.fspath(path)]
     # imageio_ffmpeg's own writer forks, which JAX warns of, and it does not say when ffmpeg fails.
     with tempfile.TemporaryFile() as log:
         with (

@@ -11,9 +11,8 @@ import numpy as np
 
 from cbo_envs.support import mujoco_log
 
-Edits = dict[
-    str, tuple[np.ndarray, np.ndarray]
-]  # by field: which of its numbers changed, and all of its values
+# By field: which of its numbers changed, and all of its values.
+Edits = dict[str, tuple[np.ndarray, np.ndarray]]
 
 # Large, and either for pictures alone or, by MuJoCo's manual, not to be edited.
 _UNWATCHED = re.compile(r"_.*|(tex|skin|mesh|bvh|oct)_.*|name_.*")
@@ -58,10 +57,8 @@ class ModelWatch:
         }
         options = [name for name in fields if name.startswith("opt.") and np.isscalar(fields[name])]
         self._model, self._spans = model, _spans(arrays.values())
-        self._opt, self._options = (
-            model.opt,
-            operator.attrgetter(*(name.removeprefix("opt.") for name in options)),
-        )
+        self._opt = model.opt
+        self._options = operator.attrgetter(*(name.removeprefix("opt.") for name in options))
         self._values = {name: np.array(fields[name]) for name in (*arrays, *options)}
         self._held = self._look()
 
@@ -79,10 +76,25 @@ class ModelWatch:
             if now[name].tobytes() != old.tobytes()
         }
 
-    def undo(self) -> None:
-        apply(
-            self._model, {name: (changed, self._values[name]) for name, (changed, _) in self.edits().items()}
-        )
+    def accept_edits(self, *, is_shared: bool) -> None:
+        """`settle` the edits of a task's model, or undo them and say why."""
+        try:
+            edited = self.edits()
+            if "opt.timestep" in edited:
+                raise ValueError("A task sets its model's time step. Pass max_timestep.")
+            if is_shared:
+                raise ValueError(
+                    f"task.model.{next(iter(edited))} was edited, but other problems and environments share this task. "
+                    "Edit the model of `own = copy.copy(task)`, and pass that task to make_problem, or as task= to "
+                    "gym.make."
+                )
+            settle(self._model)
+        except ValueError as error:
+            apply(
+                self._model,
+                {name: (changed, self._values[name]) for name, (changed, _) in self.edits().items()},
+            )
+            raise ValueError(f"{error} The edit has been undone.") from None
 
 
 def apply(model: mujoco.MjModel, edits: Edits) -> None:

@@ -101,31 +101,6 @@ def limits_by_dof(
     return model.jnt_dofadr[joints], np.array([checks.positive("a limit", limit) for limit in given.values()])
 
 
-def joint_gears(model: mujoco.MjModel) -> np.ndarray:
-    """`(nv, actuators)`: from the forces of the actuators that drive a joint to its torque."""
-    gears = np.zeros((model.nv, model.nactuator))
-    for actuator in np.flatnonzero(model.actuator_trntype == mujoco.mjtTrn.mjTRN_JOINT.value):
-        gears[model.jnt_dofadr[model.actuator_trnid[actuator, 0]], actuator] = model.actuator_gear[
-            actuator, 0
-        ]
-    return gears
-
-
-def torque_limits(model: mujoco.MjModel) -> dict[int, float]:
-    """By joint: the most that the model lets its actuators give."""
-    forces = np.where(model.actuator_forcelimited, np.abs(model.actuator_forcerange).max(axis=1), np.inf)
-    is_motor = model.actuator_ctrllimited.astype(bool) & ~model.actuator_biasprm.any(axis=1)
-    by_control = np.abs(model.actuator_ctrlrange * model.actuator_gainprm[:, :1]).max(axis=1)
-    forces, limits = np.minimum(forces, np.where(is_motor, by_control, np.inf)), {}
-    for joint, gears in enumerate(np.abs(joint_gears(model))[model.jnt_dofadr]):
-        own = np.abs(model.jnt_actfrcrange[joint]).max() if model.jnt_actfrclimited[joint] else np.inf
-        if 0 < (most := min(own, gears[gears > 0] @ forces[gears > 0])) < np.inf:
-            limits[joint] = float(most)
-    if not limits:
-        raise ValueError("the model limits the torque of no joint. Pass limits.")
-    return limits
-
-
 def robot_root(model: mujoco.MjModel) -> int:
     """The top body of all that moves, if there is just one."""
     roots = np.unique(model.body_rootid[model.dof_bodyid]).tolist()

@@ -45,6 +45,8 @@ class Drawer:
     ) -> None:
         self._nominal, self._spreads = nominal, (mass, friction, gain, center)
         self._trunk = disturbances.floating_base(nominal) if center else None
+        if center and (reason := why_no_center_of_mass(nominal)):
+            raise ValueError(f"center_of_mass cannot be varied, because {reason}.")
         self._model, self._data = copy.copy(nominal), mujoco.MjData(nominal)
         self._fields = (*_SET_FIELDS, *_DERIVED_FIELDS, *(_FLEX_FIELDS if nominal.nflex else ()))
         self._fields += _CENTER_FIELDS if center else ()
@@ -71,6 +73,16 @@ def _scale_actuators(model: mujoco.MjModel, factors: np.ndarray) -> None:
     for actuator, factor in enumerate(factors):
         model.actuator_gainprm[actuator, _GAINS.get(model.actuator_gaintype[actuator], [])] *= factor
         model.actuator_biasprm[actuator, _BIASES.get(model.actuator_biastype[actuator], [])] *= factor
+
+
+def why_no_center_of_mass(model: mujoco.MjModel) -> str | None:
+    trunk = disturbances.floating_base(model)
+    if trunk is None:
+        return "the robot has no floating base"
+    if model.body_simple[trunk]:
+        which = cbo_sim.element_name(model, "body", trunk)
+        return f'MuJoCo compiled the base{which} with its centre at its origin. Give that body simple="false"'
+    return None
 
 
 def why_no_gain(nominal: mujoco.MjModel) -> str | None:

@@ -1,20 +1,41 @@
-"""Says why a rollout on a MuJoCo model diverged, and finds a time step at which it does not."""
+"""Says why a rollout costs `inf`. For a MuJoCo model, it finds a time step at which it does not."""
 
 import copy
 
 import mujoco
 import numpy as np
 
+from cbo_envs.backends.simulator import LARGEST_VALUE, Simulator, is_wild
 from cbo_envs.core.mujoco_fields import data_at, model_of
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
+from cbo_envs.problems.playback import Playback
 from cbo_envs.support import mujoco_log
 
 MOST_TRIAL_STEPS = 50_000  # in one rollout at a shorter step
 _BLOW_UPS = ("BADQPOS", "BADQVEL", "BADQACC", "INERTIA")
 
 
-def mujoco_complaint(task: MujocoTask, start: State, plan: np.ndarray) -> str | None:
+def explain(simulator: Simulator, backend: str, starts: list[State], plan: np.ndarray) -> str:
+    """For a plan that costs `inf` from one of the `starts`."""
+    task = simulator.task
+    if is_wild(plan[None])[0]:
+        return f"The plan holds a NaN or a number beyond {LARGEST_VALUE:g}."
+    start = next((one for one in starts if np.isinf(simulator.cost(one, plan[None])[0])), starts[0])
+    if isinstance(task, MujocoTask) and (complaint := _mujoco_complaint(task, start, plan)):
+        return complaint
+    played = Playback(simulator, start, plan)
+    if played.diverged:
+        return (
+            f"Within {len(played.at_knots) * task.knot_interval:.4g} s the state on the {backend!r} backend "
+            f"holds a NaN or a number beyond {LARGEST_VALUE:g}. Try a max_timestep below {task.timestep:.4g} s."
+        )
+    bad = [name for name, term in played.terms().items() if not np.isfinite(term)]
+    what = f"The cost term {bad[0]!r}" if bad else "The sum of the cost terms"
+    return f"{what} is NaN or infinite, though the simulation is sound."
+
+
+def _mujoco_complaint(task: MujocoTask, start: State, plan: np.ndarray) -> str | None:
     """MuJoCo's first warning or error in a plain `mj_step` loop, with advice. None if it has none."""
     found = _first_complaint(task, start, plan, 1)
     if found is None:

@@ -30,7 +30,7 @@ class Prefix:
 
     def extended(self, problem: Problem, plan: np.ndarray, knots: int) -> Self:
         """After `plan` has been played on to the end of its first `knots` knots."""
-        with problem._simulator() as simulator:
+        with problem._simulator(self.worlds[0]) as simulator:
             played = [Playback(simulator, world, plan, range(self.knots, knots)) for world in self.worlds]
         costs = self.costs + [one.running_cost() for one in played]
         return type(self)(knots, [one.end() for one in played], costs)

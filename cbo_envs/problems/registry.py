@@ -1,4 +1,4 @@
-"""Tasks by name, and the problems made from them."""
+"""Tasks by name and by Gymnasium id, and the problems made from them."""
 
 import functools
 import importlib
@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from cbo_common import checks
@@ -29,6 +30,18 @@ def listings() -> Mapping[str, Listing]:
 def available() -> list[str]:
     """The names of the built-in tasks."""
     return list(listings())
+
+
+def register(env_id: str, task: str | Task) -> None:
+    """Make a task available to `gym.make` and `gym.make_vec` under `env_id`, such as "my/Arm-v0"."""
+    if not isinstance(task, str | Task):
+        raise TypeError(f"task must be a name, a MujocoTask or a JaxTask, got {type(task).__name__}.")
+    gym.register(
+        env_id,
+        entry_point="cbo_envs.envs.single:TaskEnv",
+        vector_entry_point="cbo_envs.envs.vector:TaskVectorEnv",
+        kwargs={"task": task},
+    )
 
 
 def make_task(task: str | Task, **options: Any) -> Task:

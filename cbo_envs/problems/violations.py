@@ -5,6 +5,7 @@ import math
 import jax
 import numpy as np
 
+from cbo_envs.backends.disturbed import for_state
 from cbo_envs.backends.selection import get_simulator
 from cbo_envs.backends.simulator import Simulator
 from cbo_envs.core import derived_tasks, extras
@@ -12,13 +13,21 @@ from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems.playback import Playback
 
 
+def worst(task: Task, backend: str, starts: list[State], plan: np.ndarray) -> dict[str, float]:
+    """Each constraint's largest value, over all steps from all these starts."""
+    if not task.constraint_names:
+        return {}
+    values = np.vstack([along(task, backend, start, plan) for start in starts])
+    return dict(zip(task.constraint_names, values.max(axis=0).tolist(), strict=True))
+
+
 def along(task: Task, backend: str, start: State, plan: np.ndarray) -> np.ndarray:
     """`(steps + 1, constraints)`: each one's largest value in each state, or `-inf` where it does not apply.
 
     A motion that diverges misses them all by `inf`, and one that ends early the terminal ones.
     """
-    task, simulator = derived_tasks.base_task(task), _gauge(task, backend)
-    played = Playback(simulator, extras.split_weights(task, start)[0], plan)
+    task = derived_tasks.base_task(task)
+    played = Playback(_simulator(task, backend, start), extras.split_weights(task, start)[0], plan)
     if played.diverged:
         return np.full((1, len(task.constraint_names)), np.inf)
     rows = np.zeros((0, len(task.constraint_names)))
@@ -35,10 +44,8 @@ def along(task: Task, backend: str, start: State, plan: np.ndarray) -> np.ndarra
 
 def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.ndarray:
     """`(batch, steps, constraints)`, at the start of each step of `controls` `(batch, steps, nu)`."""
-    simulator, table = (
-        _gauge(task, backend),
-        np.full((*controls.shape[:2], len(task.constraint_names)), -np.inf),
-    )
+    simulator = _simulator(task, backend, states)
+    table = np.full((*controls.shape[:2], len(task.constraint_names)), -np.inf)
     for step in range(controls.shape[1] if task.step_constraint_names else 0):
         states, terms, diverged = simulator.advance(states, controls[:, step : step + 1])
         for column, name in enumerate(task.step_constraint_names):
@@ -68,5 +75,6 @@ def _with_infinities(table: np.ndarray) -> np.ndarray:
     return np.select([np.isnan(table), table < derived_tasks.MINUS_INFINITY / 2], [np.inf, -np.inf], table)
 
 
-def _gauge(task: Task, backend: str) -> Simulator:
-    return get_simulator(derived_tasks.with_constraint_terms(derived_tasks.base_task(task)), backend)
+def _simulator(task: Task, backend: str, state: State) -> Simulator:
+    derived = derived_tasks.with_constraint_terms(derived_tasks.base_task(task))
+    return for_state(get_simulator(derived, backend), state)

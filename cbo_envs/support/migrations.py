@@ -12,6 +12,7 @@ _MOVED = {
     "mujoco_task": "core.mujoco_task",
     "problem": "problems.problem",
     "waypoints": "core.waypoints",
+    "envs.member": "envs.vector",
     "core.twins": "core.derived_tasks",
     **{f"policies.{name}": f"envs.policies.{name}" for name in ("as_task", "forms", "policy", "problem")},
 }

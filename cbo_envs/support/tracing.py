@@ -1,4 +1,4 @@
-"""Tries a user's function under JAX, and turns its failure into an error that says what to change."""
+"""Traces a user's function, and turns its failure into an error that says what to change."""
 
 import linecache
 import os
@@ -62,6 +62,25 @@ def check_indices(name: str, function: Callable[[], Any]) -> None:
             raise ValueError(f"{name} failed{_users_line(error)}: {error}.") from error
     except Exception:  # it needs JAX's own arrays, as for `.at`
         return
+
+
+def with_copied_constants(function: Callable[[], Any]) -> Any:
+    """`function()`, a pytree of arrays. If it is a dict, its keys keep their order.
+
+    So it can be traced in float32 and in float64, though it closes over NumPy arrays. JAX 0.10 converts such an array
+    once, and keeps using the result while any compiled program holds it, even after `enable_x64` has changed.
+    """
+    keys: list[Any] = []
+
+    def traced() -> Any:
+        result = function()
+        keys.extend(result if isinstance(result, dict) else ())
+        return result
+
+    program, shapes = jax.make_jaxpr(traced, return_shape=True)()
+    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in program.consts]
+    result = jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(program.jaxpr, constants))
+    return {key: result[key] for key in keys} if keys else result
 
 
 def _users_line(error: BaseException) -> str:

@@ -29,9 +29,8 @@ class Watch:
         self._kept: list[Any] = []  # the items of containers, so that no other object gets their ids
         self._seen: dict[int, Any] = {}
         self._names: set[str] = set()
-        self._owners: list[
-            tuple[Any, set[str]]
-        ] = []  # objects, and the attributes that were looked up on each
+        # Objects, and the attributes that were looked up on each.
+        self._owners: list[tuple[Any, set[str]]] = []
         self._waiting = list(functions)
         while self._waiting and len(self._seen) < MAX_OBJECTS:
             value = self._waiting.pop()

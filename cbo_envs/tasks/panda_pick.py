@@ -21,9 +21,8 @@ from cbo_envs.rendering.robot import RobotRenderer, View
 from cbo_envs.tasks.listing import Listing
 
 READY = (0.0, 0.0, 0.0, -2.1, 0.0, 2.1, 0.785, 0.04, 0.04)  # the hand points down, 0.3 m above the floor
-SPEED_LIMITS = {
-    f"joint{number}": 2.175 if number < 5 else 2.61 for number in range(1, 8)
-}  # Franka's data sheet
+# From Franka's data sheet.
+SPEED_LIMITS = {f"joint{number}": 2.175 if number < 5 else 2.61 for number in range(1, 8)}
 FINGERS, GRIPPER = ("left_finger", "right_finger"), "actuator8"
 HALF_SIDE = 0.02
 CUBE_PLACES, GOAL_PLACES = ((0.4, -0.2), (0.6, 0.2)), ((0.35, -0.25, 0.15), (0.6, 0.25, 0.35))
@@ -46,10 +45,8 @@ class PandaPick(MujocoTask):
         start_noise: float = 0.0,
     ) -> None:
         spec = mujoco.MjSpec.from_file(str(menagerie.locate(Path("franka_emika_panda/mjx_scene.xml"))))
-        spec.option.iterations, spec.option.ls_iterations = (
-            100,
-            50,
-        )  # MuJoCo's own, in place of a solver cut short
+        # MuJoCo's defaults, in place of a solver that is cut short.
+        spec.option.iterations, spec.option.ls_iterations = 100, 50
         box = {"type": mujoco.mjtGeom.mjGEOM_BOX, "size": [HALF_SIDE] * 3}
         cube = spec.worldbody.add_body(name="cube", pos=[0.5, 0, HALF_SIDE])
         cube.add_freejoint(name="cube")
@@ -70,11 +67,9 @@ class PandaPick(MujocoTask):
         )
 
     def start(self, rng: np.random.Generator) -> State:
-        place, heading, goal = (
-            rng.uniform(*CUBE_PLACES),
-            rng.uniform(-1, 1) * np.pi / 4,
-            rng.uniform(*GOAL_PLACES),
-        )
+        place = rng.uniform(*CUBE_PLACES)
+        heading = rng.uniform(-1, 1) * np.pi / 4
+        goal = rng.uniform(*GOAL_PLACES)
         state = super().start(rng)
         state["qpos"][9:] = [*place, HALF_SIDE, np.cos(heading / 2), 0, 0, np.sin(heading / 2)]
         return state | {"mocap_pos": goal[None]}

@@ -110,3 +110,6 @@ def test_an_accelerator_gets_whole_float32_products(monkeypatch):
 def test_pickles_find_the_modules_that_earlier_releases_named():
     for module, name in (("task", "Task"), ("mujoco_task", "MujocoTask"), ("jax_task", "JaxTask")):
         assert pickle.loads(f"ccbo_envs.{module}\n{name}\n.".encode()) is getattr(cbo_envs, name)
+    for module, name in (("policies.policy", "ObservationPolicy"), ("problems.problem", "Rollout")):
+        assert pickle.loads(f"ccbo_envs.{module}\n{name}\n.".encode()) is getattr(cbo_envs, name)
+    assert pickle.loads(b"ccbo_envs.core.twins\ngauged\n.").__name__ == "with_constraint_terms"

@@ -5,7 +5,6 @@ or counts as diverged inside a user's `jit`.
 """
 
 import copy
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +13,11 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 
-from cbo_envs.backends.c_mujoco import MujocoSimulator
+from cbo_envs.backends.fallback import FallbackSimulator
 from cbo_envs.backends.mjx import allow_list
 from cbo_envs.backends.mjx.internals import private
-from cbo_envs.backends.mjx.pipeline import in_full_precision, pipeline
-from cbo_envs.backends.simulator import is_wild, take
+from cbo_envs.backends.mjx.pipeline import pipeline
+from cbo_envs.backends.simulator import is_wild
 from cbo_envs.backends.traced import TracedSimulator, blew_up
 from cbo_envs.core import extras, mujoco_fields
 from cbo_envs.core.dynamics import Dynamics
@@ -31,59 +30,45 @@ from cbo_envs.support.runtime import import_mjx
 IMPL_FIELDS = ("cinert", "actuator_velocity")  # those that `mjx.Data` keeps in its `_impl`
 
 
-class RescoringSimulator(TracedSimulator):
-    """For physics with room for only so many contacts. What fails there is made again on C MuJoCo."""
+class DeviceSimulator(TracedSimulator, FallbackSimulator):
+    """MJX or Warp. Where they have room for only so many contacts, what fails is made again on C MuJoCo."""
 
     task: MujocoTask
 
-    def __init__(self, task: MujocoTask, dynamics: Dynamics, *, may_overflow: bool) -> None:
+    def __init__(self, task: MujocoTask, name: str, make_dynamics: Callable[[MujocoTask], Any]) -> None:
+        try:
+            dynamics = make_dynamics(task)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"{name} cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
+                "MuJoCo model."
+            ) from error
         super().__init__(task, dynamics)
-        self._is_capped = may_overflow
+        self._may_overflow = dynamics.contact_cap is not None
 
-    @functools.cached_property
-    def _on_c(self) -> MujocoSimulator:
-        return MujocoSimulator(self.task)
-
-    def cost(self, state: State, plans: Any, *options: Any, **named: Any) -> Any:
-        costs = super().cost(state, plans, *options, **named)
-        if not self._is_capped or isinstance(costs, jax.core.Tracer):
+    def cost(self, state: State, plans: Any, first_knot: int = 0, terminal_weight: float = 1.0) -> Any:
+        costs = super().cost(state, plans, first_knot, terminal_weight)
+        if not self._may_overflow or isinstance(costs, jax.core.Tracer):
             return costs
         if len(again := np.flatnonzero(np.isinf(costs) & ~is_wild(plans))):
-            self.count_rescored(len(again))
             with jax.core.eval_context():
-                costs[again] = self._on_c.cost(state, plans[again], *options, **named)
+                costs[again] = self._cost_on_c(state, plans[again], first_knot, terminal_weight)
         return costs
-
-    def _rows_for_c(self, failed: np.ndarray) -> list[np.ndarray]:
-        """One at a time, as each may have a model of its own."""
-        rows = list(np.flatnonzero(failed)[:, None]) if self._is_capped else []
-        self.count_rescored(len(rows))
-        return rows
 
     def advance(self, states: State, controls: np.ndarray) -> tuple[State, Terms, np.ndarray]:
         results = super().advance(states, controls)
-        for row in self._rows_for_c(results[2] & ~is_wild(controls)):
-            results = _with_row(results, row, self._on_c.advance(take(states, row), controls[row]))
+        self._advance_on_c(self._may_overflow & results[2] & ~is_wild(controls), states, controls, results)
         return results
 
     def terminal(self, states: State, controls: np.ndarray | None = None) -> Terms:
         terms = super().terminal(states, controls)
-        for row in self._rows_for_c(~np.isfinite(sum(terms.values()))):
-            terms = _with_row(terms, row, self._on_c.terminal(take(states, row)))
+        self._terminal_on_c(self._may_overflow & ~np.isfinite(sum(terms.values())), states, terms)
         return terms
 
 
-class MjxSimulator(RescoringSimulator):
-    def __init__(self, task: MujocoTask) -> None:
-        try:
-            allow_list.check(task)
-            dynamics = MjxDynamics(task.model)
-        except NotImplementedError as error:
-            raise ValueError(
-                f"MJX cannot run this model: {str(error).rstrip('.')}. Use backend='mujoco', which runs any "
-                "MuJoCo model."
-            ) from error
-        super().__init__(task, dynamics, may_overflow=dynamics.contact_cap is not None)
+def changed_fields(carry: State) -> State:
+    """Of a randomized model. MJX and Warp take no short cut for a frame that is the same as its body's."""
+    return {name: value for name, value in carry.get("model", {}).items() if not name.endswith("_sameframe")}
 
 
 def view_of(model: mujoco.MjModel, carry: State, computed: Callable[[str], Any]) -> MujocoState:
@@ -105,28 +90,20 @@ def view_of(model: mujoco.MjModel, carry: State, computed: Callable[[str], Any])
     return MujocoState(model, lambda field: mujoco_fields.read(model, field, source))
 
 
-def _with_row(batch: Any, row: np.ndarray, values: Any) -> Any:
-    def replaced(leaf: np.ndarray, value: np.ndarray) -> np.ndarray:
-        leaf = leaf.copy()
-        leaf[row] = value
-        return leaf
-
-    return jax.tree.map(replaced, batch, values)
-
-
 class MjxDynamics(Dynamics):
     """The carry is the bare state, not all of `mjx.Data`, so XLA drops whatever no cost reads."""
 
     accelerator_block = 4096
     lanes = 1
 
-    def __init__(self, model: mujoco.MjModel) -> None:
-        self._model, self._mjx = copy.copy(model), import_mjx()
+    def __init__(self, task: MujocoTask) -> None:
+        allow_list.check(task)
+        self._model, self._mjx = copy.copy(task.model), import_mjx()
         self._by_precision: dict[bool, tuple[Any, Any]] = {}
         self.contact_cap = _prepare_caps(self._model)
         self._pipeline = pipeline(self._model)
         # MJX's public function takes one contact at a time.
-        self._contact_forces = in_full_precision(private("support.contact_force_dim"))
+        self._contact_forces = private("support.contact_force_dim")
         # Under vmap all rollouts wait for the slowest solver, so blocks are small where contacts vary.
         self.cpu_block = 8 if self._device_model()[1]._impl.ncon else 32
 
@@ -143,7 +120,7 @@ class MjxDynamics(Dynamics):
 
     def _forward(self, carry: State) -> tuple[Any, Any]:
         model, blank = self._device_model()
-        model = model.replace(**carry.get("model", {}))
+        model = model.replace(**changed_fields(carry))
         fields = [field for field in STATE_FIELDS if field in carry and carry[field].size]
         data = blank.replace(**{field: carry[field] for field in fields if hasattr(blank, field)})
         return model, self._pipeline.forward(model, data)
@@ -180,9 +157,7 @@ class MjxDynamics(Dynamics):
             is_own, is_other = (first <= geoms) & (geoms < end), (others[0] <= geoms) & (geoms < others[1])
             # A contact's force acts on its second geom.
             signs = 1.0 * (is_own[:, 1] & is_other[:, 0]) - (is_own[:, 0] & is_other[:, 1])
-            total += jnp.einsum(
-                "c,ca,cab->b", signs, forces[:, :3], contact.frame[slots], precision="highest"
-            )
+            total += jnp.einsum("c,ca,cab->b", signs, forces[:, :3], contact.frame[slots])
         return total
 
     def view(self, carry: State) -> MujocoState:

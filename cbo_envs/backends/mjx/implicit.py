@@ -59,9 +59,8 @@ def _is_saturated(host: mujoco.MjModel, model: Any, data: Any) -> jax.Array:
     if host.tendon_actfrclimited.any():
         members = np.array([_driving(host, "TENDON", row) for row in np.eye(host.ntendon, dtype=bool)])
         shares = jnp.where(members, force, 0)
-        rounding = (
-            8 * jnp.finfo(force.dtype).eps * jnp.abs(shares).sum(axis=1)
-        )  # they were scaled to the limit
+        # MJX has scaled the shares to the limit, so their sum may be just below it.
+        rounding = 8 * jnp.finfo(force.dtype).eps * jnp.abs(shares).sum(axis=1)
         tendons = _reaches(shares.sum(axis=1), model.tendon_actfrcrange, rounding)
         saturated |= _driving(host, "TENDON", host.tendon_actfrclimited & tendons)
     return saturated

@@ -3,9 +3,10 @@
 import importlib
 import inspect
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from cbo_envs.support.fingerprints import names_in
 from cbo_envs.support.runtime import import_mjx
 
 
@@ -22,7 +23,7 @@ def private(path: str) -> Any:
 def calling(path: str, replacements: Mapping[str, Any]) -> Any:
     """A copy of a private function, in which some names or `module.name`s mean something else. MJX is untouched."""
     plain = inspect.unwrap(private(path))
-    scope, used = dict(plain.__globals__), set(_names_in(plain.__code__))
+    scope, used = dict(plain.__globals__), names_in(plain.__code__)
     for dotted, replacement in replacements.items():
         first, _, attribute = dotted.partition(".")
         if first not in scope or not used.issuperset(dotted.split(".")):
@@ -32,10 +33,3 @@ def calling(path: str, replacements: Mapping[str, Any]) -> Any:
         else:
             scope[first] = replacement
     return types.FunctionType(plain.__code__, scope, argdefs=plain.__defaults__)
-
-
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import mujoco
 
@@ -38,17 +37,7 @@ def pipeline(host: mujoco.MjModel) -> Pipeline:
         "mjINT_IMPLICITFAST": implicit.integrator(host),
     }
     integrate = integrators[mujoco.mjtIntegrator(host.opt.integrator).name]
-    return Pipeline(make_data, in_full_precision(forward), in_full_precision(integrate))
-
-
-def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """By default an accelerator rounds the float32 factors of a matrix product to 11 bits or fewer."""
-
-    def precise(*arguments: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments)
-
-    return precise
+    return Pipeline(make_data, forward, integrate)
 
 
 def _tendon_armature(host: mujoco.MjModel, add_armature: Stage, model: Any, data: Any) -> Any:

@@ -49,21 +49,19 @@ def play_episodes(
     # Other backends have threads of their own.
     pools = min(num_threads(), math.ceil(total / 32)) if in_lanes else 1
     size = min(MOST_ROWS if not BACKENDS[backend].traceable else 4096, 16 * math.ceil(total / pools / 16))
-    running_weights, waiting = (
-        weights[[task.term_names.index(name) for name in task.running_names]],
-        iter(range(total)),
-    )
+    running_weights = weights[[task.term_names.index(name) for name in task.running_names]]
+    waiting = iter(range(total))
     moments = np.zeros((total, 3, first.shape[1]))
 
     def work(own: Iterator[np.ndarray]) -> None:
         for episodes in own:
-            player, rows = get_stepper(task, backend, size), parameters[episodes // count]
+            stepper, rows = get_stepper(task, backend, size), parameters[episodes // count]
             states, seen = take(starts, episodes % count), first[episodes % count]
             knots, costs = np.zeros(len(episodes), int), np.zeros(len(episodes))
             while len(episodes):
                 due = knots % SAMPLED == 0
                 moments[episodes[due]] += seen[due, None] ** np.arange(3)[:, None]
-                knot = player.play(states, control(rows, seen))
+                knot = stepper.play(states, control(rows, seen))
                 states, knots, costs = knot.states, knots + 1, costs + running_weights @ knot.terms
                 seen = (
                     observe(task, states, knots).astype(float)
@@ -77,7 +75,7 @@ def play_episodes(
                     costs += knot.ended * weights[task.term_names.index(TERMINATION)] * price
                 if len(whole := over[~(knot.diverged | knot.ended)[over]]):
                     costs[whole] += (
-                        weights @ player.terminal(take(states, whole)) * (length / task.num_knots) ** 2
+                        weights @ stepper.terminal(take(states, whole)) * (length / task.num_knots) ** 2
                     )
                 played.costs[episodes[over]] = np.where(knot.diverged[over], np.inf, costs[over])
                 played.knots[episodes[over]] = knots[over]

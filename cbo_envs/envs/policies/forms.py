@@ -28,10 +28,8 @@ class Layers:
         self._edges, self.is_linear = np.cumsum([0, *sizes]), not hidden
         _check_size(self._edges[-1])
         scales = np.repeat([columns**-0.5 for _, columns in self._shapes], sizes)
-        self.x0, self.sigma0 = (
-            scales * np.random.default_rng(0).normal(size=len(scales)),
-            OUTPUT_SPREAD * scales,
-        )
+        self.x0 = scales * np.random.default_rng(0).normal(size=len(scales))
+        self.sigma0 = OUTPUT_SPREAD * scales
         self.x0[self._edges[-2] :] = 0
 
     def matrices(self, parameters: np.ndarray) -> list[np.ndarray]:

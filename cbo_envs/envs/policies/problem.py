@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from cbo_common import checks
 from cbo_envs.backends.simulator import stack
 from cbo_envs.core import extras
+from cbo_envs.core.plan_space import MAX_ROLLOUTS
 from cbo_envs.core.task import State
 from cbo_envs.envs.episodes import spaces
 from cbo_envs.envs.policies.episodes import Played, first_observations, play_episodes
 from cbo_envs.envs.policies.forms import Layers, make_form
 from cbo_envs.envs.policies.policy import ObservationPolicy, Units
 from cbo_envs.models.randomization import MAX_SAMPLES
-from cbo_envs.problems.problem import MAX_ROLLOUTS, Problem
+from cbo_envs.problems.problem import Problem
 from cbo_envs.problems.robust import RobustProblem
 
 USUAL_STARTS, PROBES = 4, 32

@@ -112,8 +112,7 @@ class DoubleCartPole(MujocoTask):
 
     def closed_form(self) -> CartPoleDynamics:
         unknown = unknown_changes(self.model, self._built_model)
-        read = {*self.running_fields, *self.terminal_fields}
-        read = read.union(*map(self.fields_read_by, self._beside_costs().values()))
+        read = self.all_fields().union(*map(self.fields_read_by, self._other_functions().values()))
         unknown += ["a terminate"] * self.can_end_early
         unknown += [f"a cost that reads {field}" for field in sorted(read - {*READABLE_FIELDS, "ctrl"})]
         if unknown:

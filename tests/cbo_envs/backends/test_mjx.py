@@ -85,7 +85,7 @@ def test_a_saturated_servo_and_a_tendon_across_branches_are_explicit():
     assert speeds == pytest.approx(data.qvel, rel=1e-4)
 
 
-def test_no_matrix_product_may_be_rounded_to_tf32():
+def test_no_matrix_product_may_be_rounded_to_tf32(monkeypatch):
     def precisions(jaxpr):
         for equation in jaxpr.eqns:
             if equation.primitive.name == "dot_general":
@@ -94,7 +94,9 @@ def test_no_matrix_product_may_be_rounded_to_tf32():
                 yield from precisions(inner)
 
     task = plank(option='integrator="implicitfast"', running_cost=lambda s, u: s.contact_force("plank")[2])
-    traced = jax.make_jaxpr(get_simulator(task, "mjx").advance_one)(task.start(None), np.zeros((1, 1)))
+    simulator = get_simulator(task, "mjx")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    traced = jax.make_jaxpr(simulator.advance_one)(task.start(None), np.zeros((1, 1)))
     assert set(precisions(traced.jaxpr)) == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
