@@ -16,6 +16,8 @@ from cbo_sim.model.c_functions import ray_function
 from cbo_sim.model.readings import Readings
 from cbo_sim.model.tables import RECORDS, Tables
 
+KEPT_VECTORS = 16  # of models, side by side as the lanes take them
+
 
 class Parameters(dict[tuple[str, str], np.ndarray]):
     """The fields that may differ between lanes, by table and name. Unlike a dict, it takes weak references."""
@@ -73,6 +75,7 @@ class Workspace:
         world["ray_function"] = ray_function()
         self._recordings: dict[tuple[Readings, int], Recording] = {}
         self._lane_models: list[Parameters] = [self._nominal] * target.lanes
+        self._stacked: dict[tuple[int, ...], tuple[list[Parameters], dict[tuple[str, str], np.ndarray]]] = {}
 
     def new(self, record: type, count: int) -> np.ndarray:
         return records.allocate(records.layout(record, self.target), count)
@@ -136,8 +139,15 @@ class Workspace:
             return
         wanted += [wanted[-1]] * (self.target.lanes - len(wanted))
         self._lane_models = [Parameters()] * len(wanted)  # unknown, should this be interrupted
-        is_uniform = all(model is wanted[0] for model in wanted)
-        for table, name in self._nominal:
-            values = [model[table, name] for model in (wanted[:1] if is_uniform else wanted)]
-            self.arrays[table][name] = np.stack(values, axis=-1)
+        key = tuple(map(id, wanted))
+        if key not in self._stacked:  # a closed loop comes back to the same few vectors at every command
+            if len(self._stacked) >= KEPT_VECTORS:
+                del self._stacked[next(iter(self._stacked))]
+            distinct = wanted[:1] if len(set(key)) == 1 else wanted
+            self._stacked[key] = (
+                wanted,
+                {field: np.stack([one[field] for one in distinct], -1) for field in self._nominal},
+            )
+        for (table, name), values in self._stacked[key][1].items():
+            self.arrays[table][name] = values
         self._lane_models = wanted
