@@ -115,12 +115,11 @@ def _run_file(source: str) -> ModuleType:
 def _importing_beside(source: str, activity: str) -> Iterator[None]:
     """As when Python runs a script, its neighbours can be imported. What the block imports is noted."""
     folder = str(Path(source).parent if source.endswith(".py") else Path.cwd())
-    if re.search(
-        _NOT_UTF8, folder + source
-    ):  # JAX names source files in compiled code, and fails on such bytes
+    if re.search(_NOT_UTF8, folder + source):  # JAX fails on such bytes when it names source files
         jax.config.update("jax_include_full_tracebacks_in_locations", False)
         jax.config.update("jax_hlo_source_file_canonicalization_regex", _NOT_UTF8)
-    before, writes_no_bytecode = set(sys.modules), sys.dont_write_bytecode
+    before = set(sys.modules)
+    writes_no_bytecode = sys.dont_write_bytecode
     sys.path.insert(0, folder)
     # Python takes a file's bytecode for current if its size and its second are the same.
     sys.dont_write_bytecode = True

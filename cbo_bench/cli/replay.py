@@ -62,7 +62,11 @@ class Outputs:
         if self.export is not None:
             check_file("--export", self.export)
             checks.choice("export format", self.export.suffix.lower(), (".csv", ".npz"))
-            if self.perturbation and self.rate is not None and self.export.suffix.lower() == ".csv":
+            if (
+                self.perturbation is not None
+                and self.rate is not None
+                and self.export.suffix.lower() == ".csv"
+            ):
                 raise ValueError(
                     "Gains need a row for each physics step. Leave out --rate, or export an .npz."
                 )

@@ -53,9 +53,7 @@ def to_files(figure: Figure) -> dict[str, bytes]:
     """The figure as a PDF and a PNG, by suffix."""
     pdf, png = io.BytesIO(), io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # a label may be in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the font may lack a label's script
         figure.set_dpi(150)
         if layout := figure.get_layout_engine():  # once for both files: it takes longer than drawing
             layout.execute(figure)

@@ -38,9 +38,7 @@ class Summary:
     is_best: bool
     losses_to_best: int | None  # seeds on which the best optimizer had the lower cost
     p_value: float | None  # see Comparison
-    cost_interval: (
-        str | None
-    )  # what cost_low and cost_high are: a "95%" interval of the median, or the "range"
+    cost_interval: str | None  # what cost_low and cost_high are: the median's "95%" interval, or the "range"
     paired_seeds: int | None
     seeds_needed: int | None
     commit: str | None = None  # of the runs; several are joined by "; "

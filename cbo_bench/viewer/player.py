@@ -26,9 +26,7 @@ class Motion:
     states: list[Any]
     paid: np.ndarray  # (times, terms): the cost so far. The last row includes the terminal cost
     plot: str = "Cost so far"
-    ghosts: dict[str, np.ndarray] = dataclasses.field(
-        default_factory=dict
-    )  # the qpos of other motions, by label
+    ghosts: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # other motions' qpos, by label
     picture: np.ndarray | None = None
 
     @classmethod

@@ -29,6 +29,7 @@ def test_solve_writes_a_plan_that_costs_what_it_says_and_replays(cbo):
         "--set",
         "num_knots=10",
     ]
+    flags.append("--no-robustness")
     assert "rollouts/s" in cbo("solve", "Double-Cartpole", *flags, "--set", "horizon=1.6", "--out", "run")
     record = json.loads(Path("run/run.json").read_text())
     expected = {
@@ -81,6 +82,7 @@ def test_a_robust_run_counts_every_world(cbo):
         "robust.samples=3",
         "--set",
         "robust.mass=.2",
+        "--no-robustness",
     ]
     assert "99 rollouts on mujoco" in cbo(
         "solve", "double-cartpole", "--backend", "mujoco", *options, "--max-evals", 100, "--population", 8

@@ -64,6 +64,6 @@ def test_feedback_is_tried_on_perturbed_plants_and_exported(cbo, run):
 
 def test_bad_perturbations_are_refused_before_any_work(cbo):
     assert "Did you mean 'mass'" in cbo("replay", "run", "--perturb", "mas=0.1", code=2)
-    assert "the limit is" in cbo("replay", "run", "--perturb", "samples=1000000", code=2)
+    assert "limit is 1,000" in cbo("replay", "run", "--perturb", "samples=2000", code=2)
     assert "below 1" in cbo("replay", "run", "--perturb", "mass=2", code=2)
     assert "Leave out --rate" in cbo("replay", "run", "--feedback", "--export", "a.csv", "--rate", 5, code=2)
