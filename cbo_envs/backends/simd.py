@@ -44,9 +44,7 @@ class SimdSimulator(FallbackSimulator):
         reads_extras = set(extras.INPUTS) & task.all_fields()
         self._needs_extras = bool(reads_extras) or task.can_end_early
         try:
-            self.engine = cbo_sim.Engine(
-                quick_model(task.model) if converged else task.model, precision
-            )
+            self.engine = cbo_sim.Engine(quick_model(task.model) if converged else task.model, precision)
             self._running = self._score(self._running_terms, (*task.running_fields, "ctrl"))
             self._terminal = self._score(self._terminal_terms, (*task.terminal_fields, "time"))
         except cbo_sim.UnsupportedError as error:

@@ -73,7 +73,9 @@ def test_each_world_has_its_own_delay_and_pushes(robot, backend):
     assert np.isinf(costs[1:]).all()
     assert len({int(world["disturbances"].delay) for world in worlds}) > 1
     prefix = cbo_envs.Prefix.empty(problem).extended(problem, PLAN, 7)
-    assert prefix.window_costs(problem, PLAN, PLAN[None, 7:], 1.0) == pytest.approx([costs[0].mean()], rel=1e-5)
+    assert prefix.window_costs(problem, PLAN, PLAN[None, 7:], 1.0) == pytest.approx(
+        [costs[0].mean()], rel=1e-5
+    )
 
 
 def test_a_spline_comes_late_too(robot):
@@ -96,7 +98,10 @@ def test_the_draws_keep_to_their_ranges_and_to_the_plants_clock(robot):
     assert largest == pytest.approx([0.5, 0.5, 0.2, 0.52, 0.52, 0.78, 0], rel=0.04)
     later = drawn(problem.with_knots(6, 0.2).starting_at(problem.start | {"time": 0.8}))
     for own, seen in zip(worlds, later, strict=True):
-        assert (seen.delay, seen.push_steps[0]) == (own.delay, (own.push_steps[0] - 40) * (own.push_steps[0] < 100))
+        assert (seen.delay, seen.push_steps[0]) == (
+            own.delay,
+            (own.push_steps[0] - 40) * (own.push_steps[0] < 100),
+        )
 
 
 def test_noise_changes_no_plans_cost_and_a_delay_no_model(robot):
@@ -113,7 +118,9 @@ def test_ends_weights_and_references_are_as_without_a_delay(backend):
     def track(state, control):
         return {"track": (state.qpos[0] - state.reference[0]) ** 2, "jerk": state.control_change[0] ** 2}
 
-    task = task_of(SLIDER, running_cost=track, reference=[[0], [1]], terminate=lambda state: state.qpos[0] > 0.5)
+    task = task_of(
+        SLIDER, running_cost=track, reference=[[0], [1]], terminate=lambda state: state.qpos[0] > 0.5
+    )
     costs = [
         cbo_envs.make_problem(task, backend=backend, robust={"samples": 2, "mass": 0.1, "latency": latency})
         .with_weights({"jerk": 3})
@@ -125,7 +132,9 @@ def test_ends_weights_and_references_are_as_without_a_delay(backend):
 
 
 def test_constraints_are_checked_in_the_late_motion():
-    task = task_of(SLIDER, horizon=0.4, num_knots=2, terminal_constraints=lambda s: {"speed": 0.4 - s.qvel[0]})
+    task = task_of(
+        SLIDER, horizon=0.4, num_knots=2, terminal_constraints=lambda s: {"speed": 0.4 - s.qvel[0]}
+    )
     problem = cbo_envs.make_problem(task, robust={"samples": 3, "latency": 0.1})
     delay = max(world["disturbances"].delay for world in cbo_envs.Prefix.empty(problem).worlds)
     assert delay > 0
@@ -170,15 +179,23 @@ def test_an_episode_is_late_pushed_and_seen_through_noise(robot, options):
 
 
 def test_a_vector_environment_equals_single_ones_through_resets(robot):
-    options = {"randomize": ALL, "constraints": lambda state, control: {"slow": state.qvel[0]}, "horizon": 2.0}
+    options = {
+        "randomize": ALL,
+        "constraints": lambda state, control: {"slow": state.qvel[0]},
+        "horizon": 2.0,
+    }
     options["num_knots"] = 4
     batch, singles = TaskVectorEnv(robot, 3, **options), [TaskEnv(robot, **options) for _ in range(3)]
-    assert np.array_equal(batch.reset(seed=5)[0], [env.reset(seed=5 + row)[0] for row, env in enumerate(singles)])
+    assert np.array_equal(
+        batch.reset(seed=5)[0], [env.reset(seed=5 + row)[0] for row, env in enumerate(singles)]
+    )
     for step, action in enumerate(PLAN[:8]):
         seen, *_, info = batch.step([action] * 3)
         results = [env.reset() if step == 4 else env.step(action) for env in singles]
         np.testing.assert_allclose(seen, [result[0] for result in results], atol=1e-6)
-    assert info["violations"]["slow"] == pytest.approx([result[-1]["violations"]["slow"] for result in results])
+    assert info["violations"]["slow"] == pytest.approx(
+        [result[-1]["violations"]["slow"] for result in results]
+    )
 
 
 def test_a_policy_acts_on_noisy_sensors_and_its_actions_come_late():
@@ -207,7 +224,11 @@ def test_a_policy_acts_on_noisy_sensors_and_its_actions_come_late():
 def test_the_trunks_centre_of_mass_moves(backend, reads_sensor):
     if backend == "warp":
         pytest.importorskip("warp")
-    cost = (lambda state: state.sensordata[0] + state.sensordata[4]) if reads_sensor else (lambda state: state.com()[0] + state.qpos[5])
+    cost = (
+        (lambda state: state.sensordata[0] + state.sensordata[4])
+        if reads_sensor
+        else (lambda state: state.com()[0] + state.qpos[5])
+    )
     task = task_of(horizon=0.2, num_knots=1, running_cost=None, terminal_cost=cost)
     problem = cbo_envs.make_problem(task, backend=backend, robust={"samples": 3, "center_of_mass": 0.1})
     expected = []
@@ -221,7 +242,9 @@ def test_the_trunks_centre_of_mass_moves(backend, reads_sensor):
         data.ctrl = 1
         mujoco.mj_step(model, data, 10)
         mujoco.mj_forward(model, data)
-        expected.append(data.xipos[1, 0] - trunk.ipos[1] if reads_sensor else data.subtree_com[1, 0] + data.qpos[5])
+        expected.append(
+            data.xipos[1, 0] - trunk.ipos[1] if reads_sensor else data.subtree_com[1, 0] + data.qpos[5]
+        )
     assert np.ptp(expected) > 0.01
     assert problem.sample_costs([[[1.0]]])[0] == pytest.approx(expected, abs=1e-5)
     assert problem.rescored == 0
