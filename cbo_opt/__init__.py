@@ -8,12 +8,12 @@ from cbo_opt.algorithms.cbo_polarized import PolarizedCBO
 from cbo_opt.algorithms.elites import CEM, CMA
 from cbo_opt.algorithms.icem import ICEM
 from cbo_opt.algorithms.mppi import MPPI, AnnealedMPPI, PredictiveSampling
-from cbo_opt.checkpoints.layout import HISTORY
 from cbo_opt.engines.base import Engine, Setup
 from cbo_opt.engines.stages import Stage
 from cbo_opt.loop import Result, minimize, run
 from cbo_opt.optimizer import Optimizer, load, make
 from cbo_opt.registry import NATIVE, available
+from cbo_opt.support.runs import HISTORY
 from cbo_opt.support.settings import Schedule
 
 __all__ = [

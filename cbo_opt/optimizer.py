@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_opt.checkpoints import storage
-from cbo_opt.checkpoints.layout import HISTORY, PROGRESS, Checkpoint, blaming
 from cbo_opt.engines.base import EngineFactory, Setup
 from cbo_opt.engines.native import NativeEngine
 from cbo_opt.engines.restarts import Restarts
@@ -21,10 +20,11 @@ from cbo_opt.engines.stages import Stage, Stages, as_stages
 from cbo_opt.registry import Method, can_restore, engine_factory
 from cbo_opt.support import limits, ranking
 from cbo_opt.support.ordering import asked_order
-from cbo_opt.support.runs import mean_cost_and_spread
+from cbo_opt.support.runs import HISTORY, mean_cost_and_spread
 from cbo_opt.support.space import Bounds, as_population, make_space, real_array
 
 ROWS_KEPT_BY_A_SHIFT = 100
+_PROGRESS = ("best_x", "best_cost", "best_violation", "evaluations", "iterations")  # saved attributes
 
 
 def make(
@@ -79,13 +79,13 @@ def make(
 def load(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BYTES) -> "Optimizer":
     """An optimizer that `Optimizer.save` stored. It continues bit for bit. A file over `max_bytes` is refused."""
     tree = storage.read(path, checks.whole("max_bytes", max_bytes))
-    with blaming(path):
+    with storage.blaming(path):
         arguments = tree["arguments"]
         for method in _methods(arguments["method"], as_stages(arguments.get("stages", ()))):
             if not can_restore(method):
                 raise ValueError(f"{method} writes no checkpoints")
         optimizer = make(**arguments, **tree["settings"])
-        optimizer._restore(Checkpoint.from_tree(tree))
+        optimizer._restore(tree)
     return optimizer
 
 
@@ -294,25 +294,34 @@ class Optimizer:
         arguments |= {
             name: getattr(setup, name) for name in ("population", "seed", "max_evals", "initial_population")
         }
-        Checkpoint(
-            arguments=arguments | {"restarts": self._restarts, "stages": self._stages},
-            settings=self._settings,
-            progress={name: getattr(self, name) for name in PROGRESS},
-            penalty=self._penalty,
-            asked=self._pending is not None,
-            history=self.history,
-            shifted=self._shifted,
-            engine=self._engine.get_state(),
-        ).write(path)
+        tree = {
+            "arguments": arguments | {"restarts": self._restarts, "stages": self._stages},
+            "settings": self._settings,
+            "progress": {name: getattr(self, name) for name in _PROGRESS},
+            "worst_feasible": self._penalty.worst,
+            "violation_unit": self._penalty.unit,
+            "asked": self._pending is not None,
+            "history": self.history,
+            "shifted": self._shifted,
+            "engine": self._engine.get_state(),
+        }
+        storage.write(path, tree)
 
-    def _restore(self, checkpoint: Checkpoint) -> None:
-        for name, value in checkpoint.progress.items():
-            setattr(self, name, value)
-        self._rows, self._penalty = checkpoint.history.tolist(), checkpoint.penalty
-        if checkpoint.shifted:
-            self._restart_engine(**checkpoint.shifted)
-        self._engine.set_state(checkpoint.engine)
-        if checkpoint.asked:
+    def _restore(self, tree: dict[str, Any]) -> None:
+        history, shifted = tree["history"], tree["shifted"]
+        if (history.dtype, history.ndim) != (HISTORY, 1):
+            raise ValueError("its history is not a table of batches")
+        for name in _PROGRESS:
+            setattr(self, name, tree["progress"][name])
+        self._rows = history.tolist()
+        self._penalty = ranking.Penalty(tree["worst_feasible"], tree["violation_unit"])
+        if shifted:
+            shapes = {shifted["x0"].shape, shifted["sigma0"].shape, shifted["points"].shape[1:]}
+            if shapes != {self._setup.space.x0.shape}:
+                raise ValueError("its shifted population does not fit the settings")
+            self._restart_engine(**shifted)
+        self._engine.set_state(tree["engine"])
+        if tree["asked"]:
             self._candidates()
 
     def __repr__(self) -> str:

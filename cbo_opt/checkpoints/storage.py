@@ -1,8 +1,10 @@
 """Checkpoint files: a NumPy .npz archive of plain arrays and one JSON document. Nothing is pickled."""
 
+import contextlib
 import dataclasses
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,10 @@ import numpy as np
 
 from cbo_common.files import replacing
 from cbo_common.npz import open_npz
+from cbo_opt.checkpoints.migrations import FORMAT, upgraded
 from cbo_opt.support import limits
 from cbo_opt.support.settings import Settings
 
-# Format 2 holds all costs in float64, and adds the median of restarts and the unit of violations.
-FORMAT = 2
 MAX_DOCUMENT_BYTES = 2**23
 # Checkpoints are not compressed. One that was packed again may unpack to this, or to twice its size.
 MAX_INFLATED_BYTES = 2**25
@@ -53,7 +54,7 @@ def _read_tree(path: str | os.PathLike[str], max_bytes: int) -> Any:
 
 def read(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BYTES) -> dict[str, Any]:
     try:
-        tree = _read_tree(path, max_bytes)
+        tree = upgraded(_read_tree(path, max_bytes))
         is_newer = tree["format"] > FORMAT
     except limits.TooLarge as error:
         raise limits.TooLarge(f"{os.fspath(path)} is too large. {error}") from None
@@ -65,3 +66,14 @@ def read(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BY
             "Upgrade cbo-robotics."
         )
     return tree
+
+
+@contextlib.contextmanager
+def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """While a checkpoint's content is used, errors name its file."""
+    try:
+        yield
+    except limits.TooLarge as error:
+        raise limits.TooLarge(f"{os.fspath(path)} holds too large a search: {error}") from None
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged: {error}") from error

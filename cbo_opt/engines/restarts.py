@@ -72,7 +72,7 @@ class Restarts(Engine):
         run, self._spent, spent, stalled = state["counts"]
         self._begin(run)
         self._spent, self._stalled, self._best = spent, stalled, state["best"]
-        self._best_median = state.get("median", np.inf)  # format 1 has none
+        self._best_median = state["median"]
         self._engine.set_state(state["engine"])
 
 

@@ -14,6 +14,9 @@ import numpy as np
 from cbo_common import checks
 
 Callbacks = Callable[[Any], Any] | Sequence[Callable[[Any], Any]]
+HISTORY = np.dtype(
+    [("evaluations", np.int64)] + [(name, float) for name in ("seconds", "best_cost", "mean_cost", "spread")]
+)
 SPREAD_SAMPLE = 64  # the history's spread comes from about this many evenly spaced points
 
 
