@@ -19,6 +19,7 @@ import cbo_plan
 from cbo_bench.console import print_table
 from cbo_bench.speed.timing import machine
 from cbo_common import checks
+from cbo_envs.core.mujoco_fields import state_of
 
 OPTIMIZERS = ("cbo-adaptive", "cem", "mppi")
 PUSH_START, PUSH_SECONDS = 4.0, 0.2
@@ -29,16 +30,12 @@ class Scenario:
     problem: Callable[[], cbo_envs.Problem]
     interval: float
     seconds: float
-    succeeded: Callable[[Any, mujoco.MjData], Any] = lambda task, data: bool(task.ended_well(_state(data)))
+    succeeded: Callable[[Any, mujoco.MjData], Any] = lambda task, data: bool(task.ended_well(state_of(data)))
     mass_error: float = 0.0  # each body's mass and inertia is off by a factor from 1 ± this
-    push: float = 0.0  # newtons, sideways on the first body
+    push: float = 0.0  # newtons, sideways
+    pushed_body: str | int = 1
+    gets_the_data: bool = False  # the whole MjData, with the push in it, in place of the time, qpos and qvel
     walks: bool = False  # if so, an episode ends when the base falls to half its height
-
-
-def _state(data: mujoco.MjData) -> dict[str, np.ndarray]:
-    return {
-        name: np.array(getattr(data, name)) for name in ("time", "qpos", "qvel", "mocap_pos", "mocap_quat")
-    }
 
 
 def _reacher() -> cbo_envs.Problem:
@@ -88,6 +85,12 @@ SCENARIOS = {
     "go1-trot": real_robot("go1-trot"),
     "unitree-g1-walk": real_robot("unitree-g1-walk"),
     "G1, 0.5 m/s, pushed": walking(),
+    "G1, 0.4 m/s, torso pushed": dataclasses.replace(
+        walking(0.4),
+        succeeded=lambda _, data: data.qpos[2] > 0.65,
+        pushed_body="torso_link",
+        gets_the_data=True,
+    ),
     "cartpole": Scenario(
         _cartpole, 0.04, 10.0, lambda _, data: np.abs(data.qpos[1:] - [np.pi, 0]).max() < 0.3
     ),
@@ -119,11 +122,14 @@ def episode(
     mujoco.mj_resetData(model, data)
     data.qpos[:], seconds = problem.start["qpos"], []
     for _ in range(round(scenario.seconds / scenario.interval)):
+        measured = (
+            data if scenario.gets_the_data else {"time": data.time, "qpos": data.qpos, "qvel": data.qvel}
+        )
         started = time.perf_counter()
-        data.ctrl[:] = controller.act({"time": data.time, "qpos": data.qpos, "qvel": data.qvel})
+        data.ctrl[:] = controller.act(measured)
         seconds.append(time.perf_counter() - started)
         is_pushed = PUSH_START <= data.time + 1e-9 < PUSH_START + PUSH_SECONDS
-        data.xfrc_applied[1, 1] = is_pushed * scenario.push * (-1) ** seed
+        data.body(scenario.pushed_body).xfrc_applied[1] = is_pushed * scenario.push * (-1) ** seed
         mujoco.mj_step(model, data, substeps)
         if scenario.walks and data.qpos[2] < problem.start["qpos"][2] / 2:
             break

@@ -11,7 +11,6 @@ import typer
 
 import cbo_envs
 import cbo_plan
-from benchmarks import feedback
 from cbo_bench.speed.timing import machine
 from cbo_envs.core.mujoco_fields import data_at, state_of
 
@@ -30,7 +29,10 @@ def pick(seed: int) -> tuple[bool, bool, float, float, float]:
     problem, started = cbo_envs.make_problem("panda-pick", seed), time.perf_counter()
     found = cbo_plan.plan(problem, seed=seed, max_evals=BUDGET)
     seconds, first = time.perf_counter() - started, problem.rollout(problem.x0)
-    share = feedback.share(problem, cbo_plan.stabilize(problem, found.x), feedback.ALL_AT_ONCE, range(PLANTS))
+    plants = cbo_envs.Randomization(PLANTS, mass=0.05, start_noise=0.01, substeps=2)
+    share = cbo_plan.evaluate(
+        problem, cbo_plan.stabilize(problem, found.x, worlds=plants), plants, seed
+    ).share
     return (
         bool(first.success),
         bool(problem.rollout(found.x).success),

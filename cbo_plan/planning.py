@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,15 +14,13 @@ from numpy.typing import ArrayLike
 import cbo_envs
 import cbo_opt
 from cbo_common import checks
-from cbo_common.compile_cache import keep_compiled_code
-from cbo_common.forks import refuse_in_fork
 from cbo_common.progress import Stage, stage
 from cbo_envs.problems.problem import forget_overflow
 from cbo_envs.support.fingerprints import digest
 from cbo_opt.support.runs import Callbacks, Outcome, StopRules
 from cbo_plan.search import physics
-from cbo_plan.search.brief import make_brief, with_a_margin
 from cbo_plan.search.journal import Journal, Past
+from cbo_plan.search.options import checked_options, prepare_for
 from cbo_plan.search.scoring import as_scorer
 from cbo_plan.search.state import Search, Stop
 from cbo_plan.strategies.auto import auto
@@ -78,7 +77,6 @@ def plan(
     scorer: Any = None,
     search_backend: str | None = None,
     window: float | None = None,
-    margin: float = 0.0,
     **settings: Any,
 ) -> Result:
     """Find a plan for a problem. Ctrl-C returns the best so far.
@@ -103,32 +101,30 @@ def plan(
         search_backend: score batches on this backend. By default the quickest that is near enough, but for "whole"
             and your own strategy the problem's own. Frozen knots and results are always played on the problem's own.
         window: for the strategy "window", its length in seconds.
-        margin: the share of each motor's range to leave unused, as room for feedback.
         **settings: the optimizer's own, `population`, `bounds`, and a `sigma0`, which fixes the spread.
     """
-    refuse_in_fork("plan")
-    keep_compiled_code()
-    if not isinstance(problem, cbo_envs.Problem):
-        raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
-    run, options = _strategy(strategy, window, resume, settings)
+    prepare_for("plan", problem)
+    run = _strategy(strategy, window, resume, settings)
     rules = StopRules(max_seconds, target_cost, callback)
     usual = DEFAULT_MAX_EVALS * larger_on(search_backend or problem.backend)
     budget = usual if max_seconds is None else UNLIMITED
     if max_evals is not None:
         least = 2 + 2 * PLANS_FOR_A_CHECK if problem.has_open_constraints else 1
         budget = checks.whole("max_evals", max_evals, minimum=least * problem.rollouts_per_plan)
-    if checks.number("margin", margin, high=0.9):
-        settings["bounds"] = with_a_margin(problem, settings.get("bounds", problem.bounds), margin)
-    brief = make_brief(problem, x0, optimizer, settings, seed, budget)
+    options = checked_options(problem, x0, optimizer, settings, seed, budget)
 
-    arguments = {"optimizer": optimizer, "strategy": strategy, "seed": brief.seed, "max_evals": budget}
-    arguments |= {"window": window, "set of settings": sorted(settings), "x0": x0 is None or digest(brief.x0)}
+    arguments = {"optimizer": optimizer, "strategy": strategy, "seed": options.seed, "max_evals": budget}
+    arguments |= {
+        "window": window,
+        "set of settings": sorted(settings),
+        "x0": x0 is None or digest(options.x0),
+    }
     arguments |= {f"value of {name}": digest(value) for name, value in settings.items()}
     labels = {name: str(getattr(value, "__name__", value)) for name, value in arguments.items()}
     journal = Journal(labels | problem.fingerprint())
     forget_overflow(problem)
     backend = problem.on_backend(search_backend or problem.backend).backend
-    search = Search(problem, backend, brief, rules, journal, as_scorer(scorer, problem))
+    search = Search(problem, backend, options, rules, journal, as_scorer(scorer, problem))
     if isinstance(resume, cbo_opt.Optimizer):
         search.sole_optimizer, history = resume, resume.history
         history["evaluations"] *= problem.rollouts_per_plan
@@ -153,9 +149,9 @@ def plan(
             if budget == UNLIMITED and max_seconds is not None:
                 _fit_budget_to_time(search, max_seconds, resume)
             if constrained is not None:
-                constrained.run(lambda: run(search, **options))
+                constrained.run(lambda: run(search))
             elif search.plans_left >= 1:
-                run(search, **options)
+                run(search)
         except Stop as stop:
             reason = str(stop)
         except KeyboardInterrupt:
@@ -183,8 +179,8 @@ def plan(
 
 def _strategy(
     strategy: Any, window: float | None, resume: Any, settings: dict[str, Any]
-) -> tuple[Callable[..., Any], dict[str, float]]:
-    """The strategy's function and its options. What belongs to another strategy is refused."""
+) -> Callable[[Search], Any]:
+    """The strategy's function. What belongs to another strategy is refused."""
     if not callable(strategy):
         checks.choice("strategy", strategy, STRATEGIES)
     misplaced = sorted(settings.keys() & _OF_ONE_RUN)
@@ -193,16 +189,15 @@ def _strategy(
     if misplaced and strategy != "whole":
         raise ValueError(f'{misplaced[0]} is about one run over the whole plan. Pass strategy="whole".')
     if window is None:
-        return strategy if callable(strategy) else _STRATEGIES[strategy], {}
+        return strategy if callable(strategy) else _STRATEGIES[strategy]
     if strategy != "window":
         raise ValueError(f'window is a setting of strategy="window", and the strategy is "{strategy}".')
-    return one_pass, {"seconds": checks.positive("window", window)}
+    return functools.partial(one_pass, seconds=checks.positive("window", window))
 
 
 def _fit_budget_to_time(search: Search, seconds: float, resume: Any) -> None:
     """Time the second of two batches, as the first compiles. Optimizers and small batches take the other half."""
-    noise = np.random.default_rng(search.new_seed()).normal(size=(2, 32, *search.x0.shape))
-    for batch in np.clip(search.x0 + 0.1 * search.sigma0 * noise, *search.bounds):
+    for batch in np.split(search.random_plans(64, 0.1), 2):
         started = time.perf_counter()
         search.score(batch)
     rate = len(batch) * search.problem.rollouts_per_plan / (time.perf_counter() - started)

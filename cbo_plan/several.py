@@ -21,6 +21,7 @@ from cbo_common.progress import Stage, stage
 from cbo_envs import splines
 from cbo_plan.planning import Result, plan
 from cbo_plan.search import constraint_scales, distinct, long_runs
+from cbo_plan.search.options import prepare_for
 from cbo_plan.search.state import Search
 from cbo_plan.strategies import auto, tails
 from cbo_plan.strategies.window import first_spread
@@ -74,27 +75,28 @@ def plan_many(
             default, where the model's bodies are.
         **settings: as for `plan`, such as `optimizer`.
     """
-    if not isinstance(problem, cbo_envs.Problem):
-        raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
+    prepare_for("plan_many", problem)
     count = checks.whole("count", count, maximum=MOST_COUNT)
     budget = checks.whole("max_evals", max_evals, minimum=1000 * count * problem.rollouts_per_plan)
     if features is not None and not callable(features):
         raise ValueError(f"features must be a function of a Rollout, got {checks.shown(features)}.")
     rng = np.random.default_rng([checks.whole("seed", seed, 0), 6])
     with stage(f"Planning up to {count} motions", budget, progress) as shown:
-        herd, motions = _Herd(problem, features, rng, shown, settings), list[_Motion]()
+        searcher, motions = _MotionSearch(problem, features, rng, shown, settings), list[_Motion]()
         with contextlib.suppress(KeyboardInterrupt):
-            motions.extend(herd.explore(budget, count))
-            motions = herd.refined(herd.distinct(motions, 2 * count + 1), SECOND_SHARE, is_last=False)
-            motions = herd.refined(herd.distinct(herd.without_the_poor(motions), count), 1.0, is_last=True)
+            motions.extend(searcher.explore(budget, count))
+            motions = searcher.refined(searcher.distinct(motions, 2 * count + 1), SECOND_SHARE, is_last=False)
+            motions = searcher.refined(
+                searcher.distinct(searcher.without_the_poor(motions), count), 1.0, is_last=True
+            )
         if not motions:
             raise KeyboardInterrupt
-        best, *others = herd.distinct(herd.without_the_poor(motions), count)
+        best, *others = searcher.distinct(searcher.without_the_poor(motions), count)
         shown.done = budget
     if not best.result.feasible:
         warnings.warn(f"No feasible plan was found. The nearest has {best.result.violations}.", stacklevel=2)
     kept = [best, *(motion for motion in others if motion.has_settled and motion.result.feasible)]
-    return [dataclasses.replace(motion.result, evaluations=herd.spent) for motion in kept]
+    return [dataclasses.replace(motion.result, evaluations=searcher.spent) for motion in kept]
 
 
 def _nearby(search: Search, scale: float) -> None:
@@ -108,31 +110,28 @@ def _on_tails(search: Search) -> None:
     tails.refine(search, first_spread(search), search.plans_left)
 
 
-class _Herd:
+class _MotionSearch:
     """Searches and compares motions, and counts the rollouts of both. `shown.total` is the budget."""
 
     def __init__(
         self, problem: cbo_envs.Problem, features: Any, rng: np.random.Generator, shown: Stage, settings: Any
     ) -> None:
-        self._given, self._features, self._rng, self._shown, self._settings = (
-            problem,
-            features,
-            rng,
-            shown,
-            settings,
-        )
-        self._look = problem.rollouts_per_plan * (5 if problem.task.constraint_names else 1)  # at one plan
-        self.spent, self._problem, self._topples = 0, problem, False
-        self._size = 1.0  # how far the first search moved, in units of sigma0
+        self.spent = 0
+        self._given = self._problem = problem  # the second gets penalties for any constraints
+        self._features, self._settings = features, settings
+        self._rng, self._shown = rng, shown
+        self._rollouts_to_inspect = problem.rollouts_per_plan * (5 if problem.task.constraint_names else 1)
+        self._topples = False
+        self._first_move = 1.0  # how far the first search moved, in units of sigma0
         self._first_cost = math.inf
 
     def _weigh_constraints(self, plan: np.ndarray) -> None:
         problem = self._given
         if problem.has_open_constraints:
             scales = constraint_scales.scales(
-                problem, plan, self._rng, self._weighted_costs, NEARBY * self._size
+                problem, plan, self._rng, self._weighted_costs, NEARBY * self._first_move
             )
-            missed, self.spent = problem.violations(problem.x0), self.spent + self._look
+            missed, self.spent = problem.violations(problem.x0), self.spent + self._rollouts_to_inspect
             walls = [name for name in problem.task.step_constraint_names if missed[name] <= 0]
             self._problem = problem.with_penalties(
                 {name: (WALL if name in walls else PENALTY) * scale.weight for name, scale in scales.items()}
@@ -147,8 +146,10 @@ class _Herd:
     def explore(self, budget: int, count: int) -> Iterator[_Motion]:
         """A robot that topples cannot swerve and recover. Its searches all begin at `x0`, with seeds of their own."""
         given = self._given
-        first = self._search(given, given.x0, FIRST_SHARE * budget, self._look_around)
-        self._size = max(float(np.sqrt(np.mean(((first.result.x - given.x0) / given.sigma0) ** 2))), 0.01)
+        first = self._search(given, given.x0, FIRST_SHARE * budget, self._first_search)
+        self._first_move = max(
+            float(np.sqrt(np.mean(((first.result.x - given.x0) / given.sigma0) ** 2))), 0.01
+        )
         self._weigh_constraints(first.result.x)
         problem, rollouts = self._problem, SWERVING_SHARE * (budget - self.spent)
         plans, (knots, nu) = rollouts / problem.rollouts_per_plan, problem.shape
@@ -161,7 +162,7 @@ class _Herd:
         # Straight between as many moments as a short search has, so that it can undo what is of no use.
         rows = min(knots, long_runs.LEAST_ROWS)
         shapes = splines.weights(rows, np.linspace(0, rows - 1, knots), "linear")
-        for size in self._size * np.geomspace(LEAST_SWERVE, MOST_SWERVE, pairs):
+        for size in self._first_move * np.geomspace(LEAST_SWERVE, MOST_SWERVE, pairs):
             swerve = size * problem.sigma0 * (shapes @ self._rng.normal(size=(rows, nu)))
             for side in (-1, 1):
                 x0 = np.clip(first.result.x + side * swerve, *problem.bounds or (-np.inf, np.inf))
@@ -169,7 +170,7 @@ class _Herd:
                     problem, x0, rollouts / pairs / 2, functools.partial(_nearby, scale=NEARBY * size)
                 )
 
-    def _look_around(self, search: Search) -> None:
+    def _first_search(self, search: Search) -> None:
         self._topples = auto.may_fall(search)
         if self._topples:
             auto.auto(search)
@@ -179,7 +180,7 @@ class _Herd:
     def refined(self, motions: list[_Motion], share: float, *, is_last: bool) -> list[_Motion]:
         for_comparing = len(motions) ** 2 * (2 + len(distinct.BETWEEN)) * self._given.rollouts_per_plan
         each = share * ((self._shown.total or 0) - self.spent - for_comparing) / len(motions)
-        strategy = _on_tails if self._topples else functools.partial(_nearby, scale=NEARER * self._size)
+        strategy = _on_tails if self._topples else functools.partial(_nearby, scale=NEARER * self._first_move)
         return [
             self._search(self._given if is_last else self._problem, one.result.x, each, strategy)
             for one in motions
@@ -188,14 +189,14 @@ class _Herd:
     def _search(self, problem: cbo_envs.Problem, x0: np.ndarray, rollouts: float, strategy: Any) -> _Motion:
         arguments = {
             "seed": int(self._rng.integers(2**31)),
-            "max_evals": max(int(rollouts), 10 * self._look) - self._look,
+            "max_evals": max(int(rollouts), 10 * self._rollouts_to_inspect) - self._rollouts_to_inspect,
         }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No feasible plan")
             result = plan(problem, x0=x0, **arguments | {"strategy": strategy} | self._settings)
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        self._shown.done = self.spent = self.spent + result.evaluations + self._look
+        self._shown.done = self.spent = self.spent + result.evaluations + self._rollouts_to_inspect
         rollout = problem.rollout(result.x)
         features, is_judged = distinct.features_of(problem, rollout, self._features), problem is self._given
         return _Motion(

@@ -1,7 +1,5 @@
 """`cbo mpc`: control a task's environment, and say how long planning took."""
 
-import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +17,6 @@ from cbo_plan import Controller, run_episode
 
 MAX_CONTROLS = 100_000
 MAX_VIDEO_SECONDS = 385  # the frames that `render_plan` holds
-
-
-@contextlib.contextmanager
-def _naming(flags: str) -> Iterator[None]:
-    """A task's limits speak of its own options, which the user did not give."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"With {flags}: {error}") from None
 
 
 def _count_controls(duration: float, interval: float, has_video: bool) -> int:
@@ -63,31 +52,25 @@ def control_task(
     options = recipe.options | options
     robust = options.pop("robust", None)
     task = cbo_envs.make_task(names.load_task(name), **options)
-    defaults = {"duration": task.horizon, "horizon": task.horizon, "knots": task.num_knots} | recipe.timing
-    times = defaults | {
-        key: checks.positive(f"--{key}", value) for key, value in timing.items() if value is not None
-    }
-    interval = times.get("interval", times["horizon"] / times["knots"])
+    times = {"duration": task.horizon, "interval": task.knot_interval} | recipe.timing
+    times |= {key: checks.positive(f"--{key}", value) for key, value in timing.items() if value is not None}
+    interval = times["interval"]
     steps = _count_controls(times["duration"], interval, out is not None)
 
-    with _naming(f"--horizon {times['horizon']:g} and --knots {times['knots']:g}"):
-        ahead = cbo_envs.make_task(task, horizon=times["horizon"], num_knots=int(times["knots"]))
-    model = cbo_envs.make_problem(ahead, seed, backend, robust=robust)
+    model = cbo_envs.make_problem(task, seed, backend, robust=robust)
     if backend == "auto" and model.backend == "simd":  # search in float32, and let C MuJoCo be the plant
         model, backend = model.on_backend("simd32"), "mujoco"
-    if (
-        timing["horizon"] is not None
-        and isinstance(task, cbo_envs.MujocoTask)
-        and "noise_floor" not in settings
-    ):
-        settings = {"lookahead": times["horizon"]} | settings
     controller = Controller(
         model, interval, names.optimizer_name(optimizer), seed=seed, **recipe.settings | settings
     )
     # A delay acts within a control step, so the plant then takes its controls at every physics step.
     parts = controller.model.task.steps_per_knot if controller.delay else 1
-    with _naming(f"--duration {times['duration']:g} and --interval {interval:g}"):
+    try:
         plant = task.replace(horizon=steps * interval, num_knots=steps * parts, interpolation="zero")
+    except ValueError as error:  # a task's limits speak of its own options, which the user did not give
+        raise ValueError(
+            f"With --duration {times['duration']:g} and --interval {interval:g}: {error}"
+        ) from None
     env = TaskEnv(plant, backend)
     episode = run_episode(env, controller, seed, delay=controller.delay)
 
@@ -100,7 +83,7 @@ def control_task(
     print(
         f"Planning a step: median {median:.1f} ms, 95th percentile {worst:.1f} ms, against "
         f"{1000 * interval:g} ms of real time: {episode.real_time_factor:.2f}×. "
-        f"{episode.rollouts:,} rollouts on {model.backend}."
+        f"{episode.rollouts:,} rollouts on {controller.model.backend}."
     )
     if out is not None:
         cbo_envs.save_animation(cbo_envs.render_plan(problem, played), out)

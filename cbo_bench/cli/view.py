@@ -164,8 +164,6 @@ def live_page(name: str, seed: int, backend: str, options: dict[str, Any], contr
     interval = timing.get("interval")
     if control.interval is not None:
         interval = checks.positive("--interval", control.interval)
-    if "horizon" in timing:
-        options = {"horizon": timing["horizon"], "num_knots": int(timing["knots"])} | options
     with stage("Building the controller"):
         problem = cbo_envs.make_problem(names.load_task(name), seed, backend, **options)
         if backend == "auto" and problem.backend == "simd":

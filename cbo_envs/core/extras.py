@@ -6,7 +6,7 @@
     ended                        whether the task's `terminate` has held
     weights                      a factor for each of the task's `term_names`
     model, disturbances          a randomized plant's fields of MjModel; its delay, pushes and sensor noise
-    feedback                     a `cbo_sim.Feedback`, only in a call of `closed_loop/guided.py`
+    feedback                     a `cbo_sim.Feedback`, in a follower's rollouts: see `closed_loop/guided.py`
 
 They travel in the state, so other values compile nothing, and a copy of the state is still a snapshot. The
 functions here take one state or a batch, in NumPy or in `jax.numpy`.

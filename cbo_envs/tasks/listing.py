@@ -20,8 +20,8 @@ class Listing:
         task_class: its constructor takes keyword options only, all with defaults.
         recipe: the defaults of `cbo solve` and studies: the budget `max_evals`, the settings `shared` by all
             optimizers, and the best known `optimizer` with its own `settings`.
-        control_recipe: the defaults of `cbo mpc`: the task's `options`, the `timing` (`duration`, `interval`,
-            `horizon` and `knots`), and the controller's `settings`.
+        control_recipe: the defaults of `cbo mpc`: the task's `options`, the `timing` (`duration` and
+            `interval`), and the controller's `settings`.
         downloaded_controls: the number of controls, if the model is a download. Lists then need not make the task.
     """
 

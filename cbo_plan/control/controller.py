@@ -1,5 +1,7 @@
 """Receding-horizon control with any optimizer."""
 
+import functools
+import math
 import time
 import warnings
 from collections.abc import Mapping
@@ -9,20 +11,16 @@ import jax
 import numpy as np
 
 import cbo_envs
-import cbo_opt
 from cbo_common import checks
-from cbo_common.checks import broadcast
-from cbo_common.compile_cache import keep_compiled_code
-from cbo_common.forks import refuse_in_fork
-from cbo_plan.control.models import affordable_effort, on_quick_physics, with_a_knot_a_step
-from cbo_plan.control.noise import Knots
-from cbo_plan.control.replanners import Replanner, ShiftedPopulation, SmoothCorrections
+from cbo_envs import splines
+from cbo_plan.control.models import affordable_effort, lookahead_problem, on_quick_physics
+from cbo_plan.control.noise import MOST_SCALE, Noise
 from cbo_plan.search import constraint_scales
-from cbo_plan.search.short_runs import LEAST_POPULATION, expecting_failures
+from cbo_plan.search.corrections import EXTRA_ROWS, LEAST_POPULATION, Corrections, optimizer_of_corrections
+from cbo_plan.search.options import prepare_for
 
-NOISE_FLOOR = 0.2
 PENALTY = 1000.0  # on a constraint, over the weight at which it would count as much as the cost
-EFFORT_ON_OWN_KNOTS = 4, 128  # iterations and population
+RETURN_TO_X0 = 0.3  # the share of the way that a plan's new last knots go
 
 
 class Controller:
@@ -32,24 +30,25 @@ class Controller:
         problem: the planning model. It may be robust.
         control_interval: seconds between calls.
         iterations: batches for each call. By default they and the `population` follow the model's size.
-        lookahead: seconds to plan over. By default the problem's horizon, or 0.6 if that is over 1.5 and there is
-            a running cost.
+        lookahead: seconds to plan over. By default the problem's horizon, or 0.6 if that is over 1.5 and the task is
+            a MuJoCo one with a running cost.
         deadline: seconds that a call may take. It stops before a batch that would be late, but scores at least one.
         delay: seconds from a state's measurement until its control acts, up to `control_interval`. Planning starts
             from the state that the model predicts for then.
-        noise_floor: search the problem's own knots, and move the optimizer's population on in time. Each call
-            starts with at least this spread, in units of `sigma0`. Tasks that cannot be given a knot for each
-            control step, such as a `JaxTask`, are always controlled in this way.
         search_backend: plan on this backend, with the problem's own physics step. By default on the quickest
             backend, and with the longest step up to 10 ms, that a short trial finds near enough.
         **settings: for `cbo_opt.make`, such as `population` and `seed`. A `sigma0` fixes the spread.
 
     Attributes:
         model: the problem that it plans on, with its own horizon, knots, physics step and backend.
+        plan: the best plan of the last call, on `model`.
         samples: the last batch of plans, best first.
         last_step_failed: whether every rollout of the last call failed, so that it went on with the plan before.
         rollouts: all so far.
     """
+
+    control_interval: float | None
+    _widest_noise = MOST_SCALE
 
     def __init__(
         self,
@@ -61,79 +60,62 @@ class Controller:
         lookahead: float | None = None,
         deadline: float | None = None,
         delay: float = 0.0,
-        noise_floor: float | None = None,
         search_backend: str | None = None,
         **settings: Any,
     ) -> None:
-        refuse_in_fork("A Controller")
-        keep_compiled_code()
-        if not isinstance(problem, cbo_envs.Problem):
-            raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
-        checks.number("control_interval", control_interval, high=problem.task.horizon, above=True)
-        checks.number("delay", delay, high=control_interval)
-        for name, value in (("lookahead", lookahead), ("deadline", deadline), ("noise_floor", noise_floor)):
-            if value is not None:
-                checks.number(name, value, above=True)
-        self.problem, self.control_interval, self.deadline, self.delay = (
-            problem,
-            control_interval,
-            deadline,
-            delay,
+        prepare_for("A Controller", problem)
+        self.problem = problem
+        self._method = optimizer
+        self.control_interval = self.interval = checks.number(
+            "control_interval", control_interval, high=problem.task.horizon, above=True
         )
-        self._method, self._noise_floor = optimizer, noise_floor
-        regridded = (
-            None if noise_floor is not None else with_a_knot_a_step(problem, control_interval, lookahead)
-        )
-        if regridded is None and lookahead not in (None, problem.task.horizon):
-            raise ValueError(
-                "With a noise_floor, or a task that cannot be given other knots, the lookahead is the problem's "
-                f"horizon, {problem.task.horizon:g} s. Change that."
-            )
-        self._corrects = regridded is not None
-        self._predictor = regridded or problem  # of delays, which a long physics step could not resolve
-        if search_backend is None:
-            may_change_step = self._corrects and not problem.task.constraint_names
-            self.model = on_quick_physics(self._predictor, may_change_step=may_change_step)
-        else:
-            self.model = self._predictor.on_backend(search_backend)
+        self.delay = checks.number("delay", delay, high=control_interval)
+        self.deadline = None if deadline is None else checks.positive("deadline", deadline)
+        # It also predicts the state after the delay, which a long physics step could not resolve.
+        self._exact_model = self._lookahead_problem(lookahead)
+        self.model = on_quick_physics(self._exact_model, search_backend)
 
-        usual = affordable_effort(self.model, control_interval) if self._corrects else EFFORT_ON_OWN_KNOTS
-        self._iterations = checks.whole("iterations", usual[0] if iterations is None else iterations)
-        population = checks.whole("population", settings.get("population", usual[1]))
-        if self._corrects:
-            population = max(population, LEAST_POPULATION)
-            settings = _on_the_models_knots(settings, problem, self.model)
-        # Schedules span one control step.
-        self._settings = settings | {"population": population, "max_evals": self._iterations * population}
+        usual_iterations, usual_population = affordable_effort(self.model, self.interval)
+        self._iterations = checks.whole("iterations", usual_iterations if iterations is None else iterations)
+        population = checks.whole("population", settings.pop("population", usual_population))
+        self._population = max(population, LEAST_POPULATION)
+        sigma0, bounds = settings.pop("sigma0", None), settings.pop("bounds", None)
+        self._sigma0 = None if sigma0 is None else self._on_the_models_knots("sigma0", sigma0)
+        self._bounds: Any = self.model.bounds or (-np.inf, np.inf)
+        if bounds is not None:
+            self._bounds = tuple(self._on_the_models_knots("bounds", side) for side in bounds)
+        self._settings = settings
         self.rollouts = 0
         self._reference_counts_from_a_call = False
         self.reset()
 
+    def _lookahead_problem(self, lookahead: float | None) -> cbo_envs.Problem:
+        return lookahead_problem(self.problem, self.interval, lookahead)
+
+    def _on_the_models_knots(self, name: str, value: Any) -> np.ndarray:
+        """A setting that may have a row for each of the problem's knots."""
+        times = np.arange(self.model.shape[0]) * self.model.task.knot_interval
+        rows = np.minimum(times / self.problem.task.knot_interval + 1e-9, self.problem.shape[0] - 1).astype(
+            int
+        )
+        return checks.broadcast(name, value, self.problem.shape)[rows]
+
     def reset(self) -> None:
         """Forget the plan, for a new episode. The weights and the reference stay, and nothing is compiled again."""
-        self._replanner: Replanner
-        if self._corrects:
-            space = Knots(self.model.x0, self.model.sigma0, self.model.bounds, self.control_interval)
-            self._replanner = SmoothCorrections(space, self._method, self._iterations, self._settings)
-        else:
-            floor = self._noise_floor or NOISE_FLOOR
-            self._replanner = ShiftedPopulation(
-                self.model, self.control_interval, self._method, floor, self._settings
-            )
+        self._noise = Noise(
+            self.model, self._sigma0, self._iterations, self._population - EXTRA_ROWS, self._widest_noise
+        )
+        variables = self._noise.rows, self.model.shape[1]
+        self.optimizer = optimizer_of_corrections(
+            self._method, variables, self._population, self._iterations, self._settings
+        )
+        self.plan = np.array(self.model.x0)
+        self._warm_starts = np.stack([self.plan, self.plan])  # the next search's centre, and one more to try
         self.samples, self.last_step_failed = self.plan[None], False
         self._last_control: np.ndarray | None = None
         self._penalties: dict[str, float] | None = None
         self._last_problem = self.model
         self._reference_starts_next = self._reference_counts_from_a_call
-
-    @property
-    def optimizer(self) -> cbo_opt.Optimizer:
-        return self._replanner.optimizer
-
-    @property
-    def plan(self) -> np.ndarray:
-        """The best plan of the last call, on `model`."""
-        return self._replanner.plan
 
     @property
     def violations(self) -> dict[str, float]:
@@ -159,83 +141,91 @@ class Controller:
         """The control to apply.
 
         `state` is an `MjData`, a dict with at least `qpos` and `qvel`, or the task's own state. Goals that are mocap
-        bodies are read from it. A dict without a `time` is taken to be one control interval after the last.
+        bodies are read from it. Applied forces are not, as nothing says how long a push lasts: they stay those of the
+        problem's start. A dict without a `time` is taken to be one control interval after the last.
         """
-        started = time.perf_counter()
-        problem = self._last_problem = self._problem_at(state)
-        if problem.has_open_constraints:
-            problem = self._with_penalties(problem)
+        started, task = time.perf_counter(), self.model.task
+        self._last_problem = self._problem_at(state)
         if self._last_control is not None:
-            self._replanner.move_on()
-        self.last_step_failed = not self._search(problem, started)
-        if self.last_step_failed:
-            warnings.warn(
-                "Every rollout of this control step failed, so the controller goes on with its last plan.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        self._last_control = self._replanner.control()
+            self._move_on(self.interval)
+        self._replan(self._last_problem, started)
+        # The plant holds one control, so it gets the plan's mean over the interval.
+        moments = np.arange(0, self.interval - 1e-9, task.timestep) / task.knot_interval
+        self._last_control = splines.interpolate(self.plan, moments, task.interpolation).mean(axis=0)
         return self._last_control.copy()
 
     def _problem_at(self, state: Any) -> cbo_envs.Problem:
-        is_mujoco = isinstance(self.model.task, cbo_envs.MujocoTask)
-        if is_mujoco and isinstance(state, Mapping) and self._last_control is not None:
-            state = {"time": self._time + self.control_interval, "ctrl": self._last_control} | dict(state)
-        problem = self.model.starting_at(state)
-        for path, leaf in jax.tree.leaves_with_path(problem.start):
+        task, usual = self.model.task, self.model.start
+        start = task.complete(state, usual)
+        for path, leaf in jax.tree.leaves_with_path(start):
             if not np.isfinite(leaf).all():
                 raise ValueError(f"state{jax.tree_util.keystr(path)} holds a NaN or infinity.")
-        self._time: Any = problem.start["time"] if is_mujoco else None
+        if isinstance(task, cbo_envs.MujocoTask):
+            if isinstance(state, Mapping) and self._last_control is not None:
+                expected = {"time": self._time + self.interval, "ctrl": self._last_control}
+                start = task.complete(expected | dict(state), usual)
+            start |= {field: usual[field] for field in ("qfrc_applied", "xfrc_applied")}
+            self._time: float = float(start["time"])
         if self._reference_starts_next:
-            self.model = self.model.with_reference(
-                self.model.start["reference"], start_time=float(problem.start["time"])
+            self.model = self.model.with_reference(usual["reference"], start_time=self._time)
+            self._reference_starts_next = False
+        if self.delay:
+            held = self.model.x0[0] if self._last_control is None else self._last_control
+            start = self._exact_model.starting_at(start).after_holding(held, self.delay).start
+        return self.model.starting_at(start)
+
+    def _move_on(self, seconds: float) -> None:
+        """The warm start. Knots that last one interval move on exactly, and any others by interpolation."""
+        task, x0 = self.model.task, self.model.x0
+        knots = round(seconds / task.knot_interval, 9)
+        # A held knot that moves by part of its length becomes its mean over the new one, which is a linear mix.
+        kind = "cubic" if task.interpolation == "cubic" else "linear"
+        plans = splines.shift(np.stack([self.plan, *self._warm_starts]), knots, kind)
+        past_the_end = np.clip(np.arange(1 - len(x0), 1) + knots, 0, 1)[:, None]
+        plans = np.clip(plans + RETURN_TO_X0 * past_the_end * (x0 - plans), *self._bounds)
+        self.plan, self._warm_starts = plans[0], plans[1:]
+        self.optimizer.shift(np.zeros((self._noise.rows, self._noise.rows)), 1.0)  # back to no correction
+
+    def _replan(self, problem: cbo_envs.Problem, started: float) -> None:
+        if problem.has_open_constraints:
+            problem = self._with_penalties(problem)
+        noise, score = self._noise, functools.partial(self._costs, problem)
+        center, other = self._warm_starts
+        run = Corrections(self.optimizer, noise.mixing, center, self._bounds, other - center)
+        batches = []
+        for iteration in range(self._iterations):
+            batch_started = time.perf_counter()
+            run.iterate(score, noise.width(iteration), noise.stretch(iteration))
+            run.undo_a_bad_move()
+            batches.append((run.offsets, run.costs))
+            now = time.perf_counter()
+            if self.deadline is not None and (now - started) + (now - batch_started) > self.deadline:
+                break
+        self.samples = run.plans[np.argsort(run.costs)]
+        self.last_step_failed = math.isinf(run.best_cost)
+        if self.last_step_failed:
+            message = (
+                "Every rollout of this control step failed, so the controller goes on with its last plan."
             )
-            problem, self._reference_starts_next = self.model.starting_at(state), False
-        if not self.delay:
-            return problem
-        held = self.model.x0[0] if self._last_control is None else self._last_control
-        return problem.starting_at(self._predictor.starting_at(state).after_holding(held, self.delay).start)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            return
+        noise.learn(run.evidence(), batches)
+        # The centre's last move has not been scored. It is trusted only while the centre beats all samples.
+        is_trusted = run.costs[-EXTRA_ROWS:].min() == run.best_cost
+        self.plan = run.best
+        self._warm_starts = np.stack([run.center, run.best] if is_trusted else [run.best, run.center])
+
+    def _costs(self, problem: cbo_envs.Problem, plans: np.ndarray) -> np.ndarray:
+        self.rollouts += len(plans) * problem.rollouts_per_plan
+        return np.asarray(problem.cost(plans), float)
 
     def _with_penalties(self, problem: cbo_envs.Problem) -> cbo_envs.Problem:
         """They are weighed at an episode's first state."""
 
         def cost(weights: dict[str, float], plans: np.ndarray) -> np.ndarray:
-            self.rollouts += len(plans) * problem.rollouts_per_plan
-            return np.asarray(problem.with_penalties({}).with_weights(weights).cost(plans), float)
+            return self._costs(problem.with_penalties({}).with_weights(weights), plans)
 
         if self._penalties is None:
             scales = constraint_scales.scales(problem, problem.x0, np.random.default_rng(0), cost)
             self._penalties = {name: PENALTY * scale.weight for name, scale in scales.items()}
         return problem.with_penalties(self._penalties)
-
-    def _search(self, problem: cbo_envs.Problem, started: float) -> bool:
-        """Whether any rollout was sound."""
-        was_sound = False
-        for _ in range(self._iterations):
-            batch_started, plans = time.perf_counter(), self._replanner.ask()
-            costs = np.asarray(problem.cost(plans), float)
-            self.rollouts += len(plans) * problem.rollouts_per_plan
-            with expecting_failures(costs):
-                self._replanner.tell(plans, costs)
-            was_sound |= bool(np.isfinite(costs).any())
-            now = time.perf_counter()
-            if self.deadline is not None and (now - started) + (now - batch_started) > self.deadline:
-                break
-        self.samples = plans[np.argsort(costs)]
-        return was_sound
-
-
-def _on_the_models_knots(
-    settings: dict[str, Any], problem: cbo_envs.Problem, model: cbo_envs.Problem
-) -> dict[str, Any]:
-    """`settings`, whose `sigma0` and `bounds` may have a row for each of the problem's knots."""
-    times = np.arange(model.shape[0]) * model.task.knot_interval
-    rows = np.minimum(times / problem.task.knot_interval, problem.shape[0] - 1).astype(int)
-    settings = dict(settings)
-    if "sigma0" in settings:
-        settings["sigma0"] = broadcast("sigma0", settings["sigma0"], problem.shape)[rows]
-    if settings.get("bounds") is not None:
-        settings["bounds"] = tuple(
-            broadcast("bounds", side, problem.shape)[rows] for side in settings["bounds"]
-        )
-    return settings

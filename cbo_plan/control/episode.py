@@ -38,10 +38,9 @@ def run_episode(
     control interval and the delay must be whole numbers of the environment's steps.
     """
     plant: Any = env.unwrapped
-    checks.number("delay", delay, high=controller.control_interval)
-    period = _in_steps(
-        "the controller's control_interval", controller.control_interval, plant.task.knot_interval
-    )
+    interval = controller.control_interval or plant.task.knot_interval
+    checks.number("delay", delay, high=interval)
+    period = _in_steps("the controller's control_interval", interval, plant.task.knot_interval)
     lag = _in_steps("delay", delay, plant.task.knot_interval)
     controller.reset()
     observations, seconds = [env.reset(seed=seed)[0]], []
@@ -64,7 +63,7 @@ def run_episode(
         cost=cost,
         success=info.get("is_success"),
         planning_seconds=np.array(seconds),
-        control_interval=controller.control_interval,
+        control_interval=interval,
         rollouts=controller.rollouts - rollouts_before,
     )
 

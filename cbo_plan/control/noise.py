@@ -3,76 +3,84 @@
 Its size, and each actuator's share, follow the rules of `search/spread.py`. Its course in time is learned too: if the
 samples with much of some pattern over the lookahead are the worse ones, that pattern gets less of the noise. An
 unstable system needs that, as nearly all patterns topple it.
+
+A few samples are scouts. Each moves a few actuators far, up to `sigma0`, and so finds a contact or a side step that
+small corrections never make. One that moved all of a humanoid's joints that far would only fall.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
-from cbo_plan.search.short_runs import EXTRA_ROWS
-from cbo_plan.search.spread import Evidence, Spread, blame, mixing
+from cbo_envs import Problem
+from cbo_plan.search.corrections import EXTRA_ROWS
+from cbo_plan.search.spread import Evidence, Spread, mixing
 
-ROWS = 6  # of variables: corrections are linear between this many moments
+LEAST_ROWS, ROW_SECONDS = 6, 0.25  # corrections are linear between so many moments, at most so far apart
 FRONT_SPREAD = 0.5  # of the first knot, over that of the last
-FIRST_SCALE = 0.2  # in units of sigma0
-BALANCE = 4.0  # of the noise's price, over the gain of one batch
-HASTE, SHARE_HASTE = 0.5, 0.3  # of learning from one step, over that from a window of `plan`
-LEAST_SCALE, MOST_SCALE, SCOUT_SHARE, ELITE = 1e-3, 1.0, 0.5, 0.2
-PATTERN_RATE, FORGETTING = 0.6, 1e-5
-
-
-class Knots(NamedTuple):
-    """A space of plans with a knot for each control step of `interval` seconds."""
-
-    x0: np.ndarray
-    sigma0: Any
-    bounds: tuple[np.ndarray, np.ndarray] | None
-    interval: float
+FIRST_SCALE, LEAST_SCALE, MOST_SCALE = 0.2, 1e-3, 1.0  # in units of sigma0
+NARROWING = 2.0  # over a step's batches
+# The noise's price over the gain of one batch, for each root of samples × variables. The mean of many samples in many
+# dimensions cancels most of their noise, so they can afford more of it.
+BALANCE = 1 / 12
+SHARE_HASTE = 0.3  # of learning the actuators' shares from one step, over that from a window of `plan`
+SCOUTS, SCOUTED_ACTUATORS = 8, 3
+SCOUT_SHARE = 0.5  # of a winning scout's size, to which the noise grows at once
+ELITE, PATTERN_RATE, FORGETTING = 0.2, 0.6, 1e-5
+AMPLE_EVIDENCE = (
+    150  # samples × actuators. From less, patterns are learned more slowly, or chance would rule some out
+)
 
 
 class Noise:
-    """Turns an optimizer's variables `(rows, nu)` into corrections to a plan. A `sigma0` fixes its size."""
+    """For batches of `samples` plans of `model`. A `sigma0` fixes its size, which is otherwise at most `widest`."""
 
-    widest = MOST_SCALE
-
-    def __init__(self, space: Knots, sigma0: Any) -> None:
-        knots, nu = space.x0.shape
-        self.adapts, self.rows = sigma0 is None, min(ROWS, knots)
-        self._spread = Spread(FIRST_SCALE if self.adapts else 1.0, np.ones(nu), self.adapts, BALANCE)
-        self._sigma0 = (space.sigma0 if self.adapts else sigma0) * np.linspace(FRONT_SPREAD, 1, knots)[
-            :, None
-        ]
-        self._mixing = mixing(knots, space.interval, self.rows)
+    def __init__(self, model: Problem, sigma0: Any, iterations: int, samples: int, widest: float) -> None:
+        task, adapts = model.task, sigma0 is None
+        rows = max(LEAST_ROWS, round(task.horizon / ROW_SECONDS))
+        self._smoothing = mixing(task.num_knots, task.knot_interval, rows)
+        self.rows = self._smoothing.shape[1]
         self._patterns = np.eye(self.rows)  # a root of the rows' covariance, whose mean variance is 1
+        self._pattern_rate = PATTERN_RATE * min(1, samples * task.nu / AMPLE_EVIDENCE)
+        balance = BALANCE * math.sqrt(samples * self.rows * task.nu)
+        self._spread = Spread(FIRST_SCALE if adapts else 1.0, np.ones(task.nu), adapts, balance, widest)
+        ramp = np.linspace(FRONT_SPREAD, 1, task.num_knots)[:, None]
+        self._sigma0 = ramp * (model.sigma0 if adapts else sigma0)
+        self._narrowing = np.geomspace(1, 1 / NARROWING, iterations)
+        self._samples = samples
+        self._rng = np.random.default_rng(0)
 
     @property
-    def scale(self) -> float:
-        return self._spread.scale
+    def mixing(self) -> np.ndarray:
+        return self._smoothing @ self._patterns
 
-    def corrections(self, offsets: np.ndarray) -> np.ndarray:
-        return self.scale * self._spread.shares * self._sigma0 * (self._mixing @ self._patterns @ offsets)
+    def width(self, iteration: int) -> np.ndarray:
+        return self._narrowing[iteration] * self._spread.scale * self._spread.shares * self._sigma0
 
-    def learn(self, batches: list[tuple[np.ndarray, np.ndarray]], best_cost: float) -> None:
-        """From a step's batches: the samples' offsets from the mean, and their costs, with the mean's last."""
-        if not batches or not np.isfinite(best_cost):
-            return
-        prices = [float(np.sort(costs[:-EXTRA_ROWS])[len(x) // 2]) - float(costs[-1]) for x, costs in batches]
-        price = float(np.sort(np.nan_to_num(prices, posinf=np.inf))[len(batches) // 2])
-        gain = (float(batches[0][1][-1]) - best_cost) / len(batches)
-        blamed = sum(blame(x, costs[:-EXTRA_ROWS]) for x, costs in batches)
-        offsets, costs = batches[0]
+    def stretch(self, iteration: int) -> np.ndarray | None:
+        """`(samples, 1, nu)`: factors that make scouts of the last samples."""
+        scouts, nu = min(SCOUTS, self._samples // 4), len(self._spread.shares)
+        if iteration or not self._spread.adapts:
+            return None
+        moves = self._rng.permuted(np.tile(np.arange(nu) < SCOUTED_ACTUATORS, (scouts, 1)), axis=1)
+        farthest = 1 / self._spread.scale
+        nearest = min(math.sqrt(max(1, nu / SCOUTED_ACTUATORS)), farthest)  # as long as a usual sample
+        factors = moves * np.geomspace(nearest, farthest, scouts)[:, None]
+        return np.vstack([np.ones((self._samples - scouts, nu)), factors])[:, None]
+
+    def learn(self, evidence: Evidence, batches: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """From a step's batches: the `offsets` and `costs` of `Corrections`."""
+        spread, (offsets, costs) = self._spread, batches[0]
         best = int(costs.argmin())
-        reach = self.scale * np.sqrt(np.mean(offsets[best] ** 2)) if best < len(offsets) and gain > 0 else 0
-        self._spread.learn(Evidence(price, gain, SHARE_HASTE * np.asarray(blamed)), HASTE)
-        if self.adapts:  # a scout that wins shows at once how far the plan is from a good one
-            self._spread.scale = float(
-                np.clip(self.scale, max(LEAST_SCALE, SCOUT_SHARE * reach), self.widest)
-            )
-        self._learn_patterns(sum(_pattern_blame(x, costs[:-EXTRA_ROWS]) for x, costs in batches))
+        has_won = best < len(offsets) and costs[best] < costs[-1]
+        reach = spread.scale * np.sqrt(np.mean(offsets[best] ** 2)) if has_won else 0.0
+        spread.learn(Evidence(evidence.price, evidence.gain / len(batches), SHARE_HASTE * evidence.blame))
+        if spread.adapts:
+            spread.scale = float(np.clip(spread.scale, max(LEAST_SCALE, SCOUT_SHARE * reach), spread.widest))
 
-    def _learn_patterns(self, blamed: Any) -> None:
-        values, vectors = np.linalg.eigh(blamed)
-        root = self._patterns @ vectors * np.exp(-PATTERN_RATE * values / 2)
+        values, vectors = np.linalg.eigh(sum(_pattern_blame(x, costs[:-EXTRA_ROWS]) for x, costs in batches))
+        root = self._patterns @ vectors * np.exp(-self._pattern_rate * values / 2)
         covariance = root @ root.T * self.rows / np.sum(root**2)
         # Without forgetting, a calm spell would rule out patterns that the next goal needs.
         self._patterns = np.linalg.cholesky((1 - FORGETTING) * covariance + FORGETTING * np.eye(self.rows))

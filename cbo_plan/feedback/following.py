@@ -1,10 +1,11 @@
-"""`follow`: sampling MPC that stays on a plan.
+"""`follow`: a `Controller` whose cost is to stay on a plan, and whose plans are corrections to that plan's controls.
 
-It searches smooth corrections to the plan's controls. The plan's gains act inside every rollout, so a rollout does not
-drift off as an open one would, and with no correction the follower is the policy.
+The plan's gains act inside every rollout, so a rollout does not drift off as an open one would, and with no correction
+the follower is the policy.
 """
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,22 +15,19 @@ from numpy.typing import ArrayLike
 
 import cbo_envs
 from cbo_common import checks
-from cbo_envs.closed_loop.guided import Guided, on_coordinates, on_the_side_of
-from cbo_envs.core.mujoco_fields import state_of
-from cbo_envs.core.mujoco_task import as_mujoco
-from cbo_envs.core.task import State
-from cbo_plan.control.noise import Knots
-from cbo_plan.control.replanners import SmoothCorrections
-from cbo_plan.feedback.fitting import control_scales
+from cbo_envs.backends.selection import quick_backends
+from cbo_envs.closed_loop.feedback import ON_A_STEP
+from cbo_envs.closed_loop.guided import on_coordinates, on_the_side_of
+from cbo_envs.core.mujoco_fields import APPLIED_FORCES, state_of
+from cbo_plan.control.controller import Controller
+from cbo_plan.control.models import LEAST_BATCHES, affordable_rollouts
 from cbo_plan.feedback.policy import Policy
 from cbo_plan.feedback.stabilizing import stabilize
 from cbo_plan.feedback.staying import reference_rows, staying_task
-from cbo_plan.search.short_runs import expecting_failures
 
 INTERVAL, LOOKAHEAD, TICK = 0.04, 0.6, 0.01  # seconds: between searches, of each, and between its commands
-BATCHES, POPULATION, LEAST_POPULATION = 3, 128, 32
-WIDEST = 0.4  # of the noise, in units of sigma0
-WORK_RATE = 1.2e7  # physics steps times degrees of freedom, in a second on two cores
+LEAST_POPULATION, MOST_POPULATION = 32, 128
+FEEDBACK_OVERHEAD = 7 / 6  # the work of a rollout with gains, over that of an open one
 STRONGEST_PULL = 0.7  # in units of sigma0. Far from the plan, gains would saturate and drown the corrections
 PROBES, PROBE_SPREAD = 8, 0.05
 TASK_SHARE = 0.15  # how much the task's costs vary between rollouts, over how much the distance does
@@ -55,127 +53,120 @@ def follow(
     return Follower(problem, plan, checks.whole("seed", seed, 0))
 
 
-class Follower:
+class Follower(Controller):
     """What `follow` returns. It remembers its corrections, so it drives one plant at a time.
 
     Attributes:
         policy: the plan and its gains.
+        model: the task of staying on the plan, with a knot for each command. `plan` holds the latest corrections.
         interval: the seconds after which `act` searches again.
-        rollouts: all so far.
+        control_interval: that of the policy's `rate`. Without one it is None, and `act` may be called at any rate.
     """
 
-    def __init__(self, problem: cbo_envs.Problem, policy: Policy, seed: int) -> None:
-        task = as_mujoco(problem.task)
-        self.problem, self.policy, self._seed, self.rollouts = problem, policy, seed, 0
-        self._tick = max(1, round((1 / policy.rate if policy.rate else TICK) / task.timestep))  # in steps
-        self._ticks_a_knot = max(1, round(INTERVAL / (self._tick * task.timestep)))
-        self.interval = self._ticks_a_knot * self._tick * task.timestep
-        knots = max(2, round(LOOKAHEAD / self.interval))
-        self._ticks = knots * self._ticks_a_knot
-        self._task = staying_task(problem, self._ticks, self._tick * task.timestep)
-        self._guided, self._like = Guided(self._task), self._task.start(np.random.default_rng(0))
-        self._space = Knots(np.zeros((knots, task.nu)), control_scales(task) / 2, None, self.interval)
-        work = BATCHES * self._ticks * self._tick * (task.model.nv + 4)
-        self._population = int(
-            np.clip(WORK_RATE * self.interval / work // 32 * 32, LEAST_POPULATION, POPULATION)
-        )
-        self._trust = 1.0  # the factor on the gains
-        self._weights = self._balanced_weights()
-        self.reset()
+    _widest_noise = 0.4
 
-    @property
-    def plan(self) -> np.ndarray:
-        return self.policy.plan
+    def __init__(self, problem: cbo_envs.Problem, policy: Policy, seed: int) -> None:
+        self.policy = policy
+        timestep = problem.task.timestep
+        tick = timestep * max(1, round((1 / policy.rate if policy.rate else TICK) / timestep))
+        interval = tick * max(1, round(INTERVAL / tick))
+        self._task = task = staying_task(problem, max(2 * interval, LOOKAHEAD), tick)
+        batch = affordable_rollouts(task, interval) / FEEDBACK_OVERHEAD / LEAST_BATCHES
+        backend = next(iter(quick_backends(task, "mujoco")[0]), "mujoco")
+        super().__init__(
+            cbo_envs.make_problem(task, backend=backend),
+            interval,
+            iterations=LEAST_BATCHES,
+            population=int(np.clip(batch - batch % LEAST_POPULATION, LEAST_POPULATION, MOST_POPULATION)),
+            search_backend=backend,
+            seed=seed,
+        )
+        self.problem = problem
+        self.control_interval = 1 / policy.rate if policy.rate else None
+        self._gain_factor = 1.0
+        self.set_weights({"task": self._task_weight(np.random.default_rng(seed))})
+
+    def _lookahead_problem(self, lookahead: float | None) -> cbo_envs.Problem:
+        """The task of staying was made with the knots that it needs."""
+        return self.problem
 
     def reset(self) -> None:
         """Forget the corrections. That also happens when the time goes back."""
-        settings = {"population": self._population, "seed": self._seed}
-        self._replanner = SmoothCorrections(self._space, "cbo-adaptive", BATCHES, settings)
-        self._replanner.noise.widest = WIDEST
+        super().reset()
         self._searched_at: int | None = None
         self._last_position = -math.inf
 
+    @property
+    def violations(self) -> dict[str, float]:
+        raise AttributeError("A follower's plans are corrections, so they have no violations. Use evaluate.")
+
+    def set_reference(self, *_: Any, **__: Any) -> None:
+        raise ValueError("A follower's reference is its plan. Call follow with another.")
+
     def act(self, state: mujoco.MjData | Mapping[str, Any]) -> np.ndarray:
         """The control `(nu,)`, for a state as `Policy.act` takes it."""
-        law, model = self.policy.feedback, self._task.model
+        feedback, task = self.policy.feedback, self._task
         position, states = self.policy.measure(state)
-        share = law.locate(position)[1]
-        given = state_of(state) if isinstance(state, mujoco.MjData) else state
         if position < self._last_position:
             self.reset()
-        self._last_position, step, knot = (
-            position,
-            math.floor(position + 1e-6),
-            self._ticks_a_knot * self._tick,
-        )
-        row = min(step, law.steps)
-        (errors,) = law.errors(model, row, share, states)
-        if self._searched_at is None or step >= self._searched_at + knot:
+        self._last_position = position
+        step = math.floor(position + ON_A_STEP)
+        row, share = feedback.locate(position)
+        (errors,) = feedback.errors(task.model, row, share, states)
+
+        steps_between = round(self.interval / task.timestep)
+        if self._searched_at is None or step >= self._searched_at + steps_between:
             if self._searched_at is not None:
-                for _ in range(min((step - self._searched_at) // knot, len(self._space.x0))):
-                    self._replanner.move_on()
-            pull = np.sqrt(np.mean((law.gain[row : row + knot] @ errors / self._space.sigma0) ** 2))
-            self._trust = STRONGEST_PULL / max(pull, STRONGEST_PULL)
-            self._search(given, step)
+                self._move_on((step - self._searched_at) * task.timestep)
+            sigma0 = np.broadcast_to(task.sigma0, task.shape)[0]
+            pulls = feedback.gain[row : row + steps_between] @ errors / sigma0
+            self._gain_factor = STRONGEST_PULL / max(np.sqrt(np.mean(pulls**2)), STRONGEST_PULL)
+            measured = state_of(state) if isinstance(state, mujoco.MjData) else state
+            self._replan(self._problem_from(measured, step), time.perf_counter())
             self._searched_at = step
-        wanted = law.ctrl[row] + self._replanner.plan[0] - self._trust * law.gain[row] @ errors
-        return np.clip(wanted, law.low[row], law.high[row])
+        correction = self.plan[(step - self._searched_at) // task.steps_per_knot]
+        wanted = feedback.ctrl[row] + correction - self._gain_factor * feedback.gain[row] @ errors
+        return np.clip(wanted, feedback.low[row], feedback.high[row])
 
-    def _search(self, given: Mapping[str, Any], step: int) -> None:
-        cost = self._cost_from(given, step, self._weights)
-        for _ in range(BATCHES):
-            corrections = self._replanner.ask()
-            costs = cost(corrections)
-            with expecting_failures(costs):
-                self._replanner.tell(corrections, costs)
-
-    def _cost_from(self, given: Mapping[str, Any], step: int, weights: np.ndarray) -> Any:
-        """The cost of a batch of corrections, from a state at this step of the plan."""
-        law, model, policy = self.policy.feedback, self._task.model, self.policy
-        steps = step + np.arange(self._ticks * self._tick + 1)
-        rows = np.minimum(steps[:-1], law.steps).reshape(self._ticks, self._tick)
-        planned = law.ctrl[rows[:, 0]] if policy.rate else law.ctrl[rows].mean(axis=1)
-        feedback, time = on_coordinates(model, law, rows[:, 0]), policy.start_time + step * model.opt.timestep
-        feedback = feedback._replace(gains=self._trust * feedback.gains)
-        start: State = {
-            field: np.asarray(given.get(field, self.problem.start[field]))
-            for field in self._like.keys() & self.problem.start.keys()
+    def _problem_from(self, measured: Mapping[str, Any], step: int) -> cbo_envs.Problem:
+        """The lookahead from this physics step of the plan. Its start holds the gains, and the plan's controls."""
+        feedback, task, policy, usual = self.policy.feedback, self._task, self.policy, self.problem.start
+        steps = step + np.arange(task.num_knots * task.steps_per_knot + 1)
+        rows = np.minimum(steps[:-1], feedback.steps).reshape(task.num_knots, -1)
+        self._planned = feedback.ctrl[rows[:, 0]] if policy.rate else feedback.ctrl[rows].mean(axis=1)
+        gains = on_coordinates(task.model, feedback, rows[:, 0])
+        now = policy.start_time + step * task.timestep
+        start = self.model.start | {
+            field: np.asarray(usual[field] if field in APPLIED_FORCES else measured.get(field, usual[field]))
+            for field in self.model.start.keys() & usual.keys() - {"weights"}
         }
+        minds_after = policy.holds_the_end or step >= feedback.steps
         start |= {
-            "time": np.array(time),
-            "qpos": on_the_side_of(model, start["qpos"], law.qpos[rows[0, 0]]),
-            "reference": reference_rows(
-                self.problem, law, steps, minds_after=policy.holds_the_end or step >= law.steps
-            ),
-            "reference_times": np.array([time, model.opt.timestep]),
-            "weights": weights,
+            "time": np.array(now),
+            "qpos": on_the_side_of(task.model, start["qpos"], feedback.qpos[rows[0, 0]]),
+            "reference": reference_rows(self.problem, feedback, steps, minds_after=minds_after),
+            "reference_times": np.array([now, task.timestep]),
+            "feedback": gains._replace(gains=self._gain_factor * gains.gains),
         }
+        return cbo_envs.Problem(task, self.model.backend, start)
 
-        def cost(corrections: np.ndarray) -> np.ndarray:
-            self.rollouts += len(corrections)
-            return self._guided.cost(
-                start, planned + corrections.repeat(self._ticks_a_knot, axis=1), feedback
-            )
+    def _costs(self, problem: cbo_envs.Problem, plans: np.ndarray) -> np.ndarray:
+        return super()._costs(problem, self._planned + plans)
 
-        return cost
-
-    def _balanced_weights(self) -> np.ndarray:
+    def _task_weight(self, rng: np.random.Generator) -> float:
         """A task's costs may have any unit. So they are scaled by how they vary, from states along the plan."""
-        law, names, rng, spreads = (
-            self.policy.feedback,
-            self._task.term_names,
-            np.random.default_rng(self._seed),
-            [],
-        )
-        noise = PROBE_SPREAD * self._space.sigma0 * rng.normal(size=(LEAST_POPULATION, *self._space.x0.shape))
-        for step in np.linspace(0, law.steps, PROBES, endpoint=False).astype(int):
-            alone = [np.array([name == term for name in names], float) for term in ("distance", "task")]
-            costs = [self._cost_from(law.state(step), step, weights)(noise) for weights in alone]
-            spreads.append([np.subtract(*np.percentile(np.nan_to_num(c), [75, 25])) for c in costs])
-        distance, task = np.mean(spreads, axis=0)
-        factor = TASK_SHARE * distance / task if 0 < task < np.inf and distance < np.inf else 0.0
-        return np.array([factor if name == "task" else 1.0 for name in names])
+        feedback, task, spreads = self.policy.feedback, self._task, []
+        no_terms = dict.fromkeys(task.term_names, 0.0)
+        hold = round(self.interval / task.knot_interval)
+        draws = rng.normal(size=(LEAST_POPULATION, *task.shape))[:, np.arange(task.num_knots) // hold]
+        for step in np.linspace(0, feedback.steps, PROBES, endpoint=False).astype(int):
+            problem = self._problem_from(feedback.state(step), step)
+            alone = [problem.with_weights(no_terms | {term: 1}) for term in ("distance", "task")]
+            costs = [np.nan_to_num(self._costs(one, PROBE_SPREAD * task.sigma0 * draws)) for one in alone]
+            spreads.append(np.subtract(*np.percentile(costs, [75, 25], axis=1)))
+        of_distance, of_task = np.mean(spreads, axis=0)
+        return TASK_SHARE * of_distance / of_task if 0 < of_task < np.inf and of_distance < np.inf else 0.0
 
     def __repr__(self) -> str:
-        work = f"{self._population} rollouts {BATCHES} times every {self.interval:.3g} s"
-        return f"<Follower on {self._guided.backend}, {work}>"
+        work = f"{self._population} rollouts {self._iterations} times every {self.interval:.3g} s"
+        return f"<Follower on {self.model.backend}, {work}>"

@@ -13,30 +13,43 @@ from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import TERMINATION
-from cbo_plan.feedback.fitting import error_weights
+from cbo_plan.feedback.fitting import control_scales, error_weights
 
 FINAL_SECONDS = 0.1  # the distance at the lookahead's end costs as much as one that lasts this long
 ENDING = 100.0  # what a second past the task's `terminate` costs
 
 
-def staying_task(problem: Problem, ticks: int, tick: float) -> MujocoTask:
-    """Its terms are "distance", "task" and "ending", and its reference has `reference_rows`."""
+def staying_task(problem: Problem, lookahead: float, tick: float) -> MujocoTask:
+    """Its terms are "distance", "task" and "ending", and its reference has `reference_rows`.
+
+    It has the task's constraints. Its knots last a `tick`, and its `x0` and `sigma0` are those of corrections.
+    """
     task, model = problem.task, as_mujoco(problem.task).model
     weights, factors = _coordinate_weights(model), problem.weights
     own_shape = problem.start["reference"].shape[1:] if "reference" in problem.start else (0,)
-    size = len(weights)
+    size, ticks = len(weights), round(lookahead / tick)
 
     def distance(state: MujocoState) -> Any:
         errors = jnp.concatenate([state.qpos, state.qvel, state.act]) - state.reference[:size]
         return state.reference[size] * weights @ errors**2
 
-    def running(state: MujocoState, control: Any) -> dict[str, Any]:
+    def as_the_task_sees(state: MujocoState) -> MujocoState:
         def read(field: str) -> Any:
             if field == "reference":
                 return state.reference[size + 3 :].reshape(own_shape)
             return jnp.zeros(model.nu) if field == "control_change" else state._read(field)
 
-        view, (is_on, is_the_end) = MujocoState(model, read), state.reference[size + 1 : size + 3]
+        return MujocoState(model, read)
+
+    def constraints(state: MujocoState, control: Any) -> dict[str, Any]:
+        view, is_the_end = as_the_task_sees(state), state.reference[size + 2] > 0.5
+        return task.running_constraints(view, control) | {
+            f"{name}, at the end": jnp.where(is_the_end, values / task.timestep, 0)
+            for name, values in task.final_constraints(view).items()
+        }
+
+    def running(state: MujocoState, control: Any) -> dict[str, Any]:
+        view, (is_on, is_the_end) = as_the_task_sees(state), state.reference[size + 1 : size + 3]
         on_the_way, at_the_end = task.running_terms(view, control), task.terminal_terms(view)
         costs = [
             sum(factors[name] * term for name, term in terms.items() if name != TERMINATION)
@@ -56,19 +69,21 @@ def staying_task(problem: Problem, ticks: int, tick: float) -> MujocoTask:
         running_cost=running,
         terminal_cost=lambda state: {"distance": FINAL_SECONDS * distance(state)},
         reference=np.zeros((1, size + 3 + int(np.prod(own_shape)))),
-        x0=task.x0[0],
+        constraints=constraints if problem.has_open_constraints else None,
+        x0=0.0,
+        sigma0=control_scales(as_mujoco(task)) / 2,
         bounds=None,
     )
 
 
 def reference_rows(
-    problem: Problem, law: LinearFeedback, steps: np.ndarray, *, minds_after: bool
+    problem: Problem, feedback: LinearFeedback, steps: np.ndarray, *, minds_after: bool
 ) -> np.ndarray:
     """For these physics steps of the plan: its state, the factors on the distance and on the task's running and
     terminal costs, and the task's own reference."""
-    rows, start = np.minimum(steps, law.steps), problem.start
-    factors = [(steps <= law.steps) | minds_after, steps < law.steps, steps == law.steps]
-    parts = [law.qpos[rows], law.qvel[rows], law.act[rows], np.transpose(factors)]
+    rows, start = np.minimum(steps, feedback.steps), problem.start
+    factors = [(steps <= feedback.steps) | minds_after, steps < feedback.steps, steps == feedback.steps]
+    parts = [feedback.qpos[rows], feedback.qvel[rows], feedback.act[rows], np.transpose(factors)]
     if "reference" in start:
         own, times = (
             start["reference"].reshape(len(start["reference"]), -1),

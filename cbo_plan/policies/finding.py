@@ -20,11 +20,10 @@ import numpy as np
 import cbo_envs
 import cbo_opt
 from cbo_common import checks
-from cbo_common.compile_cache import keep_compiled_code
-from cbo_common.forks import refuse_in_fork
 from cbo_common.progress import Stage, stage
 from cbo_envs import ObservationPolicy, PolicyProblem
 from cbo_envs.backends.selection import quick_backends
+from cbo_plan.search.options import prepare_for
 
 DEFAULT_MAX_EVALS, POPULATION = 40_000, 128
 TRIALS, TRIAL_STARTS = 12, 16
@@ -60,15 +59,12 @@ def find_policy(
         search_backend: by default the quickest. The finalists are played on the problem's own.
         **settings: the optimizer's own, `population`, and `sigma0`.
     """
-    refuse_in_fork("find_policy")
-    keep_compiled_code()
+    prepare_for("find_policy", problem)
     started, seed = time.perf_counter(), checks.whole("seed", seed, 0)
     seconds = math.inf if max_seconds is None else checks.positive("max_seconds", max_seconds)
     budget = DEFAULT_MAX_EVALS if max_seconds is None else math.inf
     if max_evals is not None:
         budget = checks.whole("max_evals", max_evals, minimum=400)
-    if not isinstance(problem, cbo_envs.Problem):
-        raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
     backend = search_backend or next(iter(quick_backends(problem.task, problem.backend)[0]), problem.backend)
     own = problem.on_backend(backend)
     space = PolicyProblem(own, policy, parameters=parameters, starts=1, seed=seed)

@@ -1,6 +1,7 @@
-"""Exact resume for every optimizer and strategy: a search is run again, and reads its costs from a journal.
+"""Resume for every optimizer and strategy: a search is run again, and reads its costs from a journal.
 
 Searches are deterministic, so the costs decide everything. No physics is repeated but that of frozen knots.
+A resumed search equals an unbroken one wherever the physics repeats its results. MuJoCo Warp on a GPU does not.
 """
 
 import dataclasses
@@ -76,8 +77,8 @@ class Journal:
         assert self._past is not None
         if self._position < len(self._entries):
             warnings.warn(
-                "This checkpoint comes from another kind of CPU or another release, so the search cannot go on "
-                "bit for bit. It keeps the best plan, and spends what is left of the budget.",
+                "This checkpoint comes from another kind of CPU, another release or a GPU, so the search cannot "
+                "go on bit for bit. It keeps the best plan, and spends what is left of the budget.",
                 stacklevel=2,
             )
         del self._entries[self._position :]

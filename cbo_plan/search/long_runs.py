@@ -26,12 +26,12 @@ class LongRun:
         self._mix = mixing(knots, search.problem.task.knot_interval, max(LEAST_ROWS, rows))
         settings = {
             key: value
-            for key, value in search.brief.settings.items()
+            for key, value in search.options.settings.items()
             if key not in ("rescore", "stages", "initial_population")
         }
         settings = {"population": 32} | settings | {"max_evals": plans, "seed": search.new_seed()}
         self._optimizer = cbo_opt.make(
-            search.brief.optimizer, np.zeros((self._mix.shape[1], nu)), 1.0, **settings
+            search.options.optimizer, np.zeros((self._mix.shape[1], nu)), 1.0, **settings
         )
         self.latest = start  # the best of the last batch
 

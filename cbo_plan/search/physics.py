@@ -1,41 +1,52 @@
-"""Chooses the quickest backend that is near enough to the problem's own to search on."""
+"""The trial that chooses quicker physics for a search: another backend, and for a controller a longer step."""
 
 import math
 import warnings
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from cbo_envs import Prefix
+from cbo_envs import Prefix, Problem
 from cbo_envs.backends.selection import quick_backends
 from cbo_plan.search.state import Search
 
 TRIAL_PLANS, TRIAL_SECONDS, TRIAL_SPREAD = 16, 0.3, 0.1
-LARGEST_ERROR = 0.5  # of a backend's costs, over how much they differ from plan to plan
+LARGEST_ERROR = 0.5  # of the costs, over how much they differ from plan to plan
+
+
+def quickest_near(
+    problem: Problem, trial_costs: Callable[[Problem], np.ndarray], timesteps: Sequence[float] = ()
+) -> Problem:
+    """`problem` with the first of `timesteps`, and on the quickest backend, whose trial costs are near its own."""
+    backends, reason = quick_backends(problem.task, problem.backend)
+    quick = problem
+    if backends or timesteps:
+        own = trial_costs(problem)
+        variants = _variants(problem, timesteps, backends or [problem.backend])
+        quick = next((one for one in variants if one is problem or _are_near(trial_costs(one), own)), problem)
+    if backends and quick.backend not in backends:
+        reason = f"They rank its plans differently. Pass search_backend={backends[0]!r} to use one anyway."
+    warn_if_slow(reason)
+    return quick
 
 
 def choose_backend(search: Search) -> None:
     """Set the search's `backend`, and the most precise of the quick ones as its `fine_backend`."""
     problem = search.problem
-    candidates, reason = quick_backends(problem.task, problem.backend)
+    backends, reason = quick_backends(problem.task, problem.backend)
     knots = min(search.num_knots, max(2, math.ceil(TRIAL_SECONDS / problem.task.knot_interval)))
-    if candidates and search.plans_left < 10 * TRIAL_PLANS * knots / search.num_knots:
+    if not backends or search.plans_left < 10 * TRIAL_PLANS * knots / search.num_knots:
+        warn_if_slow(reason)
         return  # so few rollouts take no time on any backend
-    if candidates:
-        noise = np.random.default_rng(search.new_seed()).normal(size=(TRIAL_PLANS, *search.x0.shape))
-        trial = np.clip(search.x0 + TRIAL_SPREAD * search.sigma0 * noise, *search.bounds)[:, :knots]
+    windows = search.random_plans(TRIAL_PLANS, TRIAL_SPREAD)[:, :knots]
 
-        def costs_on(backend: str) -> np.ndarray:
-            search.backend = backend
-            return search.score_windows(Prefix.empty(problem), search.x0, trial, 1.0)
+    def trial_costs(variant: Problem) -> np.ndarray:
+        search.backend = variant.backend
+        return search.score_windows(Prefix.empty(problem), search.x0, windows, 1.0)
 
-        own = costs_on(problem.backend)
-        for backend in candidates:
-            if backend == problem.backend or are_near(costs_on(backend), own):
-                search.backend, search.fine_backend = backend, candidates[-1]
-                return
-        search.backend = problem.backend
-        reason = f"{candidates[-1]} ranks its plans differently. Pass search_backend={candidates[0]!r} to use that."
-    warn_if_slow(reason)
+    search.backend = quickest_near(problem, trial_costs).backend
+    if search.backend in backends:
+        search.fine_backend = backends[-1]
 
 
 def warn_if_slow(reason: str | None) -> None:
@@ -43,12 +54,24 @@ def warn_if_slow(reason: str | None) -> None:
         warnings.warn(f"This search cannot use the quick SIMD backends. {reason}", stacklevel=4)
 
 
-def are_near(costs: np.ndarray, own: np.ndarray) -> bool:
+def _variants(problem: Problem, timesteps: Sequence[float], backends: list[str]) -> Iterable[Problem]:
+    for timestep in timesteps:
+        for backend in backends:
+            try:
+                yield problem.on_backend(backend).with_knots(
+                    problem.shape[0], problem.task.knot_interval, timestep
+                )
+            except (TypeError, ValueError):  # the task or the backend refuses that step
+                continue
+    yield from map(problem.on_backend, backends)
+
+
+def _are_near(costs: np.ndarray, own: np.ndarray) -> bool:
     """Whether the errors vary much less than the costs do. An error that all plans share changes no ranking."""
     both = np.isfinite(costs) & np.isfinite(own)
-    if both.sum() < 2:
-        return bool(np.isfinite(costs).sum() >= np.isfinite(own).sum())
-    if np.ptp(own[both]) == 0:
+    if np.isfinite(costs).sum() < np.isfinite(own).sum():
+        return False
+    if both.sum() < 2 or np.ptp(own[both]) == 0:
         return True
     error, size = (
         np.mean(np.abs(values - np.median(values))) for values in (costs[both] - own[both], own[both])

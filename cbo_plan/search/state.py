@@ -10,8 +10,8 @@ import cbo_opt
 from cbo_envs import Prefix, Problem
 from cbo_envs.core import derived_tasks
 from cbo_opt.support.runs import StopRules, mean_cost_and_spread
-from cbo_plan.search.brief import Brief
 from cbo_plan.search.journal import Journal, Past
+from cbo_plan.search.options import PlanOptions
 from cbo_plan.search.scoring import Job, Scorer
 
 
@@ -37,13 +37,19 @@ class Search:
     """
 
     def __init__(
-        self, problem: Problem, backend: str, brief: Brief, rules: StopRules, journal: Journal, scorer: Scorer
+        self,
+        problem: Problem,
+        backend: str,
+        options: PlanOptions,
+        rules: StopRules,
+        journal: Journal,
+        scorer: Scorer,
     ) -> None:
-        self.problem, self.brief, self.max_evals = problem, brief, brief.max_evals
+        self.problem, self.options, self.max_evals = problem, options, options.max_evals
         self.backend = self.fine_backend = backend  # that score batches: now, and where precision counts
-        self.x0, self.sigma0, self.bounds = brief.x0, brief.sigma0, (brief.low, brief.high)
+        self.x0, self.sigma0, self.bounds = options.x0, options.sigma0, (options.low, options.high)
         self.num_knots = problem.shape[0]
-        self.best_x, self.best_cost = np.array(brief.x0), math.inf
+        self.best_x, self.best_cost = np.array(options.x0), math.inf
         self.stage = self.best_stage = "x0"
         self.candidate: np.ndarray | None = None
         self.iterations = 0
@@ -75,15 +81,20 @@ class Search:
         return self.backend == self.problem.backend
 
     def checkpoint(self) -> dict[str, np.ndarray]:
-        """Plain arrays, for `np.savez`. `plan(..., resume=checkpoint)` goes on from here, bit for bit."""
+        """Plain arrays, for `np.savez`. `plan(..., resume=checkpoint)` goes on from here: see `journal.py`."""
         stored = self._journal.checkpoint(self._knots_played, self.best_x, self.history)
         return stored | {"max_evals": np.array(self.max_evals)}
 
     def new_seed(self) -> int:
         """Another seed at each call, all decided by that of `plan`."""
         self._seeds_drawn += 1
-        seeds = np.random.SeedSequence(self.brief.seed, spawn_key=(self._seeds_drawn,))
+        seeds = np.random.SeedSequence(self.options.seed, spawn_key=(self._seeds_drawn,))
         return int(seeds.generate_state(1)[0])
+
+    def random_plans(self, count: int, spread: float) -> np.ndarray:
+        """Around `x0`, with white noise of `spread` times `sigma0`."""
+        noise = np.random.default_rng(self.new_seed()).normal(size=(count, *self.x0.shape))
+        return np.clip(self.x0 + spread * self.sigma0 * noise, *self.bounds)
 
     def score(self, plans: np.ndarray, *, report: bool = True) -> np.ndarray:
         """The costs of whole plans `(N, knots, nu)`. The best is kept, or on another backend is the `candidate`."""

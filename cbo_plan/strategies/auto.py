@@ -59,11 +59,7 @@ def _round(search: Search, lengths: list[int], plans: float, share_of_passes: fl
 
 def _running_costs(search: Search, noise: float, ends: list[int]) -> list[np.ndarray]:
     """Those of the same random plans around `x0`, up to each of these knots."""
-    draws = np.random.default_rng(search.new_seed()).normal(size=(PROBES, *search.x0.shape))
-    plans, start = (
-        np.clip(search.x0 + noise * search.sigma0 * draws, *search.bounds),
-        Prefix.empty(search.problem),
-    )
+    plans, start = search.random_plans(PROBES, noise), Prefix.empty(search.problem)
     return [search.score_windows(start, search.x0, plans[:, :end], terminal_weight=0.0) for end in ends]
 
 
@@ -95,7 +91,7 @@ def _topples(search: Search) -> bool:
 
 def _run_long(search: Search, spread: np.ndarray, plans: float) -> bool:
     """Run the optimizer with its own defaults on all of the best plan, if `plans` are enough for that."""
-    search.stage, settings = "whole plan", search.brief.settings
+    search.stage, settings = "whole plan", search.options.settings
     if plans < PLANS_PER_NUMBER * search.x0.size:
         return False
     optimizer = whole.make_optimizer(search, search.best_x, spread, int(plans), search.new_seed(), settings)

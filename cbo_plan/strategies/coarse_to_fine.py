@@ -17,7 +17,7 @@ def coarse_to_fine(search: Search) -> None:
         stages.append(
             {"share": 1, "starts": runs, "population": 16 * 2**turn, "sigma": 0.5**turn, "diverse": True}
         )
-    settings = search.brief.settings | {"stages": stages}
+    settings = search.options.settings | {"stages": stages}
     whole.run(
         search,
         whole.make_optimizer(search, search.x0, search.sigma0, plans, search.new_seed(), settings),

@@ -5,10 +5,16 @@ import dataclasses
 import numpy as np
 
 from cbo_envs import Prefix
-from cbo_plan.search.short_runs import short_run
 from cbo_plan.search.spread import Spread
 from cbo_plan.search.state import Search
-from cbo_plan.strategies.window import SECONDS, first_free_knot, knots_in, population_for, window_cost
+from cbo_plan.strategies.window import (
+    SECONDS,
+    first_free_knot,
+    knots_in,
+    population_for,
+    short_run,
+    window_cost,
+)
 
 ITERATIONS = 25  # of one run
 
@@ -46,7 +52,7 @@ def _search_tail(search: Search, length: int, spread: Spread, population: int, i
     prefix = search.extend(Prefix.empty(search.problem), plan, search.num_knots - length)
     knots = np.arange(first_free_knot(search, prefix), search.num_knots)
     score = window_cost(search, prefix, plan, search.num_knots)
-    found = short_run(search, score, plan, knots, spread, population, iterations)
-    spread.learn(found.evidence, haste=2)
-    plan[knots] = found.knots
+    run = short_run(search, score, plan, knots, spread, population, iterations)
+    spread.learn(run.evidence(), haste=2)
+    plan[knots] = run.best
     search.judge(plan)

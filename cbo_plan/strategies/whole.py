@@ -10,7 +10,7 @@ from cbo_plan.search.state import Search
 
 
 def whole(search: Search) -> None:
-    search.stage, settings = "whole plan", dict(search.brief.settings)
+    search.stage, settings = "whole plan", dict(search.options.settings)
     rescore = settings.pop("rescore", False)
     if rescore is not False and not search.is_exact:
         raise ValueError(
@@ -20,7 +20,7 @@ def whole(search: Search) -> None:
     plans = plans_for_a_run(search) + (0 if optimizer is None else optimizer.evaluations - 1)
     if optimizer is None:
         planned = plans - rescoring.reserve(rescore, plans)
-        optimizer = make_optimizer(search, search.x0, search.sigma0, planned, search.brief.seed, settings)
+        optimizer = make_optimizer(search, search.x0, search.sigma0, planned, search.options.seed, settings)
         if search.is_exact and rescore is False:
             search.sole_optimizer = optimizer
     run(search, optimizer, plans, rescore)
@@ -35,7 +35,7 @@ def make_optimizer(
     search: Search, start: np.ndarray, spread: np.ndarray, plans: int, seed: int, settings: dict[str, Any]
 ) -> cbo_opt.Optimizer:
     arguments: dict[str, Any] = {"bounds": search.bounds, "seed": seed, "max_evals": plans}
-    return cbo_opt.make(search.brief.optimizer, start, spread, **arguments, **settings)
+    return cbo_opt.make(search.options.optimizer, start, spread, **arguments, **settings)
 
 
 def run(search: Search, optimizer: cbo_opt.Optimizer, plans: int, rescore: bool | int = False) -> None:

@@ -7,14 +7,22 @@ window goes back, and comes that way again with more effort. If that does not he
 import dataclasses
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
 from cbo_common import checks
 from cbo_envs import Prefix
 from cbo_envs.backends.accelerators import filling_batch
-from cbo_plan.search.short_runs import LEAST_POPULATION, MOST_POPULATION, Cost, Found, short_run
-from cbo_plan.search.spread import LEAST_SCALE, MOST_SCALE, Spread
+from cbo_plan.search.corrections import (
+    EXTRA_ROWS,
+    LEAST_POPULATION,
+    MOST_POPULATION,
+    Corrections,
+    Cost,
+    optimizer_of_corrections,
+)
+from cbo_plan.search.spread import LEAST_SCALE, MOST_SCALE, Evidence, Spread, mixing
 from cbo_plan.search.state import Search
 
 SECONDS = 0.85  # about the time in which a biped falls
@@ -49,7 +57,7 @@ def first_spread(search: Search) -> Spread:
     """Noise that is mostly cut off at the bounds gets no dearer, so the bounds limit it."""
     room = float(np.median((search.bounds[1] - search.bounds[0]) / search.sigma0))
     widest = float(np.clip(WIDEST * room, LEAST_SCALE, MOST_SCALE))
-    return Spread.first(search.x0.shape[1], adapts=not search.brief.spread_is_given, widest=widest)
+    return Spread.first(search.x0.shape[1], adapts=not search.options.spread_is_given, widest=widest)
 
 
 def first_free_knot(search: Search, prefix: Prefix) -> int:
@@ -63,7 +71,7 @@ def larger_on(backend: str) -> int:
 
 def population_for(search: Search, samples: float, *, warn: bool = True) -> int:
     """The batch size for a run that can score this many samples: the user's, if they pay for two batches."""
-    if (given := search.brief.settings.get("population")) is None:
+    if (given := search.options.settings.get("population")) is None:
         sizes = zip(POPULATIONS, ENOUGH_ITERATIONS, strict=True)
         size = next(size for size, iterations in sizes if max(samples, 0) >= size * iterations)
         while 2 * size <= (filling_batch(search.backend) or 0) and samples >= 2 * size * ENOUGH_ITERATIONS[2]:
@@ -95,14 +103,37 @@ def window_cost(search: Search, prefix: Prefix, plan: np.ndarray, end: int) -> C
     return score
 
 
+def short_run(
+    search: Search,
+    score: Cost,
+    plan: np.ndarray,
+    knots: np.ndarray,
+    spread: Spread,
+    population: int,
+    iterations: int,
+    ramp: Any = 1.0,
+) -> Corrections:
+    """Search these `knots` of `plan`, with noise that is `ramp` times the spread's and narrows as the run goes."""
+    mix, options = mixing(len(knots), search.problem.task.knot_interval), search.options
+    shape, settings = (mix.shape[1], plan.shape[1]), options.settings | {"seed": search.new_seed()}
+    optimizer = optimizer_of_corrections(options.optimizer, shape, population, iterations, settings)
+    run = Corrections(optimizer, mix, plan[knots], [side[knots] for side in search.bounds])
+    sigma0 = ramp * spread.shares * search.sigma0[knots]
+    for scale in spread.scales(iterations, iterations * (population - EXTRA_ROWS) / math.prod(shape)):
+        run.iterate(score, scale * sigma0)
+    return run
+
+
 @dataclasses.dataclass(frozen=True)
-class Stand:
+class Window:
     """The window at one position, searched."""
 
     prefix: Prefix
     plan: np.ndarray
     end: int
-    found: Found
+    cost: float  # of the plan up to `end`
+    evidence: Evidence
+    gain_of_a_knot: float
     cost_of_a_knot: float  # the running cost in the window, on average
 
 
@@ -138,34 +169,34 @@ class Pass:
 
     def run(self) -> float:
         """Returns the cost of the whole plan."""
-        trail, calm_until = [self._first_stand()], 0
-        while len(trail) < len(self._positions):
-            trail.append(self._stand(trail, trail[-1].plan))
-            if len(trail) > calm_until and _has_failed(trail):
-                trail = self._go_back(trail)
-                if _has_failed(trail):  # this part is dear whatever is tried
-                    calm_until = len(trail) + math.ceil(OVERLAP)
-        return self._search.judge(trail[-1].plan)
+        windows, calm_until = [self._first_window()], 0
+        while len(windows) < len(self._positions):
+            windows.append(self._search_window(windows, windows[-1].plan))
+            if len(windows) > calm_until and _has_failed(windows):
+                windows = self._go_back(windows)
+                if _has_failed(windows):  # this part is dear whatever is tried
+                    calm_until = len(windows) + math.ceil(OVERLAP)
+        return self._search.judge(windows[-1].plan)
 
-    def _go_back(self, trail: list[Stand]) -> list[Stand]:
+    def _go_back(self, windows: list[Window]) -> list[Window]:
         for back in WAYS_BACK:
-            if _has_failed(trail) and self._can_go_back(len(trail), back):
-                trail = min(trail, self._again(trail, back), key=lambda way: way[-1].found.cost)
-        if _has_failed(trail) and self._knots < self._longest:
-            trail = trail[: max(1, len(trail) - WAYS_BACK[-1] - 1)]
-            self._lay_out(self._longest, self._positions[: len(trail)])
-        return trail
+            if _has_failed(windows) and self._can_go_back(len(windows), back):
+                windows = min(windows, self._again(windows, back), key=lambda way: way[-1].cost)
+        if _has_failed(windows) and self._knots < self._longest:
+            windows = windows[: max(1, len(windows) - WAYS_BACK[-1] - 1)]
+            self._lay_out(self._longest, self._positions[: len(windows)])
+        return windows
 
-    def _first_stand(self) -> Stand:
+    def _first_window(self) -> Window:
         """Searched again while the spread is far off. From `x0` any spread gains much, so few count as too narrow."""
-        stands = [self._stand([], self._search.x0)]
-        while self.spread.adapts and len(stands) < FIRST_TRIES and self._can_try_again():
-            evidence = stands[-1].found.evidence
+        tries = [self._search_window([], self._search.x0)]
+        while self.spread.adapts and len(tries) < FIRST_TRIES and self._can_try_again():
+            evidence = tries[-1].evidence
             if not (evidence.ratio < TOO_NARROW or evidence.ratio > TOO_WIDE):
                 break
             self.spread.learn(evidence, haste=0.7)
-            stands.append(self._stand([], self._search.x0))
-        return min(stands, key=lambda stand: stand.found.cost)
+            tries.append(self._search_window([], self._search.x0))
+        return min(tries, key=lambda window: window.cost)
 
     def _can_try_again(self) -> bool:
         """Whether a batch for the first window leaves one for each of the others."""
@@ -176,55 +207,62 @@ class Pass:
         price = 2 * sum(self._prices[max(0, reached - back - 1) : reached]) + sum(self._prices[reached:]) / 2
         return price * self._samples < self._search.plans_left - max(0, self._floor)
 
-    def _again(self, trail: list[Stand], back: int) -> list[Stand]:
+    def _again(self, windows: list[Window], back: int) -> list[Window]:
         self.spread.embolden()
-        other = trail[: -back - 1]
-        while len(other) < len(trail):
-            other.append(self._stand(other, other[-1].plan if other else self._search.x0, effort=2))
+        other = windows[: -back - 1]
+        while len(other) < len(windows):
+            other.append(self._search_window(other, other[-1].plan if other else self._search.x0, effort=2))
         return other
 
-    def _stand(self, trail: list[Stand], plan: np.ndarray, effort: float = 1) -> Stand:
-        """Search the position after those of `trail`."""
+    def _search_window(self, windows: list[Window], plan: np.ndarray, effort: float = 1) -> Window:
+        """Search the position after those of `windows`."""
         search, plan = self._search, plan.copy()
         search.candidate = plan
-        prefix = trail[-1].prefix if trail else Prefix.empty(search.problem)
-        prefix = search.extend(prefix, plan, self._positions[len(trail)])
+        prefix = windows[-1].prefix if windows else Prefix.empty(search.problem)
+        prefix = search.extend(prefix, plan, self._positions[len(windows)])
         first = first_free_knot(search, prefix)
         end = min(first + self._knots, len(plan))
         score = window_cost(search, prefix, plan, end)
-        if trail and first < trail[-1].end < end:
-            plan[first:end] = _best_continuation(search, plan, first, trail[-1].end, end, score)
-        samples = (search.plans_left - 2) / sum(self._prices[len(trail) :]) - CONTINUATIONS - 2
+        if windows and first < windows[-1].end < end:
+            plan[first:end] = _best_continuation(search, plan, first, windows[-1].end, end, score)
+        samples = (search.plans_left - 2) / sum(self._prices[len(windows) :]) - CONTINUATIONS - 2
         iterations = max(1, int(min(samples, effort * self._samples) / self._population))
         # Past the plan's end, the last knot fills in, unplayed. So the optimizer's shape stays, and is compiled once.
         knots = np.minimum(np.arange(first, first + self._knots), len(plan) - 1)
-        ramp = np.linspace(FRONT_SPREAD, 1, self._knots)[:, None] if trail else 1.0
-        found = short_run(search, score, plan, knots, self.spread, self._population, iterations, ramp)
-        plan[first:end] = found.knots[: end - first]
+        ramp = np.linspace(FRONT_SPREAD, 1, self._knots)[:, None] if windows else 1.0
+        run = short_run(search, score, plan, knots, self.spread, self._population, iterations, ramp)
+        plan[first:end] = run.best[: end - first]
         if first + self._knots <= len(plan):
-            self.spread.learn(found.evidence)
+            self.spread.learn(run.evidence())
             if (
-                trail
-                and found.evidence.ratio < STARVED
+                windows
+                and run.evidence().ratio < STARVED
                 and self.spread.adapts
                 and self.spread.scale < self.spread.widest
             ):
-                found = short_run(
+                run = short_run(
                     search, score, plan, knots, self.spread, self._population, (iterations + 1) // 2, ramp
                 )
-                plan[first:end] = found.knots
-        return Stand(
-            prefix, plan, end, found, (found.cost - prefix.cost(search.problem)) / (end - prefix.knots)
+                plan[first:end] = run.best
+        evidence, running_cost = run.evidence(), run.best_cost - prefix.cost(search.problem)
+        return Window(
+            prefix,
+            plan,
+            end,
+            run.best_cost,
+            evidence,
+            evidence.gain / len(knots),
+            running_cost / (end - prefix.knots),
         )
 
 
-def _has_failed(trail: list[Stand]) -> bool:
+def _has_failed(windows: list[Window]) -> bool:
     """Whether the last window costs far more than the usual one, and more than a search usually makes good."""
-    if len(trail) < 2:
+    if len(windows) < 2:
         return False
-    usual = float(np.median([stand.cost_of_a_knot for stand in trail[:-1]]))
-    gain = float(np.median([stand.found.evidence.gain / len(stand.found.knots) for stand in trail[:-1]]))
-    cost = trail[-1].cost_of_a_knot
+    usual = float(np.median([window.cost_of_a_knot for window in windows[:-1]]))
+    gain = float(np.median([window.gain_of_a_knot for window in windows[:-1]]))
+    cost = windows[-1].cost_of_a_knot
     return not math.isfinite(cost) or cost - usual > max(FAILURE * abs(usual), gain / 2)
 
 

@@ -82,14 +82,8 @@ def mpc(
     optimizer: str = "cbo-adaptive",
     duration: Annotated[float | None, option("Seconds to control. Default: the task's horizon.")] = None,
     interval: Annotated[float | None, option("Seconds between controls. Default: one knot.")] = None,
-    horizon: Annotated[float | None, option("Seconds to look ahead.")] = None,
-    knots: Annotated[int | None, option("Knots over that horizon.")] = None,
     iterations: Annotated[int | None, option("Batches for each control.")] = None,
     population: Population = None,
-    noise_floor: Annotated[
-        float | None,
-        option("Search the task's own knots, with at least this share of sigma0 at each control."),
-    ] = None,
     deadline: Annotated[float | None, option("Seconds that planning one control may take.")] = None,
     delay: Annotated[float | None, option("Seconds until a control acts, in whole physics steps.")] = None,
     seed: Seed = 0,
@@ -103,8 +97,8 @@ def mpc(
     from cbo_bench.runs.request import start_afresh
 
     start_afresh()
-    timing = {"duration": duration, "interval": interval, "horizon": horizon, "knots": knots}
-    given = {"iterations": iterations, "noise_floor": noise_floor, "deadline": deadline, "delay": delay}
+    timing = {"duration": duration, "interval": interval}
+    given = {"iterations": iterations, "deadline": deadline, "delay": delay}
     tuned = {key: value for key, value in given.items() if value is not None} | as_table(settings, population)
     passes = control_task(task, optimizer, timing, seed, backend.lower(), as_table(options), tuned, out)
     raise typer.Exit(0 if passes else 1)

@@ -141,6 +141,7 @@ LISTING = Listing(
             "running_weights": [0.0, 100.0, 10.0, 0.1],
             "interpolation": "linear",
         },
-        "timing": {"duration": 10.0, "interval": 0.04, "horizon": 1.0, "knots": 8},
+        "timing": {"duration": 10.0, "interval": 0.04},
+        "settings": {"lookahead": 1.0},
     },
 )

@@ -48,7 +48,7 @@ def test_replay_says_whether_the_plan_does_what_was_asked(cbo, task, code, text)
     "command",
     [
         "solve {} --max-evals 20 --strategy whole --optimizer pycma",
-        "mpc {} --optimizer pycma --population 8 --iterations 1 --noise-floor 0.1",
+        "mpc {} --optimizer pycma --population 8 --iterations 1",
         "policy {} --max-evals 400",
         "compare --task {} --optimizer pycma --seeds 0 --max-evals 20",
     ],

@@ -17,7 +17,7 @@ def test_the_command_reports_planning_time_against_real_time(cbo, toy):
             "--duration 1e+09 at an --interval of 0.1 s is 1e+10 controls; the limit is 100,000",
         ),
         ("--duration 1e308 --interval 1e-9", "the limit is 100,000"),
-        ("--knots 1000000 --interval 0.1", "--knots 1e+06"),
+        ("--setting lookahead=1e6", "1e+07 control intervals"),
         ("--duration 386 --out long.gif", "--duration may be at most 385 s"),
     ],
 )

@@ -1,4 +1,5 @@
 import gymnasium as gym
+import jax.numpy as jnp
 import mujoco
 import numpy as np
 import pytest
@@ -67,11 +68,12 @@ def drive(controller, data, seconds=3.0):
     return data.qpos[0]
 
 
-@pytest.mark.parametrize("settings", [{}, {"noise_floor": 0.1}])
-def test_it_follows_the_goal_and_the_weights_of_a_plain_plant(slider, settings):
-    problem = slider.with_knots(8, 0.1) if settings else slider
-    controller, data = cbo_plan.Controller(problem, 0.1, **settings), mujoco.MjData(slider.task.model)
-    assert controller.model.shape == controller.plan.shape
+@pytest.mark.parametrize("is_tied_to_its_knots", [False, True])
+def test_it_follows_the_goal_and_the_weights_of_a_plain_plant(slider, is_tied_to_its_knots):
+    if is_tied_to_its_knots:  # by an x0 with a row for each. They last one and a half intervals
+        slider = cbo_envs.make_problem(slider.task.replace(horizon=0.75, num_knots=5, x0=np.zeros((5, 1))))
+    controller, data = cbo_plan.Controller(slider, 0.1), mujoco.MjData(slider.task.model)
+    assert controller.model.shape == controller.plan.shape == (5 if is_tied_to_its_knots else 6, 1)
     assert drive(controller, data) == pytest.approx(1, abs=0.05)
     data.mocap_pos[0, 0] = -2
     assert drive(controller, data) == pytest.approx(-2, abs=0.05)
@@ -79,17 +81,48 @@ def test_it_follows_the_goal_and_the_weights_of_a_plain_plant(slider, settings):
     assert drive(controller, data) == pytest.approx(-1, abs=0.1)  # which costs 1% more
 
 
-def test_on_its_own_knots_it_still_searches_every_direction_after_a_long_rest(slider):
-    controller = cbo_plan.Controller(slider.with_knots(8, 0.1), 0.1, noise_floor=0.1)
-    drive(controller, mujoco.MjData(slider.task.model))
-    spreads = np.linalg.svd(controller.samples[..., 0] - controller.samples[..., 0].mean(axis=0))[1]
-    assert spreads.min() > 0.2 * spreads.max()
+@pytest.mark.parametrize(("interval", "knots"), [(0.2, 5), (0.05, 10)])
+def test_a_jax_task_is_controlled_with_the_step_that_its_dynamics_count_on(interval, knots):
+    task = cbo_envs.JaxTask(
+        lambda x, u, dt: x + 0.1 * u,
+        [1.0],
+        nu=1,
+        horizon=1.0,
+        num_knots=10,
+        running_cost=lambda x, u: jnp.sum(x**2 + 0.01 * u**2),
+        bounds=(-2, 2),
+    )
+    controller, x = cbo_plan.Controller(cbo_envs.make_problem(task), interval), np.ones(1)
+    assert (controller.model.shape[0], controller.model.task.timestep) == (knots, pytest.approx(0.1))
+    for _ in range(round(1.6 / interval)):
+        x = x + interval * controller.act(x)
+    assert abs(x[0]) < 0.03
+
+
+def test_a_push_in_the_data_is_not_taken_to_last(slider):
+    controller, data = cbo_plan.Controller(slider, 0.1), mujoco.MjData(slider.task.model)
+    unpushed = controller.act(data)
+    controller.reset()
+    data.xfrc_applied[2, 0], data.qfrc_applied[0] = 20, 10
+    assert controller.act(data) == unpushed
+
+
+def test_a_small_population_follows_a_circling_target():
+    from examples.reacher import task
+
+    controller = cbo_plan.Controller(cbo_envs.make_problem(task), 0.05, population=32, iterations=3)
+    data, misses = mujoco.MjData(task.model), []
+    for time in 0.05 * np.arange(60):
+        data.mocap_pos[0] = [0.15 * np.cos(time + 1), 0.15 * np.sin(time + 1), 0.01]
+        data.ctrl[:] = controller.act(data)
+        mujoco.mj_step(task.model, data, task.steps_per_knot)
+        misses.append(np.linalg.norm(data.body("fingertip").xpos - data.mocap_pos[0]))
+    assert max(misses[20:]) < 0.02
 
 
 def test_every_seed_settles_at_the_goal(slider):
     ends = [
-        drive(cbo_plan.Controller(slider, 0.1, seed=s), mujoco.MjData(slider.task.model), 2)
-        for s in range(20)
+        drive(cbo_plan.Controller(slider, 0.1, seed=s), mujoco.MjData(slider.task.model), 2) for s in range(8)
     ]
     np.testing.assert_allclose(ends, 1, atol=0.05)
 

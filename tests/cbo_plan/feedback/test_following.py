@@ -34,6 +34,11 @@ def plan(problem):
     return cbo_plan.plan(problem, max_evals=2000, population=16).x
 
 
+@pytest.fixture(scope="module")
+def policy(problem, plan):
+    return cbo_plan.stabilize(problem, plan, worlds=cbo_envs.Randomization(4, mass=0.05))
+
+
 def miss(problem, act):
     """On a plant whose puck is much harder to push."""
     model = copy.copy(problem.task.model)
@@ -55,19 +60,51 @@ def test_a_follower_gets_the_puck_there_and_starts_afresh_when_time_goes_back(pr
         follower.act({"time": 0, "qpos": [0, 0], "qvel": [np.nan, 0]})
 
 
+def test_a_follower_is_a_controller_that_evaluate_calls_at_the_plants_rate(problem, policy):
+    follower = cbo_plan.follow(problem, policy)
+    report = cbo_plan.evaluate(problem, follower, cbo_envs.Randomization(2, mass=0.1, rate=50))
+    assert isinstance(follower, cbo_plan.Controller)
+    assert (report.conditions.rate, report.successes) == (50, 2)
+
+
+def test_a_follower_keeps_a_constraint_that_its_plan_breaks(problem, policy):
+    def top_speed(problem):
+        follower, data = cbo_plan.follow(problem, policy), mujoco.MjData(problem.task.model)
+        speeds = []
+        for _ in range(120):
+            data.ctrl = follower.act(data)
+            mujoco.mj_step(data.model, data)
+            speeds.append(data.qvel[0])
+        return max(speeds)
+
+    limit = 0.7 * policy.feedback.qvel[:, 0].max()
+    task = problem.task.replace(constraints=lambda state, _: {"speed": state.qvel[0] - limit})
+    assert top_speed(cbo_envs.make_problem(task)) < 1.03 * limit < 1.25 * limit < top_speed(problem)
+
+
+def test_a_follower_meets_a_terminal_constraint_that_its_plan_breaks(problem, policy):
+    back = policy.feedback.qpos[-1, 0] - 0.1
+    task = problem.task.replace(terminal_constraints=lambda state: {"back": state.qpos[0] - back})
+    follower, data = cbo_plan.follow(cbo_envs.make_problem(task), policy), mujoco.MjData(task.model)
+    for _ in range(120):
+        data.ctrl = follower.act(data)
+        mujoco.mj_step(data.model, data)
+    assert data.qpos[0] < back + 0.005
+
+
 def test_a_policy_reports_how_it_fares(problem, plan):
     worlds = cbo_envs.Randomization(samples=4, gain=0.6, start_noise=0.2)
     robustness = cbo_plan.stabilize(problem, plan, worlds=worlds).robustness
-    assert robustness.plants == 20
+    assert robustness.plants == 40
     assert robustness.without_feedback < robustness.with_feedback
-    assert f"and {round(20 * robustness.with_feedback)} with it" in str(robustness)
+    assert f"With feedback, {round(40 * robustness.with_feedback)} of 40" in str(robustness)
 
 
 @pytest.mark.parametrize(
     ("timing", "cause"),
     [
         ({"rate": 101}, "above that of the physics"),
-        ({"latency": 20}, "no second command"),
+        ({"rate": 2, "latency": 0.8}, "no second command"),
         ({"rate": -1}, "rate"),
     ],
 )
@@ -79,13 +116,10 @@ def test_a_timing_that_cannot_be_is_refused(problem, plan, timing, cause):
 @pytest.mark.long
 def test_the_real_go1_trots_on_late_commands_and_then_stands():
     problem = cbo_envs.make_problem("go1-trot", horizon=1.6, num_knots=20, speed=0.4)
-    for seed in range(3):  # about one plan in ten ends where it cannot be held, and its policy says so
-        plan = cbo_plan.plan(problem, max_evals=2000, seed=seed).x
-        policy = cbo_plan.stabilize(
-            problem, plan, rate=50, latency=0.02, worlds=cbo_envs.Randomization(4, mass=0.05)
-        )
-        if policy.holds_the_end:
-            break
+    plan = cbo_plan.plan(problem, max_evals=2000).x
+    policy = cbo_plan.stabilize(
+        problem, plan, rate=50, latency=0.02, worlds=cbo_envs.Randomization(4, mass=0.05)
+    )
     model = copy.copy(problem.task.model)
     model.body_mass[1] *= 1.1
     data = mujoco.MjData(model)
@@ -95,7 +129,7 @@ def test_the_real_go1_trots_on_late_commands_and_then_stands():
         mujoco.mj_step(model, data, 10)
         data.ctrl = command
         if step == 79:
-            np.testing.assert_allclose(data.qpos[:3], policy.law.qpos[-2, :3], atol=0.05)
+            np.testing.assert_allclose(data.qpos[:3], policy.feedback.qpos[-2, :3], atol=0.05)
     assert policy.holds_the_end
     assert data.qpos[2] > 0.2
     assert np.abs(data.qvel).max() < 0.1

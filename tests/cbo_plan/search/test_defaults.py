@@ -1,7 +1,6 @@
 """What `plan` does with no settings."""
 
 import mujoco
-import numpy as np
 import pytest
 
 import cbo_envs
@@ -58,9 +57,3 @@ def test_a_search_that_must_run_on_c_says_why_once():
         result = cbo_plan.plan(ball('integrator="implicit"'), max_evals=200, population=16)
     assert (len(caught), result.search_backend) == (1, "mujoco")
     assert "implicit" in str(caught[0].message).lower()
-
-
-def test_a_margin_leaves_room_below_the_motors_limits():
-    problem = ball()
-    assert np.abs(cbo_plan.plan(problem, max_evals=1000, population=16).x).max() > 0.7
-    assert np.abs(cbo_plan.plan(problem, max_evals=1000, population=16, margin=0.4).x).max() <= 0.6

@@ -7,14 +7,24 @@ import numpy as np
 
 import cbo_envs
 from cbo_common import checks
+from cbo_common.compile_cache import keep_compiled_code
+from cbo_common.forks import refuse_in_fork
 from cbo_opt import registry
 from cbo_opt.support.space import make_space, real_array
 
 _NOT_THE_OPTIMIZERS = ("population", "initial_population", "restarts", "stages", "rescore")
 
 
+def prepare_for(caller: str, problem: Any) -> None:
+    """What every search does first."""
+    refuse_in_fork(caller)
+    keep_compiled_code()
+    if not isinstance(problem, cbo_envs.Problem):
+        raise TypeError(f"problem must come from cbo_envs.make_problem, got {type(problem).__name__}.")
+
+
 @dataclasses.dataclass(frozen=True)
-class Brief:
+class PlanOptions:
     """The arrays have the shape of a plan, and `x0` is inside the bounds."""
 
     x0: np.ndarray
@@ -28,9 +38,9 @@ class Brief:
     max_evals: int
 
 
-def make_brief(
+def checked_options(
     problem: cbo_envs.Problem, x0: Any, optimizer: Any, settings: dict[str, Any], seed: int, max_evals: int
-) -> Brief:
+) -> PlanOptions:
     given, settings = "sigma0" in settings, dict(settings)
     start = problem.x0 if x0 is None else _as_plan(x0, problem.shape)
     space = make_space(
@@ -39,21 +49,7 @@ def make_brief(
     registry.engine_factory(optimizer, {k: v for k, v in settings.items() if k not in _NOT_THE_OPTIMIZERS})
     start, sigma0, low, high = (vector.reshape(problem.shape) for vector in space)
     seed = checks.whole("seed", seed, minimum=0)
-    return Brief(start, sigma0, low, high, given, optimizer, settings, seed, max_evals)
-
-
-def with_a_margin(problem: cbo_envs.Problem, bounds: Any, margin: float) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds, with those of controls that are forces drawn in towards zero."""
-    low, high = (checks.broadcast("bounds", side, problem.shape) for side in bounds or (-np.inf, np.inf))
-    is_force = np.isfinite([low, high]).any(axis=0) & (low <= 0) & (high >= 0)
-    if isinstance(task := problem.task, cbo_envs.MujocoTask):
-        is_force &= task.model.nactuator == task.nu and ~task.model.actuator_biasprm[:, 1:3].any(axis=1)
-    if not is_force.any():
-        raise ValueError(
-            "margin narrows the range of motors, and this task has none with bounds. For servos, give it the "
-            "constraint state.torque_excess(share=0.8)."
-        )
-    return np.where(is_force, (1 - margin) * low, low), np.where(is_force, (1 - margin) * high, high)
+    return PlanOptions(start, sigma0, low, high, given, optimizer, settings, seed, max_evals)
 
 
 def _as_plan(x0: Any, shape: tuple[int, int]) -> np.ndarray:

@@ -1,0 +1,96 @@
+"""The sampler of windows, tails and controllers: smooth corrections to a plan, searched by any optimizer.
+
+The optimizer sees a few variables of unit spread. A sample is `center + width * (mixing @ (variables - their mean))`,
+and the centre follows that mean. So the caller sets the width of each batch, and every optimizer is annealed alike.
+"""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import cbo_opt
+from cbo_opt.registry import for_a_short_run
+from cbo_plan.search.spread import Evidence, blame
+
+Cost = Callable[[np.ndarray], np.ndarray]
+
+EXTRA_ROWS = 2  # of each batch: the centre, and a step beyond it. They often beat the samples
+LEAST_POPULATION, MOST_POPULATION = 2 + EXTRA_ROWS, 100_000
+SHAPE_BATCHES = 25  # a longer run counts no more towards the noise's shape than one of so many batches
+
+
+def optimizer_of_corrections(
+    method: Any, shape: tuple[int, int], population: int, iterations: int, settings: dict[str, Any]
+) -> cbo_opt.Optimizer:
+    """For a run of a few batches. `population` counts the `EXTRA_ROWS`."""
+    size = population - EXTRA_ROWS
+    settings = for_a_short_run(method, size, math.prod(shape), settings)
+    settings |= {"population": size, "max_evals": iterations * size}
+    return cbo_opt.make(method, np.zeros(shape), 1.0, **settings)
+
+
+class Corrections:
+    """One run around `start`, which is a candidate too.
+
+    Args:
+        mixing: `(knots, rows)`, from the optimizer's variables to a plan's knots.
+        step: from `start` to one more plan for the first batch.
+
+    Attributes:
+        best, best_cost: of all batches.
+        plans, costs: of the last batch. Its samples come first, and `offsets` are their variables less the mean.
+    """
+
+    def __init__(
+        self,
+        optimizer: cbo_opt.Optimizer,
+        mixing: np.ndarray,
+        start: np.ndarray,
+        bounds: Any,
+        step: Any = 0.0,
+    ) -> None:
+        self._optimizer, self._mixing, self._bounds, self._step = optimizer, mixing, bounds, step
+        self.best = self.center = start
+        self.best_cost = math.inf
+        self._center_costs: list[float] = []
+        self._prices: list[float] = []
+        self._blames: list[np.ndarray] = []
+
+    def iterate(self, score: Cost, width: np.ndarray, stretch: np.ndarray | None = None) -> None:
+        """Score a batch, and move the centre. `stretch` is a factor on each sample's offset."""
+        optimizer, center = self._optimizer, self.center
+        asked, mean = optimizer.ask(), optimizer.mean
+        if stretch is not None:
+            asked = mean + stretch * (asked - mean)
+        self.offsets = asked - mean
+        samples = center + width * (self._mixing @ self.offsets)
+        self.plans = np.concatenate([samples, [center + self._step, center]]).clip(*self._bounds)
+        self.costs = costs = score(self.plans)
+        if costs.min() < self.best_cost:  # in a tie the centre wins, so that a flat cost moves nothing
+            self.best, self.best_cost = self.plans[::-1][costs[::-1].argmin()], float(costs.min())
+
+        sample_costs = costs[:-EXTRA_ROWS]
+        all_failed = np.isinf(sample_costs).all()  # a wide spread may well cause that, so it needs no warning
+        with warnings.catch_warnings(action="ignore") if all_failed else contextlib.nullcontext():
+            optimizer.tell(asked, sample_costs)
+        self._step = width * (self._mixing @ (optimizer.mean - mean))
+        self.center = np.clip(center + self._step, *self._bounds)
+
+        self._center_costs.append(float(costs[-1]))
+        self._prices.append(float(np.sort(sample_costs)[len(asked) // 2]) - float(costs[-1]))
+        self._blames.append(blame(self.offsets, sample_costs))
+
+    def undo_a_bad_move(self) -> None:
+        """Go on from the best plan if the centre got worse. A run of a few batches has no time to find its way back."""
+        if len(self._center_costs) > 1 and self._center_costs[-1] > self._center_costs[-2]:
+            self.center, self._step = self.best, self.center - self.best
+
+    def evidence(self) -> Evidence:
+        iterations = len(self._prices)
+        price = float(np.sort(np.nan_to_num(self._prices, posinf=np.inf))[iterations // 2])
+        blamed = np.mean(self._blames, axis=0) * min(iterations, SHAPE_BATCHES)
+        return Evidence(price, self._center_costs[0] - self.best_cost, blamed)
