@@ -28,9 +28,7 @@ SHARE_HASTE = 0.3  # of learning the actuators' shares from one step, over that 
 SCOUTS, SCOUTED_ACTUATORS = 8, 3
 SCOUT_SHARE = 0.5  # of a winning scout's size, to which the noise grows at once
 ELITE, PATTERN_RATE, FORGETTING = 0.2, 0.6, 1e-5
-AMPLE_EVIDENCE = (
-    150  # samples × actuators. From less, patterns are learned more slowly, or chance would rule some out
-)
+AMPLE_EVIDENCE = 150  # samples × actuators. From less it learns more slowly, or chance would steer the noise
 
 
 class Noise:
@@ -42,7 +40,7 @@ class Noise:
         self._smoothing = mixing(task.num_knots, task.knot_interval, rows)
         self.rows = self._smoothing.shape[1]
         self._patterns = np.eye(self.rows)  # a root of the rows' covariance, whose mean variance is 1
-        self._pattern_rate = PATTERN_RATE * min(1, samples * task.nu / AMPLE_EVIDENCE)
+        self._haste = min(1, samples * task.nu / AMPLE_EVIDENCE)
         balance = BALANCE * math.sqrt(samples * self.rows * task.nu)
         self._spread = Spread(FIRST_SCALE if adapts else 1.0, np.ones(task.nu), adapts, balance, widest)
         ramp = np.linspace(FRONT_SPREAD, 1, task.num_knots)[:, None]
@@ -75,12 +73,13 @@ class Noise:
         best = int(costs.argmin())
         has_won = best < len(offsets) and costs[best] < costs[-1]
         reach = spread.scale * np.sqrt(np.mean(offsets[best] ** 2)) if has_won else 0.0
-        spread.learn(Evidence(evidence.price, evidence.gain / len(batches), SHARE_HASTE * evidence.blame))
+        of_a_batch = Evidence(evidence.price, evidence.gain / len(batches), SHARE_HASTE * evidence.blame)
+        spread.learn(of_a_batch, self._haste)
         if spread.adapts:
             spread.scale = float(np.clip(spread.scale, max(LEAST_SCALE, SCOUT_SHARE * reach), spread.widest))
 
         values, vectors = np.linalg.eigh(sum(_pattern_blame(x, costs[:-EXTRA_ROWS]) for x, costs in batches))
-        root = self._patterns @ vectors * np.exp(-self._pattern_rate * values / 2)
+        root = self._patterns @ vectors * np.exp(-self._haste * PATTERN_RATE * values / 2)
         covariance = root @ root.T * self.rows / np.sum(root**2)
         # Without forgetting, a calm spell would rule out patterns that the next goal needs.
         self._patterns = np.linalg.cholesky((1 - FORGETTING) * covariance + FORGETTING * np.eye(self.rows))
