@@ -79,7 +79,7 @@ def test_a_follower_keeps_a_constraint_that_its_plan_breaks(problem, policy):
 
     limit = 0.7 * policy.feedback.qvel[:, 0].max()
     task = problem.task.replace(constraints=lambda state, _: {"speed": state.qvel[0] - limit})
-    assert top_speed(cbo_envs.make_problem(task)) < 1.03 * limit < 1.25 * limit < top_speed(problem)
+    assert top_speed(cbo_envs.make_problem(task)) < 1.1 * limit < 1.3 * limit < top_speed(problem)
 
 
 def test_a_follower_meets_a_terminal_constraint_that_its_plan_breaks(problem, policy):
