@@ -64,7 +64,18 @@ class Plants:
         noise, offsets = disturbances.sensor_noise(task.model)
         self.noise = spread.sensor_noise * np.pad(noise, (0, task.model.na))
         self._offsets = spread.sensor_noise * np.pad(offsets, (0, len(self.noise) - len(offsets)))
+        self._own_starts: State = {}
         self._physics: dict[bool, PlainPhysics] = {}
+
+    def others(self, spread: Randomization) -> "Plants":
+        """New plants of the same task."""
+        return Plants(self.task, spread, [self._plants[0].seed], 2 * self.mean_latency - self.spread.latency)
+
+    def after(self, runs: Runs) -> "Plants":
+        """The same plants, each of which starts where its run has ended."""
+        plants = copy.copy(self)
+        plants._own_starts = {field: getattr(runs, field)[:, -1] for field in MOTION_FIELDS}
+        return plants
 
     def fit_into_lanes(self, start: State) -> bool:
         """A solver that is cut short runs to its end there, which only plants that differ anyway can afford."""
@@ -97,6 +108,7 @@ class Plants:
         rngs = [np.random.default_rng(plant.seed) for plant in chosen]
         start = {field: start[field] for field in STATE_FIELDS if field in start}
         states = stack([self.task.perturb(start, self.spread.start_noise, rng) for rng in rngs])
+        states |= {field: values[list(plants)] for field, values in self._own_starts.items()}
         offsets = self._offsets * np.array([rng.uniform(-1, 1, len(self._offsets)) for rng in rngs])
         pushes = [disturbances.draw_pushes(model, self.spread.push, seconds, rng) for rng in rngs]
         delays = np.array([[round(plant.latency / self.timestep)] for plant in chosen])

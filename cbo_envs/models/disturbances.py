@@ -85,7 +85,11 @@ def pushed_dofs(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0, int), np.zeros(0)
     for joint in joints:
         axis = np.abs(model.jnt_axis[joint])
-        by_kind: dict[int, Any] = {_FREE: [*PUSH_SPEEDS, *PUSH_SPINS], _BALL: PUSH_SPINS, _SLIDE: [axis @ PUSH_SPEEDS]}
+        by_kind: dict[int, Any] = {
+            _FREE: [*PUSH_SPEEDS, *PUSH_SPINS],
+            _BALL: PUSH_SPINS,
+            _SLIDE: [axis @ PUSH_SPEEDS],
+        }
         jumps += list(by_kind.get(model.jnt_type[joint], [axis @ PUSH_SPINS]))
     return np.flatnonzero(np.isin(model.dof_jntid, joints)), np.array(jumps)
 

@@ -79,6 +79,7 @@ class Randomization:
     def of_a_robot(cls, model: mujoco.MjModel, samples: int = 40, *, pushes: bool = False) -> Self:
         """A robot's conditions, as far as they apply to this model. They follow those of mjlab and BeyondMimic."""
         trunk = disturbances.floating_base(model)
+        shift = 0.0 if trunk is None else 0.025 * min(1, disturbances.size(model, trunk) / FULL_SIZE)
         return cls(
             samples,
             mass=0.1,
@@ -87,9 +88,7 @@ class Randomization:
             latency=0.02,
             sensor_noise=FIXED_BASE_NOISE if trunk is None else 1.0,
             push=PUSH * (pushes and trunk is not None),
-            center_of_mass=0.0
-            if trunk is None
-            else 0.025 * min(1, disturbances.size(model, trunk) / FULL_SIZE),
+            center_of_mass=0.0 if random_models.why_no_center_of_mass(model) else shift,
             rate=50,
         )
 

@@ -21,15 +21,17 @@ class Joints:
     def add(self, runs: Runs, run: int, seconds: float) -> None:
         """The first `seconds` of a run."""
         plants, model = self._plants, self._plants.task.model
-        rows = np.s_[run, : max(1, round(seconds / plants.timestep))]
+        rows = np.s_[run, : 1 + round(seconds / plants.timestep)]
         states = {field: getattr(runs, field)[rows] for field in ("qpos", "qvel", "act", "ctrl")}
         qvel, ctrl = states["qvel"], states["ctrl"]
         asked = torques.asked_of_joints(model, plants.models[runs.plants[run]], states)
-        saturated = plants.timestep * np.sum((asked < self._limits[0]) | (asked > self._limits[1]), axis=0)
+        saturated = plants.timestep * np.sum(
+            ((asked < self._limits[0]) | (asked > self._limits[1]))[:-1], axis=0
+        )
         steps = np.abs(np.diff(ctrl, axis=0)).max(axis=0, initial=0)[model.actuator_ctrladr]
         of_joints = np.max((self._moments != 0) * steps, axis=1)
         self._worst = np.maximum(
-            self._worst, [np.abs(asked).max(axis=0), saturated, np.abs(qvel).max(axis=0), of_joints]
+            self._worst, [np.fmax.reduce(np.abs(asked)), saturated, np.fmax.reduce(np.abs(qvel)), of_joints]
         )
 
     def report(self) -> dict[str, JointReport]:

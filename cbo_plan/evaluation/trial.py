@@ -83,13 +83,16 @@ class Trial:
         terms = self.terms(scores)
         with np.errstate(invalid="ignore"):
             passes = np.asarray(self.task.verdict(terms, scores.last))
+            by_costs = np.asarray(self.task.succeeded(terms))
         failures = []
         for run, plant in enumerate(runs.plants.tolist()):
             found = list(self._faults(runs.qpos[run], scores, run))
             if not all(np.isfinite(term[run]) for term in terms.values()):
                 found.append((self.task.horizon, "a cost is not finite"))
+            if self._tests_costs and not by_costs[run]:
+                found.append((self.task.horizon, "its costs fail the task's test"))
             if self._has_test and not passes[run]:
-                found.append((self.task.horizon, "the task's test of success fails"))
+                found.append((self.task.horizon, "its last state fails the task's test"))
             if found or not self._has_test:  # a flip is no fall, if the task is content with it
                 found += self._fall(runs.qpos[run, : self._steps + 1])
             failures.append(Failure(plant, *min(found, key=lambda fault: fault[0])) if found else None)

@@ -21,7 +21,7 @@ from cbo_plan.feedback.choosing import Entry
 from cbo_plan.feedback.fitting import SECONDS, ModelFitter
 from cbo_plan.feedback.lqr import LinearModels, lqr_gains
 
-ROUNDS, ROUNDS_IN_CONTACT = 15, 4  # with no contacts, the equilibrium may be far off and can be found exactly
+ROUNDS, ROUNDS_IN_CONTACT = 15, 3  # with no contacts, the equilibrium may be far off and can be found exactly
 FITS, LOOK_AHEAD = 6, 120  # in intervals
 LONGEST_MOVE, SETTLED = 0.1, 1e-3  # in a round, in metres or radians
 NEAR = 0.5  # a plant holds if it ends this near to the rest
@@ -73,7 +73,7 @@ def find_balance(
                 },
             )
             best = choosing.best_of([best, tried]) if best.share else tried
-            if best.share == 1 or not in_contact:
+            if best.share >= choosing.GOOD_ENOUGH or not in_contact:
                 break
     return best
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from cbo_envs.closed_loop.feedback import MOTION_FIELDS, LinearFeedback, errors_from
 from cbo_envs.closed_loop.plants import Plants, Runs
@@ -12,10 +13,11 @@ from cbo_plan.evaluation.trial import Trial
 from cbo_plan.feedback.fitting import ModelFitter, error_weights
 from cbo_plan.feedback.lqr import LinearModels, output_gains
 
-# Pairs of an effort and a factor on the disturbance, the gentlest first. The larger a disturbance is beside the
-# sensors' noise, the more a measurement is believed.
-DESIGNS = ((10.0, 1.0), (1.0, 1.0), (0.1, 1.0))
-NOISY_DESIGNS = ((10.0, 3.0), (1.0, 1.0), (1.0, 3.0), (0.1, 1.0))
+EFFORTS = (10.0, 2.0, 0.3)  # the gentlest first
+# On a cloud's noise. A plant's errors last, so they are far larger than one interval's noise, and worth believing.
+DISTURBANCE = 30.0
+BLUR_SECONDS = 0.02
+GOOD_ENOUGH = 0.75  # of the plants. With that share, nothing dearer is tried
 NEARLY = 1.2  # gentler gains are kept if their squared error is within this factor of the least
 COMPARED_STATES = 50
 
@@ -32,12 +34,13 @@ def design_gains(
 ) -> dict[str, np.ndarray]:
     """For each interval, by their description."""
     noise, lag = plants.noise / np.sqrt(3), plants.mean_latency / interval  # the noise is uniform
-    return {
-        f"effort {effort:g}" + (f" and disturbance {factor:g}" if noise.any() else ""): output_gains(
-            models, fitter.weights(effort, interval), lag, factor * fitter.noise, noise
-        )
-        for effort, factor in (NOISY_DESIGNS if noise.any() else DESIGNS)
-    }
+    designs = {}
+    for effort in EFFORTS:
+        gains = output_gains(models, fitter.weights(effort, interval), lag, DISTURBANCE * fitter.noise, noise)
+        if not fitter.is_exact:  # no plant touches down just on time
+            gains = gaussian_filter1d(gains, BLUR_SECONDS / interval, axis=0, mode="nearest")
+        designs[f"effort {effort:g}"] = gains
+    return designs
 
 
 def with_gains(motion: LinearFeedback, gains: np.ndarray, edges: np.ndarray) -> LinearFeedback:

@@ -1,63 +1,98 @@
-"""Bends a motion, so that it reaches a given end in good time and leaves feedback room within the bounds.
+"""Bends a motion, so that it ends well and leaves feedback room within the bounds.
 
-A plan's cost may be content with an end that cannot be held, with a last fast move, and with controls at their
-bounds. This is a cost for iterative LQR against all three.
+A plan's cost may be content with an end that cannot be held, and with controls at their bounds. This is a cost for
+iterative LQR against both.
 """
 
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from cbo_envs.closed_loop.feedback import LinearFeedback, errors_from
+from cbo_envs import MujocoTask
+from cbo_envs.backends.selection import get_simulator
+from cbo_envs.closed_loop.feedback import LinearFeedback, displaced, errors_from
 from cbo_envs.core.task import State
 from cbo_plan.feedback import ilqr
 from cbo_plan.feedback.fitting import SECONDS, ModelFitter
 from cbo_plan.feedback.lqr import LinearModels, Quadratic
 
 ROOM = 0.4  # a control this near a bound, as a share of a large change, begins to cost
-FINAL_SECONDS = 30.0  # an error of 1 at the end costs as much as a large excess of a control for this long
-EARLY_SECONDS, EARLY_WEIGHT = 0.3, 1.0  # for which a state of rest should be reached before the end
-SETTINGS = ilqr.Settings(iterations=40, stalled=0.98, damping=1.0, least_damping=0.01)
+FINAL_SECONDS = 30.0  # a miss of 1 at the end costs as much as a large excess of a control for this long
+SETTINGS = ilqr.Settings(iterations=50, stalled=0.995, damping=1.0, least_damping=0.01)
+SPREAD, SAMPLES = 0.1, 8  # of the errors at which the terminal cost is taken; for each coefficient of the fit
+FLOOR = 0.05  # what an error weighs that the cost ignores, as a share of the mean weight
+FARTHEST = 0.5  # from the plan's end
 
 
-def eased(fitter: ModelFitter, start: State, motion: LinearFeedback, end: State) -> LinearFeedback:
-    """`motion` with held controls and no gains. Its last row is for `end`."""
+class Goal(NamedTuple):
+    """A last state costs `|error @ metric|²`, for its error from `state`."""
+
+    state: State
+    metric: np.ndarray
+
+
+def goal_of(task: MujocoTask, end: State, rng: np.random.Generator) -> Goal:
+    """From a quadratic that is fitted to the terminal cost around `end`. If it has no bowl there, `end` itself."""
+    size = 2 * task.model.nv + task.model.na
+    upper = np.triu_indices(size)
+    errors = SPREAD * rng.normal(size=(SAMPLES * (len(upper[0]) + size + 1) // 2, size))
+    errors = np.concatenate([errors, -errors])  # pairs keep the slope apart from the curvature
+    states = {field: np.repeat(np.asarray(value)[None], len(errors), axis=0) for field, value in end.items()}
+    terms = get_simulator(task, "mujoco").terminal(states | displaced(task.model, end, errors))
+    costs = sum(terms.values(), np.zeros(len(errors)))
+    features = np.column_stack([errors[:, upper[0]] * errors[:, upper[1]], errors, np.ones(len(errors))])
+    products, slope, _ = np.split(np.linalg.lstsq(features, np.nan_to_num(costs))[0], [len(upper[0]), -1])
+    curvature = np.zeros((size, size))
+    curvature[upper] = products
+    weights, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+    weights = weights.clip(0)
+    if not weights.mean() * SPREAD**2 > 1e-9 * np.abs(costs).max():
+        return Goal(end, np.eye(size))
+    weights += FLOOR * weights.mean()
+    centre = -axes @ (slope @ axes / (2 * weights))
+    centre *= FARTHEST / max(float(np.linalg.norm(centre)), FARTHEST)
+    bottom = {field: values[0] for field, values in displaced(task.model, end, centre[None]).items()}
+    return Goal(bottom, axes * np.sqrt(weights / weights.mean()))
+
+
+def eased(fitter: ModelFitter, start: State, motion: LinearFeedback, goal: Goal) -> LinearFeedback:
+    """`motion` with held controls and no gains."""
     model = fitter.model
     hold = math.gcd(motion.steps, max(1, round(SECONDS / model.opt.timestep)))
     player = ilqr.Player(model, start, hold, (motion.low[:-1:hold], motion.high[:-1:hold]))
-    objective = _Easing(fitter, player, end)
-    return player.at_every_step(
-        ilqr.improve(player, fitter, objective, ilqr.Run.sampled(motion, hold), SETTINGS).run
+    improved = ilqr.improve(
+        player, fitter, _Easing(fitter, player, goal), ilqr.Run.sampled(motion, hold), SETTINGS
     )
+    return player.at_every_step(improved.run)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Easing:
     fitter: ModelFitter
     player: ilqr.Player
-    end: State
+    goal: Goal
 
     def _terms(self, run: ilqr.Run) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each state's error from the end and its weights, and each control's excess in its scale."""
+        """The last state's error and its weights, and each control's excess in its scale."""
         model, scales, (low, high) = self.fitter.model, self.fitter.scales, self.player.bounds
-        interval, factors = self.player.hold * model.opt.timestep, np.zeros(len(run.qpos))
-        if not self.end["qvel"].any():
-            factors[-1 - round(EARLY_SECONDS / interval) :] = EARLY_WEIGHT
-        factors[-1] = FINAL_SECONDS / interval
-        weights = np.repeat([1.0, 0.1, 1e-3], [model.nv, model.nv, model.na])
+        weights = (
+            self.goal.metric @ self.goal.metric.T * FINAL_SECONDS / (self.player.hold * model.opt.timestep)
+        )
         room = np.minimum(ROOM * scales, (high - low) / 2)
         excess = (run.commands - run.commands.clip(low + room, high - room)) / scales
-        return errors_from(model, self.end, run._asdict()), np.outer(factors, weights), excess
+        return errors_from(model, self.goal.state, run._asdict())[-1], weights, excess
 
     def cost(self, run: ilqr.Run) -> float:
-        errors, weights, excess = self._terms(run)
-        return float(np.sum(weights * errors**2) + np.sum(excess**2))
+        error, weights, excess = self._terms(run)
+        return float(error @ weights @ error + np.sum(excess**2))
 
     def quadratics(self, run: ilqr.Run, models: LinearModels) -> Iterator[Quadratic]:
-        (errors, weights, excess), scales = self._terms(run), self.fitter.scales
-        yield Quadratic(np.diag(weights[-1]), weights[-1] * errors[-1])
-        for row in reversed(range(len(excess))):
-            hessian = np.diag(np.append(weights[row], (excess[row] != 0) / scales**2))
-            yield Quadratic(hessian, np.append(weights[row] * errors[row], excess[row] / scales))
+        (error, weights, excess), scales = self._terms(run), self.fitter.scales
+        yield Quadratic(weights, weights @ error)
+        for own in excess[::-1]:
+            yield Quadratic(
+                np.diag(np.append(0 * error, (own != 0) / scales**2)), np.append(0 * error, own / scales)
+            )

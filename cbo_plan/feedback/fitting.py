@@ -14,6 +14,7 @@ import numpy as np
 from cbo_envs import MujocoTask
 from cbo_envs.backends.selection import get_simulator, quick_backends
 from cbo_envs.closed_loop.feedback import MOTION_FIELDS, displaced, errors_from
+from cbo_envs.core import torques
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.task import State
 from cbo_envs.models import disturbances
@@ -27,6 +28,8 @@ FREE_WEIGHT, VELOCITY_WEIGHT = 10.0, 0.01  # of a joint with no actuator; of a v
 FINAL_SECONDS = 0.2  # the final error costs as much as one that lasts this long
 SMALLEST_SIZE, LARGEST_SIZE = 0.1, 1.0  # metres. A move by a tree's size counts as much as a radian
 RIDGE = 0.01
+# A cloud this narrow gives derivatives, in float64. They are for motions with no contacts, whose end must be met exactly.
+EXACT, EXACT_VELOCITY_WEIGHT, EXACT_FINAL_SECONDS = 0.001, 0.1, 10.0
 
 
 def error_weights(model: mujoco.MjModel) -> np.ndarray:
@@ -50,16 +53,26 @@ def control_scales(task: MujocoTask) -> np.ndarray:
     return np.where(np.isfinite(ranges) & (ranges > 0), ranges / 2, scales)
 
 
+def effort_scales(task: MujocoTask) -> np.ndarray:
+    """The same, but no more than takes an actuator to its limit. A stiff servo gets there with a small change."""
+    model, scales = task.model, control_scales(task)
+    strengths = np.abs(torques.constant_moments(model)) * np.abs(model.actuator_gainprm[:, 0])
+    limits = np.abs(torques.limits_of_joints(model)).max(axis=0)
+    reach = np.divide(limits[:, None], strengths, out=np.full(strengths.shape, np.inf), where=strengths > 0)
+    scales[model.actuator_ctrladr] = np.minimum(scales[model.actuator_ctrladr], reach.min(axis=0))
+    return scales
+
+
 class ModelFitter:
     """On the quickest backend that runs a task.
 
     Args:
         start: what a motion's states leave out, such as the poses of mocap bodies, is as in this.
         scales: the size of a large change in each control.
-        width: a factor on all noise. A narrow cloud gives derivatives.
+        width: a factor on all noise.
 
     Attributes:
-        noise: the deviation of what is added to each number of an error, in an interval of `SECONDS`.
+        noise: the deviation of what is added to each number of an error, in `SECONDS` and at a width of 1.
     """
 
     def __init__(
@@ -71,11 +84,13 @@ class ModelFitter:
         width: float = 1.0,
         members_per_unknown: int = MEMBERS_PER_UNKNOWN,
     ) -> None:
-        self.model, self.scales, self._rng, self._width = task.model, scales, rng, width
+        self.model, self.scales, self._rng, self.width = task.model, scales, rng, width
+        self.is_exact = width <= EXACT
         model, (quick, _) = task.model, quick_backends(task, "mujoco")
-        self._simulator = get_simulator(task, quick[0] if quick else "mujoco")
-        self.on_errors = error_weights(model)
-        self.noise = width * np.repeat([POSITION_NOISE, VELOCITY_NOISE], [model.nv, model.nv + model.na])
+        self._simulator = get_simulator(task, quick[-1 if self.is_exact else 0] if quick else "mujoco")
+        evenly = np.repeat([1.0, EXACT_VELOCITY_WEIGHT, 1e-3], [model.nv, model.nv, model.na])
+        self.on_errors = evenly if self.is_exact else error_weights(model)
+        self.noise = np.repeat([POSITION_NOISE, VELOCITY_NOISE], [model.nv, model.nv + model.na])
         self._control_noise = width * CONTROL_NOISE * scales
         wanted = max(LEAST_MEMBERS, members_per_unknown * (len(self.noise) + model.nu))
         self._members, self.rollouts = wanted + -wanted % 32, 0
@@ -86,7 +101,8 @@ class ModelFitter:
 
     def weights(self, effort: float, interval: float) -> Weights:
         """An effort is what a large change of a control costs, beside an error of 1."""
-        return Weights(self.on_errors, effort / self.scales**2, self.on_errors * FINAL_SECONDS / interval)
+        final = (EXACT_FINAL_SECONDS if self.is_exact else FINAL_SECONDS) / interval
+        return Weights(self.on_errors, effort / self.scales**2, final * self.on_errors)
 
     def fit(
         self,
@@ -98,17 +114,18 @@ class ModelFitter:
         """From each of `states` to the next, under its `controls` `(steps, nu)`, `bounds` and `gains`."""
         model, rng, fits = self.model, self._rng, []
         low, high = (np.broadcast_to(side, (len(controls), model.nu)) for side in bounds)
-        errors = self._width * FIRST_ERROR * rng.normal(size=(self._members, len(self.noise)))
+        errors = self.width * FIRST_ERROR * rng.normal(size=(self._members, len(self.noise)))
         for row, planned in enumerate(controls):
             first, end = ({field: states[field][at] for field in MOTION_FIELDS} for at in (row, row + 1))
             seconds = len(planned) * model.opt.timestep
-            errors = self._pulled_in(errors) + self.noise * np.sqrt(seconds / SECONDS) * rng.normal(
-                size=errors.shape
-            )
+            errors = self._pulled_in(errors) + self.width * self.noise * np.sqrt(
+                seconds / SECONDS
+            ) * rng.normal(size=errors.shape)
             changes = self._control_noise * rng.normal(size=(self._members, model.nu))
             if gains is not None:
                 changes -= errors @ gains[row].T
-            applied = np.clip(planned + changes[:, None], low[row], high[row])
+            applied = planned + changes[:, None]
+            applied = applied if self.is_exact else applied.clip(low[row], high[row])
             reached, is_sound = self._simulator.step(self._like | displaced(model, first, errors), applied)
             after = np.zeros_like(errors)
             after[is_sound] = errors_from(model, end, reached)[is_sound]
@@ -120,14 +137,14 @@ class ModelFitter:
 
     def _pulled_in(self, errors: np.ndarray) -> np.ndarray:
         sizes = np.sqrt(errors**2 @ self.on_errors / self.on_errors[: self.model.nv].sum())
-        return errors * np.minimum(1, self._width * LARGEST_ERROR / np.maximum(sizes, 1e-12))[:, None]
+        return errors * np.minimum(1, self.width * LARGEST_ERROR / np.maximum(sizes, 1e-12))[:, None]
 
     def _regression(
         self, inputs: np.ndarray, outputs: np.ndarray, seconds: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """`[A B]` and the offset, by ridge regression towards free flight."""
         size, nv = len(self.noise), self.model.nv
-        units = np.concatenate([10 * self.noise, self._control_noise])
+        units = np.concatenate([10 * self.width * self.noise, self._control_noise])
         prior = np.eye(len(units), size) + seconds * np.eye(len(units), size, -nv) * (np.arange(size) < nv)
         if not len(inputs):
             return prior.T, np.zeros(size)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-SWEEPS = 3
+SWEEPS = 2
 
 
 class LinearModels(NamedTuple):

@@ -1,7 +1,6 @@
 """`stabilize`: makes candidate gains for a plan, and keeps those that do best on perturbed plants."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,25 +12,28 @@ import cbo_envs
 from cbo_common import checks
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
-from cbo_envs.closed_loop.feedback import LinearFeedback
+from cbo_envs.closed_loop.feedback import LinearFeedback, errors_from
 from cbo_envs.closed_loop.plants import Plants
 from cbo_envs.closed_loop.reference import open_loop
 from cbo_plan.evaluation.evaluating import conditions_for, mujoco_task_of
 from cbo_plan.evaluation.trial import Trial
 from cbo_plan.feedback import choosing
 from cbo_plan.feedback.balance import find_balance, touches
-from cbo_plan.feedback.choosing import Entry
-from cbo_plan.feedback.easing import eased
-from cbo_plan.feedback.fitting import SECONDS, ModelFitter, control_scales
-from cbo_plan.feedback.lqr import lqr_gains
+from cbo_plan.feedback.choosing import GOOD_ENOUGH, Entry
+from cbo_plan.feedback.easing import Goal, eased, goal_of
+from cbo_plan.feedback.fitting import EXACT, SECONDS, ModelFitter, effort_scales
+from cbo_plan.feedback.landing import tune_landing
+from cbo_plan.feedback.lqr import LinearModels, lqr_gains
 from cbo_plan.feedback.policy import Policy
 
 PLANTS, REPORTED_PLANTS = 16, 40
 STREAM = 2  # `evaluate` draws from another stream of the seed
-# Where no gains serve a robot, those for a simulator are better than none.
+# Exact sensors and another time step. Where no gains serve a robot, those for a simulator are better than none.
 SIMULATED = cbo_envs.Randomization(PLANTS, mass=0.05, start_noise=0.01, substeps=2)
-NARROW, WIDTHS = 0.1, (1.0, 3.0)  # of clouds: with no contacts, and with
-GOOD_ENOUGH = 0.75  # of the plants
+WIDTHS = (1.0, 3.0)  # of clouds
+EASED_SECONDS, NEAR_THE_GOAL = 8.0, 0.2
+START_NOISE = 0.002
+HOPELESS = 0.3  # of the plants
 MAX_STEPS, MAX_DERIVATIVES = 50_000, 30_000_000
 MAX_WAITING = 10  # commands that are on their way
 
@@ -67,21 +69,29 @@ def stabilize(
         spread = dataclasses.replace(spread, samples=samples, **timing)
         return Plants(task, _checked_timing(task, spread, rate), stream, least_latency=latency)
 
-    plants = plants_for(conditions, conditions.samples if worlds else PLANTS)
+    if (
+        worlds is None
+    ):  # from an exact start, a plan that sits on an unstable balance would seem to need no gains
+        plants = plants_for(dataclasses.replace(conditions, start_noise=START_NOISE), PLANTS)
+    else:
+        plants = plants_for(conditions, conditions.samples)
     rollout = _checked_rollout(problem, plan)
     motion = open_loop(task, rollout)
     if rate is not None or latency:
         motion = _with_held_commands(motion, plants)
     # The idle threads of BLAS would slow the physics.
     with np.errstate(over="ignore", invalid="ignore"), threadpoolctl.threadpool_limits(1, "blas"):
-        search = _Search(problem, motion, np.random.default_rng(stream), may_ease=bool(rollout.success))
-        best = search.best_on(plants)
-        if worlds is None and best.share < GOOD_ENOUGH:
-            simulated = plants_for(SIMULATED, PLANTS)
-            other = search.best_on(simulated)
-            finalists = {best.method: best.feedback, f"{other.method}, for exact sensors": other.feedback}
+        search = _Search(problem, motion, np.random.default_rng(stream), is_a_success=bool(rollout.success))
+        best = search.best_on(plants, may_ease=worlds is not None)
+        is_poor = (
+            best.share < HOPELESS if search.in_contact else best.share < GOOD_ENOUGH or not search.has_balance
+        )
+        if worlds is None and is_poor:
+            simulated = plants_for(SIMULATED, SIMULATED.samples)
+            other = search.best_on(simulated, may_ease=True)
+            finalists = {f"{other.method}, for exact sensors": other.feedback, best.method: best.feedback}
             best = choosing.race(finalists, [Trial(problem, one, motion) for one in (plants, simulated)])
-    reported = dataclasses.replace(plants.spread, samples=REPORTED_PLANTS)
+    reported = plants_for(conditions, REPORTED_PLANTS).spread
     return Policy(
         problem,
         rollout.controls,
@@ -96,65 +106,107 @@ def stabilize(
 
 
 class _Search:
-    """Tries one kind of gains after another, until all plants succeed."""
+    """Tries one kind of gains after another, until enough plants succeed."""
 
     def __init__(
-        self, problem: cbo_envs.Problem, motion: LinearFeedback, rng: np.random.Generator, *, may_ease: bool
+        self,
+        problem: cbo_envs.Problem,
+        motion: LinearFeedback,
+        rng: np.random.Generator,
+        *,
+        is_a_success: bool,
     ) -> None:
-        task = mujoco_task_of(problem)
-        self._problem, self._motion, self.has_balance = problem, motion, False
-        self._in_contact = touches(task.model, problem.start, motion.qpos)
-        self._may_ease = may_ease and not self._in_contact
-        self._fitter = functools.partial(ModelFitter, task, problem.start, control_scales(task), rng)
-        self._widths = WIDTHS if self._in_contact else (NARROW, *WIDTHS)
+        self._task = task = mujoco_task_of(problem)
+        self._problem, self._motion, self._rng, self.has_balance = problem, motion, rng, False
+        self.in_contact = touches(task.model, problem.start, motion.qpos)
+        self._is_a_success = is_a_success
+        widths = WIDTHS if self.in_contact else (EXACT, WIDTHS[0])
+        self._fitters = [
+            ModelFitter(task, problem.start, effort_scales(task), rng, width) for width in widths
+        ]
 
-    def best_on(self, plants: Plants) -> Entry:
-        start, motion, fitter = self._problem.start, self._motion, self._fitter(self._widths[0])
-        trial = Trial(self._problem, plants, motion)
-        balance = find_balance(plants, fitter, start, motion, in_contact=self._in_contact)
+    def best_on(self, plants: Plants, *, may_ease: bool) -> Entry:
+        start, motion = self._problem.start, self._motion
+        balance = find_balance(plants, self._fitters[0], start, motion, in_contact=self.in_contact)
         self.has_balance |= balance.share > 0
         ending = balance.feedback if balance.share else motion.rows(np.s_[-1:])
         entries: list[Entry] = []
-        for width in self._widths:
+        for fitter in self._fitters:
             bare = {} if entries else {"no feedback, as no gains did better": motion.then(ending)}
-            entries.append(choosing.race(bare | self._candidates(plants, motion, ending, width), [trial]))
-            if entries[-1].share == 1:
+            candidates, _ = self._candidates(plants, fitter, motion, ending)
+            entries.append(self._race(bare | candidates, plants, motion))
+            if entries[-1].share >= (
+                HOPELESS if plants.noise.any() else 1
+            ):  # wider clouds do badly under noise
                 break
         best = choosing.best_of(entries)
-        if not self._may_ease or (best.share == 1 and balance.share == 1):
+        if not may_ease or self.in_contact or not self._is_a_success:
             return best
-        for last, label in ((balance.feedback, "to end at rest"), (None, "off its bounds")):
-            bent = eased(fitter, start, motion, (last or motion).state(-1))
-            trial = Trial(self._problem, plants, bent)
-            candidates = self._candidates(plants, bent, last or ending, NARROW)
-            tried = choosing.race(
-                {f"{name}, on a motion eased {label}": one for name, one in candidates.items()}, [trial]
-            )
-            if tried.share > best.share or (last and tried.share >= GOOD_ENOUGH and not balance.share):
-                best, self.has_balance = tried, self.has_balance or last is not None
-            if best.share >= GOOD_ENOUGH:
-                break
+        if balance.share < GOOD_ENOUGH:
+            at_rest = Goal(balance.feedback.state(0), np.diag(np.sqrt(self._fitters[0].on_errors)))
+            tried = self._eased(plants, at_rest, balance.feedback, "to end at rest")
+            if tried and (tried.share >= GOOD_ENOUGH or tried.share > best.share):
+                best, self.has_balance = tried, True
+            if best is tried and best.share >= GOOD_ENOUGH:
+                return best
+        if best.share < 1:
+            goal = goal_of(self._task, start | motion.state(-1), self._rng)
+            tried = self._eased(plants, goal, ending, "off its bounds")
+            if tried and tried.share > best.share:
+                best, self.has_balance = tried, balance.share > 0
         return best
 
-    def _candidates(
-        self, plants: Plants, motion: LinearFeedback, last: LinearFeedback, width: float
-    ) -> dict[str, LinearFeedback]:
-        """`last` is their last row. The cloud is carried along with no gains, and then with its own."""
-        fitter, rate, timestep = self._fitter(width), plants.spread.rate, plants.task.timestep
-        period = max(1.0, 1 / rate / timestep if rate else round(SECONDS / timestep))
-        edges = np.unique(np.append(np.arange(0, motion.steps, period).round().astype(int), motion.steps))
-        states = vars(motion.rows(edges))
-        controls, bounds = np.split(motion.ctrl[:-1], edges[1:-1]), (states["low"][:-1], states["high"][:-1])
-        first = fitter.fit(states, controls, bounds)
-        models = fitter.fit(
-            states, controls, bounds, lqr_gains(*first[:2], fitter.weights(1.0, period * timestep))
+    def _race(self, candidates: dict[str, LinearFeedback], plants: Plants, motion: LinearFeedback) -> Entry:
+        return choosing.race(candidates, [Trial(self._problem, plants, motion)])
+
+    def _eased(self, plants: Plants, goal: Goal, ending: LinearFeedback, label: str) -> Entry | None:
+        """None if the motion cannot be bent to end near the goal."""
+        task, start, fitter = self._task, self._problem.start, self._fitters[0]
+        first = max(0, self._motion.steps - round(EASED_SECONDS / task.timestep))
+        tail = eased(fitter, start | self._motion.state(first), self._motion.rows(np.s_[first:]), goal)
+        if (
+            not np.linalg.norm(errors_from(task.model, goal.state, vars(tail))[-1] @ goal.metric)
+            < NEAR_THE_GOAL
+        ):
+            return None
+        motion = self._motion.rows(np.s_[: first + 1]).then(tail)
+        candidates, models = self._candidates(plants, fitter, motion, ending)
+        best = self._race(
+            {f"{name}, on a motion eased {label}": one for name, one in candidates.items()}, plants, motion
         )
-        return {
-            f"gains fitted to a cloud of width {width:g}, at {design}": choosing.with_gains(
-                motion.then(last), gains, edges
+        if best.share == 1:
+            return best
+        landed = tune_landing(
+            best.feedback, models, self._edges(plants, fitter), fitter.scales, start, plants, goal
+        )
+        tuned = self._race({f"{best.method}, with a tuned landing": landed}, plants, motion)
+        return tuned if tuned.share > best.share else best
+
+    def _edges(self, plants: Plants, fitter: ModelFitter) -> np.ndarray:
+        """The steps at which gains change."""
+        usual = 0 if fitter.is_exact else SECONDS
+        period = max(1.0, (1 / plants.spread.rate if plants.spread.rate else usual) / self._task.timestep)
+        return np.unique(
+            np.append(np.arange(0, self._motion.steps, period).round().astype(int), self._motion.steps)
+        )
+
+    def _candidates(
+        self, plants: Plants, fitter: ModelFitter, motion: LinearFeedback, ending: LinearFeedback
+    ) -> tuple[dict[str, LinearFeedback], LinearModels]:
+        """`ending` is their last row. A wide cloud is carried along with no gains, and then with its own."""
+        edges = self._edges(plants, fitter)
+        states, interval = vars(motion.rows(edges)), edges[1] * self._task.timestep
+        controls, bounds = np.split(motion.ctrl[:-1], edges[1:-1]), (states["low"][:-1], states["high"][:-1])
+        models = fitter.fit(states, controls, bounds)
+        if not fitter.is_exact:
+            models = fitter.fit(
+                states, controls, bounds, lqr_gains(*models[:2], fitter.weights(1.0, interval))
             )
-            for design, gains in choosing.design_gains(models, fitter, plants, period * timestep).items()
-        }
+        source = "derivatives" if fitter.is_exact else f"a cloud of width {fitter.width:g}"
+        return {
+            f"gains from {source}, at {design}": choosing.with_gains(motion.then(ending), gains, edges)
+            for design, gains in choosing.design_gains(models, fitter, plants, interval).items()
+        }, models
 
 
 def _with_held_commands(motion: LinearFeedback, plants: Plants) -> LinearFeedback:

@@ -17,7 +17,7 @@ _FRAME = {"frame", "frames", "index", "idx", "row", "step", "unnamed", "sample",
 _MOTION = {"motion", "clip", "episode", "trajectory", "traj", "take", "trial", "sequence"}
 _RATE = {"fps", "hz", "frequency", "framerate", "rate"}
 _BESIDE = {"id", "no", "nr", "num", "number", "name", "frame", "index", "idx", "sim", "0", *timing.SECONDS}
-_POSE = names.POSITION | {"p", "t", "trans", "translate", "translation", "quat", "quaternion", "right", "w"}
+_POSE = names.POSITION | {"p", "t", "trans", "translate", "translation", "quat", "quaternion", "w"}
 _POSE |= {"rot", "rotate", "rotation", "ori", "orientation", "pose", "world", "body"}
 _BASE = {"root", "base", "floating", "free", "robot"}
 _OBJECT = {"object", "obj", "box", "item"}
@@ -47,45 +47,49 @@ def from_columns(robot: Robot, table: Table, joint_names: Sequence[str] | None) 
     clock = Clock(rates=timing.rates_in(table.notes), usual_rate=timing.UNITREE_FPS)
     if table.header is None:
         return _without_names(robot, table.take(range(table.values.shape[1])), joint_names, clock)
-    left = {column: name for column, name in enumerate(table.header) if not _tells_time(table, column, clock)}
-    found = names.families(robot.joint_names, table.header)
-    has_names = any(len(family) > len(robot.joints) / 4 for family in found.values())
-    of_joints = {
-        c for family in found.values() if len(family) > len(robot.joints) / 4 for c in family.values()
+    unused = {
+        column: name for column, name in enumerate(table.header) if not _tells_time(table, column, clock)
     }
-    vectors = _vectors({column: name for column, name in left.items() if column not in of_joints})
-    count = len(joint_names or robot.joints)
-    blocks = [
-        list(one.values()) for _, one in vectors if len(one) >= count and "x" not in one and not has_names
-    ]
-    if blocks and len(blocks[-1]) >= count + 7:
-        return _without_names(robot, table.take(blocks[-1]), joint_names, clock)
+    families = names.families(robot.joint_names, table.header)
+    named = {
+        column
+        for family in families.values()
+        if len(family) > len(robot.joints) / 4
+        for column in family.values()
+    }
+    vectors = _vectors({column: name for column, name in unused.items() if column not in named})
 
-    parts = [
-        (stem, one) for stem, one in vectors if len(one) in (3, 4) and list(one.values()) not in blocks[-1:]
-    ]
-    left = {c: name for c, name in left.items() if not any(c in one.values() for _, one in parts)}
-    poses = _poses(robot, table, parts)
+    # Columns that are only numbered, as in dof_0, dof_1, hold the joints or the whole of qpos.
+    count, numbered = len(joint_names or robot.joints), []
+    for _, vector in vectors:
+        if len(vector) >= count and "x" not in vector and not named:
+            numbered = list(vector.values())
+    if len(numbered) >= count + 7:
+        return _without_names(robot, table.take(numbered), joint_names, clock)
+
+    vectors = [(stem, one) for stem, one in vectors if len(one) in (3, 4) and list(one.values()) != numbered]
+    of_poses = {column for _, vector in vectors for column in vector.values()}
+    poses = _poses(robot, table, vectors)
     if poses is None:  # the first seven columns that are no joints, whatever their names
-        first = sorted({*left} - of_joints | {column for _, one in parts for column in one.values()})[:7]
+        first = sorted(unused.keys() - named)[:7]
         if len(first) < 7:
             raise ValueError("its header names no position and quaternion of the base.")
-        poses = {"anchor": recording.split_poses(table.take(first)), "quaternion": "xyzw"}
-        left = {column: name for column, name in left.items() if column not in first}
-    if joint_names or blocks:
-        plain = [column for column, name in left.items() if not names.NO_POSITION & set(names.words(name))]
-        joints = recording.named_joints(robot, table.take(blocks[-1] if blocks else plain), joint_names)
+        poses, of_poses = (
+            {"anchor": recording.split_poses(table.take(first)), "quaternion": "xyzw"},
+            set(first),
+        )
+    unused = {column: name for column, name in unused.items() if column not in of_poses}
+    if joint_names or numbered:
+        others = [column for column, name in unused.items() if not names.NO_POSITION & set(names.words(name))]
+        joints = recording.named_joints(robot, table.take(numbered or others), joint_names)
         return Recording(joints, bool(joint_names), clock=clock, **poses)
-    columns = names.joint_columns(
-        robot, [left.get(c, "") for c in range(len(table.header))], all_are_joints=False
-    )
+
+    header = [unused.get(column, "") for column in range(len(table.header))]
+    columns = names.joint_columns(robot, header, all_are_joints=False)
     positions = table.take(list(columns.values()))
-    for words, family in found.items():
-        if (
-            words & names.VELOCITY
-            and words <= names.VELOCITY | {"dof", "s"}
-            and family.keys() >= columns.keys()
-        ):
+    for words, family in families.items():
+        are_velocities = words & names.VELOCITY and words <= names.VELOCITY | {"dof", "s"}
+        if are_velocities and family.keys() >= columns.keys():
             clock.movement = positions, table.take([family[joint] for joint in columns])
     return Recording(recording.in_robots_order(robot, positions, list(columns)), True, clock=clock, **poses)
 
@@ -153,7 +157,7 @@ def _poses(robot: Robot, table: Table, parts: list[tuple[tuple[str, ...], Vector
     places: dict[str, np.ndarray] = {}
     turns: dict[str, Vector] = {}
     for stem, vector in parts:
-        owner = " ".join(word for word in stem if word not in _POSE - {"right"} | _BASE)
+        owner = " ".join(word for word in stem if word not in _POSE | _BASE)
         if len(vector) == 4:
             turns.setdefault(owner, vector)
         elif set(stem) & {"rot", "rotate", "rotation", "euler", "rpy", "ori", "orientation"}:
@@ -166,11 +170,7 @@ def _poses(robot: Robot, table: Table, parts: list[tuple[tuple[str, ...], Vector
     whole = [owner for owner in owners if owner in turns]
     items = [owner for owner in whole if _OBJECT & set(owner.split())]
     unknown = [owner for owner in whole if owner not in [*bodies, *items] and "clip" not in owner.split()]
-    anchors = (
-        sorted(unknown, key=len)[:1]
-        if "" in unknown
-        else [o for o in bodies if o in turns][:1] or unknown[:1]
-    )
+    anchors = [""] if "" in unknown else [owner for owner in bodies if owner in turns][:1] or unknown[:1]
     if not anchors:
         return None
     order = "".join(turns[anchors[0]])

@@ -46,14 +46,13 @@ def footing(robot: Robot, qpos: np.ndarray, seconds: float) -> Footing:
     """`qpos` `(samples, 3, nq)` and `seconds` are those of `glances`."""
     model, data, pairs = robot.model, mujoco.MjData(robot.model), robot.floor_pairs()
     heights, speeds, centres = np.zeros(len(qpos)), np.zeros(len(qpos)), np.zeros(qpos.shape[:2])
+    shares = model.body_mass[robot.bodies] / model.body_mass[robot.bodies].sum()
     for sample, frames in enumerate(qpos):
         heights[sample], body, point = _nearest(model, data, frames[1], pairs)
         local = (point - data.xpos[body]) @ data.xmat[body].reshape(3, 3)
         for moment, data.qpos in enumerate(frames):
             mujoco.mj_kinematics(model, data)
-            centres[sample, moment] = np.average(
-                data.xipos[robot.bodies, 2], weights=model.body_mass[robot.bodies]
-            )
+            centres[sample, moment] = shares @ data.xipos[robot.bodies, 2]
         moved = data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point
         speeds[sample] = np.linalg.norm(moved[:2]) / seconds
     return Footing(heights, speeds, centres @ [1, -2, 1] / seconds**2 >= model.opt.gravity[2] / 2)

@@ -53,6 +53,7 @@ def oddness(robot: Robot, qpos: np.ndarray, seconds: float) -> float:
 
     Retargeted captures come to 0.02 to 0.35, and to several times their own figure if they are misread.
     """
+    qpos = qpos.reshape(-1, 3, qpos.shape[-1])
     footing = floor.footing(robot, qpos, seconds)
     rows = footing.is_supported if footing.is_supported.any() else slice(None)
     heights, speeds = footing.heights[rows], footing.speeds[rows]
@@ -73,12 +74,15 @@ def miss_of_bodies(own: np.ndarray, given: np.ndarray, rows: names.Family | None
     return min(float(np.percentile(misses, 90)) for misses in nearest)
 
 
-def check_motion(robot: Robot, qpos: np.ndarray, times: np.ndarray, first_frame: int) -> None:
+def check_limits(robot: Robot, qpos: np.ndarray) -> None:
     if (often := np.mean(_excess(robot, qpos) > BEYOND, axis=0)).max() > OFTEN:
         raise ValueError(
             f"{robot.joint_names[often.argmax()]} is often far beyond its limits. If the clip is for this robot, its "
             "joints are in another order. Name them with --joint-order."
         )
+
+
+def check_motion(robot: Robot, qpos: np.ndarray, times: np.ndarray, first_frame: int) -> None:
     steps, moves = np.diff(times), np.linalg.norm(np.diff(robot.places(qpos), axis=0), axis=2).mean(axis=1)
     speeds = moves / steps
     is_cut = (moves > JUMP * robot.size) & (speeds > SUDDEN * median_filter(speeds, 7, mode="mirror"))

@@ -22,7 +22,7 @@ UP_AXES = {"z": 0, "y": 90, "-z": 180, "-y": -90}  # the turn about x, in degree
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 SOUND, POSSIBLE, CLEARLY = 0.25, 0.6, 0.6  # see plausibility.oddness
 SAME_PLACE, SAME_POSE = 0.04, 0.02  # in sizes of the robot; in metres or radians
-SAMPLES = 60
+SAMPLES = 40
 
 
 class Reading(NamedTuple):
@@ -49,13 +49,13 @@ def choose(robot: Robot, found: Recording, rows: slice, fps: float, choices: Cho
     }
     if found.bodies is not None:
         poses = _with_the_files_bodies(robot, found, poses, samples[:, 1])
-    scores = {
-        one: plausibility.oddness(robot, qpos.reshape(len(samples), 3, -1), seconds)
-        for one, qpos in poses.items()
-    }
+    if usual in poses and plausibility.oddness(robot, poses[usual], seconds) <= SOUND:
+        return usual
+    scores = {one: plausibility.oddness(robot, qpos, seconds) for one, qpos in poses.items()}
     good = [one for one in scores if scores[one] <= max(SOUND, min(scores.values()) / CLEARLY)]
     good.sort(key=lambda one: (len(_differences(one, usual)), scores[one]))
     best = good[0]
+    plausibility.check_limits(robot, poses[best])
     if best == usual:
         return best
     rivals = [

@@ -10,11 +10,11 @@ import numpy as np
 
 import cbo_envs
 import cbo_plan
-from cbo_envs.backends.simd import with_converged_solver
 from cbo_envs.closed_loop.guided import on_the_side_of
 from cbo_envs.closed_loop.reference import open_loop
 from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core.mujoco_task import as_mujoco
+from cbo_envs.models.quick_models import quick_model
 from cbo_plan.feedback.fitting import ModelFitter
 from cbo_plan.feedback.ilqr import Run
 from cbo_plan.strategies.window import larger_on
@@ -26,15 +26,8 @@ STEPS_A_COMMAND, COMMANDS_A_KNOT = 2, 5
 MARKERS = 9  # bodies that stand for all
 FINAL_SECONDS = 0.1
 WINDOW = 0.85
+HIP_HEIGHT = 0.5  # in sizes of the robot
 MEMBERS_PER_UNKNOWN = 3
-
-
-def quick_model(robot: Robot) -> mujoco.MjModel:
-    """With a long step, and a solver that converges."""
-    model = with_converged_solver(robot.model)
-    model.opt.timestep = 1 / RATE / STEPS_A_COMMAND
-    model.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
-    return model
 
 
 def tracking_problem(target: Target, start: dict[str, np.ndarray], backend: str = "auto") -> cbo_envs.Problem:
@@ -72,14 +65,20 @@ def _task(
     robot: Robot, knots: int, on_positions: tuple[float, ...], on_velocities: tuple[float, ...]
 ) -> tuple[cbo_envs.MujocoTask, np.ndarray]:
     """Clips of one length share it, and so its compiled costs."""
-    model, markers, on_qpos = quick_model(robot), _markers(robot), list(on_positions)
+    model = quick_model(robot.model, timestep=1 / RATE / STEPS_A_COMMAND)
+    markers, on_qpos = _markers(robot), list(on_positions)
     for turn in quaternion_slices(model):  # a small turn is twice the change of its quaternion
         on_qpos[turn.start : turn.start + 3] = [4 * on_qpos[turn.start]] * 4
     bodies, factors = robot.bodies[markers], (np.array(on_qpos), np.array(on_velocities))
 
+    # A window is too short to see a slow fall through. The capture point shows at once where the base is going.
+    fall_time = math.sqrt(HIP_HEIGHT * robot.size / 9.81)
+
     def errors(state: cbo_envs.MujocoState, control: Any = None) -> dict[str, Any]:
         qpos, qvel, places = jnp.split(state.reference, [model.nq, model.nq + model.nv])
+        capture = (state.qpos - qpos)[robot.root[:2]] + fall_time * (state.qvel - qvel)[robot.root_dofs[:2]]
         return {
+            "capture point": weights.CAPTURE_POINT * jnp.sum(capture**2),
             "bodies": weights.BODIES * jnp.sum((state.xpos[bodies].ravel() - places) ** 2) / len(bodies),
             "pose": jnp.sum(factors[0] * (state.qpos - qpos) ** 2),
             "velocity": jnp.sum(factors[1] * (state.qvel - qvel) ** 2),

@@ -56,7 +56,8 @@ def track_stretch(
     for attempt, factor in enumerate(EFFORTS):
         own_seed = int(np.random.SeedSequence([seed, first, attempt]).generate_state(1)[0])
         report(0, "searching again" if attempt else "searching")
-        found, rollouts = search(problem, target, round(ROLLOUTS * effort * factor), own_seed)
+        steadier = problem.with_weights({"capture point": factor})
+        found, rollouts = search(steadier, target, round(ROLLOUTS * effort * factor), own_seed)
         spent += rollouts
         if farthest(target, found, nearness.BASE_PLACE) > HOPELESS and (best or factor != EFFORTS[-1]):
             continue

@@ -130,7 +130,7 @@ class Robot:
 
 def _locate(name: str | None) -> tuple[Path | None, str | None]:
     """The file that `name` stands for, and the robot's name if that file is Menagerie's and not the user's own."""
-    if name is None or name.lstrip().startswith("<"):
+    if name is None or name.lstrip().startswith("<"):  # `load_model` explains the latter
         return None, None
     given = Path(name).expanduser()
     file = menagerie.locate(given)

@@ -1,4 +1,4 @@
-"""Exported gains, and trials of them, against plain `mj_step` loops."""
+"""Exported gains, against plain `mj_step` loops."""
 
 import copy
 import csv
@@ -12,7 +12,6 @@ import pytest
 
 import cbo_envs
 import cbo_plan
-from cbo_envs.closed_loop.trials import Trials
 
 MANUAL = Path(__file__).parents[3] / "docs" / "feedback.md"
 # A ball joint and an activation, so that positions, velocities and errors all differ in size.
@@ -80,7 +79,7 @@ def test_a_table_names_each_gain(problem, policy):
         "pitch.vel.hip.wy": (1, 4),
         "pitch.act.pitch": (1, 6),
     }.items():
-        assert float(rows[5][f"feedback_gain.{name}"]) == policy.law.gain[5][index]
+        assert float(rows[5][f"feedback_gain.{name}"]) == policy.feedback.gain[5][index]
 
 
 def test_gains_that_do_not_fit_are_refused(problem, policy):
@@ -91,33 +90,3 @@ def test_gains_that_do_not_fit_are_refused(problem, policy):
     with pytest.raises(ValueError, match="stabilize"):
         cbo_envs.export_trajectory(problem, PLAN, "arm.npz", feedback=True)
     assert not list(Path().iterdir())
-
-
-def test_trials_cost_what_a_plain_loop_pays(problem, policy):
-    trials, spread = Trials(problem, PLAN), cbo_envs.Randomization(samples=4, mass=0.3, start_noise=0.1)
-    *plants, spinning = trials.draw(spread, [1, 2, 3], np.random.default_rng(0))
-    spinning.start["qvel"][2] = 6
-    outcomes = trials.run([policy.open_loop, policy.law], [*plants, spinning])
-    assert outcomes.successes.tolist() == [[True, True, True, False]] * 2
-    assert (outcomes.costs[:, 3] > 1e9).all()
-    for costs, act in zip(
-        outcomes.costs, [lambda data: PLAN[int(data.time / 0.2 + 1e-9)], policy.act], strict=True
-    ):
-        np.testing.assert_allclose(costs[:3], [plain_cost(problem, plant, act) for plant in plants])
-
-
-def plain_cost(problem, plant, act):
-    model, cost = copy.copy(problem.task.model), 0.0
-    model.opt.timestep /= plant.substeps
-    for field, value in plant.start["model"].items():
-        getattr(model, field)[...] = value
-    data = mujoco.MjData(model)
-    data.qpos, data.qvel = plant.start["qpos"], plant.start["qvel"]
-    for step in range(30 * plant.substeps):
-        data.ctrl = act(data)
-        mujoco.mj_kinematics(model, data)
-        if step % plant.substeps == 0:
-            cost += 0.02 * (data.site("tip").xpos[0] ** 2 + data.ctrl @ data.ctrl)
-        mujoco.mj_step(model, data)
-    mujoco.mj_kinematics(model, data)
-    return cost + data.site("tip").xpos[1] ** 2

@@ -10,9 +10,11 @@ import pytest
 
 import cbo_envs
 import cbo_plan
-from cbo_plan.feedback import landing
-from cbo_plan.feedback.motion import open_loop, whole_state
-from cbo_plan.feedback.resting import balance
+from cbo_envs.closed_loop.plants import Plants
+from cbo_envs.closed_loop.reference import open_loop
+from cbo_plan.feedback import stabilizing
+from cbo_plan.feedback.balance import find_balance
+from cbo_plan.feedback.fitting import EXACT, ModelFitter
 
 POLE = """
 <mujoco>
@@ -95,7 +97,7 @@ def test_it_follows_the_plan_on_a_heavier_plant_with_any_time_step(problem, poli
 
 
 def test_between_steps_the_state_is_expected_on_its_way(policy):
-    law = policy.law
+    law = policy.feedback
     halfway = {"time": 0.81, "qpos": law.qpos[40:42].mean(axis=0), "qvel": law.qvel[40:42].mean(axis=0)}
     np.testing.assert_allclose(policy.act(halfway), SWAY[2], atol=1e-12)
     assert abs(policy.act(halfway | {"time": 0.8}) - SWAY[2]) > 1e-4
@@ -153,10 +155,10 @@ def test_controls_stay_within_the_bounds_of_each_knot_and_of_the_model():
 def test_without_any_effect_there_is_no_feedback():
     policy = cbo_plan.stabilize(pole(actuator='gainprm="0"'), SWAY, worlds=FEW)
     assert policy.method.startswith("no feedback")
-    assert not policy.law.gain.any()
+    assert not policy.feedback.gain.any()
 
 
-def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
+def test_easing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     # Full thrust from a standstill to the last moment: a heavier plant can only arrive by starting earlier.
     xml = POLE.format(integrator="Euler", actuator="").replace('axis="0 1 0"', 'type="slide" axis="1 0 0"')
     problem = problem_of(xml, terminal_cost=lambda state: (state.qvel[0] - 2.7) ** 2, success_cost=0.03**2)
@@ -165,11 +167,11 @@ def test_a_tuned_landing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     def final_speeds(policy):
         return [play(problem, policy.act, mass=mass, step=0.5)[0].qvel[0] for mass in (0.98, 1, 1.02)]
 
-    worlds = cbo_envs.Randomization(samples=12, mass=0.02, start_noise=0.01)
+    worlds = cbo_envs.Randomization(samples=30, mass=0.02, start_noise=0.01)
     tuned = cbo_plan.stabilize(problem, plan, worlds=worlds)
-    assert "tuned landing" in tuned.method
+    assert "eased" in tuned.method
     np.testing.assert_allclose(final_speeds(tuned), 2.7, atol=0.03)
-    monkeypatch.setattr(landing, "ROUNDS", 0)
+    monkeypatch.setattr(stabilizing, "NEAR_THE_GOAL", 0)
     assert final_speeds(cbo_plan.stabilize(problem, plan, worlds=worlds))[-1] < 2.66
 
 
@@ -190,12 +192,11 @@ def test_a_plan_that_ends_in_a_whip_and_out_of_balance_arrives_and_stays_up():
 
 def test_a_rest_is_found_after_a_hard_brake():
     problem = cbo_envs.make_problem("double-cartpole", backend="mujoco")
-    model, plan = problem.task.model, np.zeros(problem.shape)
-    data, (law, _) = mujoco.MjData(model), open_loop(problem.task, problem.rollout(plan))
-    data.qpos, data.ctrl = [0.0, -2.844, -0.546], -0.5
-    law.qpos[-1] = data.qpos
-    rest, _ = balance(problem, law, whole_state(model, data), np.array([0.5]), None)
-    np.testing.assert_allclose(rest.qpos[1:], [-np.pi, 0], atol=1e-3)
+    task, motion = problem.task, open_loop(problem.task, problem.rollout(np.zeros(problem.shape)))
+    motion.qpos[-1], motion.ctrl[-1] = [0.0, -2.844, -0.546], -0.5
+    fitter = ModelFitter(task, problem.start, np.array([0.5]), np.random.default_rng(0), EXACT)
+    rest = find_balance(Plants(task, FEW, [0]), fitter, problem.start, motion, in_contact=False).feedback
+    np.testing.assert_allclose(rest.qpos[0, 1:], [-np.pi, 0], atol=1e-3)
 
 
 def test_what_it_cannot_do_is_refused_by_name(problem):
@@ -219,7 +220,7 @@ def test_what_it_cannot_do_is_refused_by_name(problem):
         with pytest.raises(ValueError, match=cause):
             cbo_plan.stabilize(refused, plan)
     with pytest.raises(ValueError, match="Randomization"):
-        cbo_plan.stabilize(problem, SWAY, worlds={"mass": 0.1})
+        cbo_plan.stabilize(problem, SWAY, worlds=0.1)
 
 
 @pytest.mark.parametrize(

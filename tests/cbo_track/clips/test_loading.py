@@ -1,6 +1,7 @@
 import pickle
 from pathlib import Path
 
+import mujoco
 import numpy as np
 import pytest
 from hypothesis import given
@@ -63,9 +64,9 @@ def changed(table, columns, change):
     ("change", "cause"),
     [
         (lambda table: table[:, :-1], "14 columns, and this robot needs 15"),
-        (lambda table: changed(table, slice(7, None), np.degrees), "degrees"),
-        (lambda table: changed(table, slice(3), lambda metres: 100 * metres), "centimetres"),
-        (lambda table: changed(table, slice(3, 7), lambda turn: np.roll(turn, 1, axis=1)), "other order"),
+        (lambda table: changed(table, slice(7, None), np.negative), "far beyond its limits"),
+        (lambda table: table + np.outer(np.arange(len(table)) > 20, np.eye(15)[0]), "after frame 20"),
+        (lambda table: table[:, [*range(7), 7, 9, 11, 13, 8, 10, 12, 14]], "two ways.*--joint-order"),
         (lambda table: changed(table, slice(3, 7), lambda turn: 0 * turn), "not of length 1"),
         (lambda table: np.where(np.arange(len(table))[:, None] == 4, np.nan, table), "line 5 holds a NaN"),
         (lambda table: table[:3], "must last from 0.2"),
@@ -127,3 +128,66 @@ def test_an_object_needs_a_box_and_a_box_an_object(dog_file, dog, table):
         assert not load(with_object, dog).has_object
     with pytest.raises(ValueError, match="this clip has no object"):
         load(as_text(table), dog_file, box=box)
+
+
+def timed(table, times, name="time", joints=()):
+    return as_text(np.column_stack([times, table]), header=[name, *POSE, *joints])
+
+
+def test_what_has_two_readings_names_the_flag_that_decides(dog, walk, table):
+    frames, names = np.arange(len(table)), dog.joint_names
+    speeds = np.gradient(table[:, 7:], axis=0) * 60
+    renamed = ["hip_flexion", *names[1:]]
+    for text, flag, options in [
+        (timed(table, 2 * frames, "frame", names), "--fps", {"fps": 30}),
+        (timed(table, frames, "time", names), "--fps", {"fps": 30}),
+        ("# fps: 60\n" + timed(table, frames / 30, "time", names), "--fps", {"fps": 30}),
+        (
+            as_text(np.c_[table, speeds], header=POSE + names + [f"{n}_vel" for n in names]),
+            "--fps",
+            {"fps": 30},
+        ),
+        (timed(np.r_[table[::-1], table], np.r_[frames, frames] / 30, "t", names), "--motion", {"motion": 2}),
+        (timed(np.r_[table, table], np.r_[frames, frames + 99], "frame", names), "--end", {"end": 2}),
+        (as_text(table, header=POSE + renamed), "--joint-order", {"joint_order": "mujoco"}),
+        (as_text(table, header=POSE + renamed), "--joint-order", {"joint_order": ",".join(names)}),
+        (as_text(walk.qpos, header=POSE + names), "--quaternion", {"quaternion": "wxyz"}),
+    ]:
+        with pytest.raises(ValueError, match=flag):
+            load(text, dog)
+        clip = load(text, dog, **options)
+        np.testing.assert_allclose(clip.qpos, walk.qpos, atol=1e-12)
+        assert clip.fps == 30
+
+
+def test_split_points_tell_motions_apart(dog, walk):
+    np.savez("two.npz", qpos=np.r_[walk.qpos[:20], walk.qpos], frequency=30, split_points=[0, 20, 81])
+    with pytest.raises(ValueError, match="2 motions, and the second begins in frame 20"):
+        cbo_track.load_clip("two.npz", dog)
+    np.testing.assert_allclose(cbo_track.load_clip("two.npz", dog, motion=2).qpos, walk.qpos, atol=1e-12)
+
+
+def test_a_dropped_frame_is_filled_in(dog, walk, table):
+    kept = np.delete(np.arange(len(table)), 30)
+    clip = load(timed(table[kept], (1000 * kept / 30).round(), "timestamp", dog.joint_names), dog)
+    np.testing.assert_allclose(clip.qpos[kept], walk.qpos[kept], atol=1e-12)
+    np.testing.assert_allclose(clip.qpos[30], walk.qpos[30], atol=0.03)
+    assert clip.fps == 30
+
+
+def test_bodies_that_contradict_the_joints_are_refused(dog, walk):
+    arrays = layouts(dog, walk)["named"]
+    np.savez("clip.npz", **arrays | {"joint_pos": 0.5 * arrays["joint_pos"]})
+    with pytest.raises(ValueError, match="cm from where its joints put"):
+        cbo_track.load_clip("clip.npz", dog)
+
+
+def test_a_wheel_whose_angle_is_wrapped_turns_evenly(dog_xml, table):
+    wheel = '<body><joint name="wheel"/><geom size=".02 .02" contype="0"/></body><geom type="box"'
+    xml = dog_xml.replace('<geom type="box"', wheel).split("<keyframe>")[0] + "</mujoco>"
+    angles = 0.3 * np.arange(len(table))
+    clip = load(
+        as_text(np.insert(table, 7, np.angle(np.exp(1j * angles)), axis=1)),
+        cbo_track.Robot(mujoco.MjSpec.from_string(xml)),
+    )
+    np.testing.assert_allclose(clip.qpos[:, 7], angles, atol=1e-9)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 from pathlib import Path
 
 import mujoco
@@ -26,6 +27,32 @@ def test_the_trajectory_is_a_run_of_mj_step_under_commands_held_for_20_ms(dog, f
         mujoco.mj_step(dog.model, data)
         np.testing.assert_array_equal(data.qpos, qpos)
     assert not np.ptp(file["step_ctrl"].reshape(-1, 4, 8), axis=1).any()
+
+
+def from_the_manual(page, function):
+    text, namespace = (Path(__file__).parents[3] / "docs" / page).read_text(), {"mujoco": mujoco, "np": np}
+    exec(re.search(rf"^def {function}\(.*?\n\n\n", text, re.DOTALL | re.MULTILINE)[0], namespace)
+    return namespace[function]
+
+
+def test_the_manuals_replay_gives_the_scenes_own_model_the_servos(dog_xml, folder):
+    file, model = dict(np.load(folder / "trajectory.npz")), mujoco.MjModel.from_xml_string(dog_xml)
+    np.testing.assert_array_equal(from_the_manual("export.md", "replay")(file, model).qpos, file["qpos"][-1])
+
+
+def test_a_g1_that_stands_stays_up_long_after_the_end():
+    robot, control = cbo_track.Robot("unitree_g1"), from_the_manual("feedback.md", "control")
+    motion = cbo_track.track(
+        cbo_track.Clip(robot, np.tile(robot.model.key_qpos[0], (10, 1)), 30), effort=0.05
+    )
+    motion.trajectory.save("stand.npz")
+    file, data = dict(np.load("stand.npz")), mujoco.MjData(robot.model)
+    data.qpos = file["qpos"][0]
+    while data.time < 8:
+        data.ctrl = control(file, robot.model, data)
+        mujoco.mj_step(robot.model, data, robot.hold)
+    assert motion.policy.holds_the_end
+    assert data.qpos[2] > 0.75
 
 
 def test_its_gains_keep_a_heavier_plant_nearer_to_the_motion(dog, folder):
