@@ -28,7 +28,7 @@ FREE_WEIGHT, VELOCITY_WEIGHT = 10.0, 0.01  # of a joint with no actuator; of a v
 FINAL_SECONDS = 0.2  # the final error costs as much as one that lasts this long
 SMALLEST_SIZE, LARGEST_SIZE = 0.1, 1.0  # metres. A move by a tree's size counts as much as a radian
 RIDGE = 0.01
-# A cloud this narrow gives derivatives, in float64. They are for motions with no contacts, whose end must be met exactly.
+# A cloud this narrow gives derivatives, in float64. They suit motions with no contacts, which must end just so.
 EXACT, EXACT_VELOCITY_WEIGHT, EXACT_FINAL_SECONDS = 0.001, 0.1, 10.0
 
 

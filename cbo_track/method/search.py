@@ -22,7 +22,9 @@ from cbo_track.method import weights
 from cbo_track.method.target import Target
 from cbo_track.robots.robot import RATE, Robot
 
-STEPS_A_COMMAND, COMMANDS_A_KNOT = 2, 5
+COMMANDS_A_KNOT = 5
+# Longer physics steps soften the contacts, and the search then finds motions that fall on the model as given.
+MOST_STEPS_A_COMMAND = 5
 MARKERS = 9  # bodies that stand for all
 FINAL_SECONDS = 0.1
 WINDOW = 0.85
@@ -56,7 +58,7 @@ def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) 
     x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
     rollouts *= larger_on(problem.backend)
     found = cbo_plan.plan(problem, strategy="window", window=WINDOW, x0=x0, max_evals=rollouts, seed=seed)
-    run = Run.sampled(open_loop(task, problem.rollout(found.x)), STEPS_A_COMMAND)
+    run = Run.sampled(open_loop(task, problem.rollout(found.x)), task.steps_per_knot // COMMANDS_A_KNOT)
     return run.first(target.commands), found.evaluations
 
 
@@ -65,7 +67,7 @@ def _task(
     robot: Robot, knots: int, on_positions: tuple[float, ...], on_velocities: tuple[float, ...]
 ) -> tuple[cbo_envs.MujocoTask, np.ndarray]:
     """Clips of one length share it, and so its compiled costs."""
-    model = quick_model(robot.model, timestep=1 / RATE / STEPS_A_COMMAND)
+    model = quick_model(robot.model, timestep=1 / RATE / min(robot.hold, MOST_STEPS_A_COMMAND))
     markers, on_qpos = _markers(robot), list(on_positions)
     for turn in quaternion_slices(model):  # a small turn is twice the change of its quaternion
         on_qpos[turn.start : turn.start + 3] = [4 * on_qpos[turn.start]] * 4

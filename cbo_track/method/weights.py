@@ -7,7 +7,7 @@ from cbo_track.method.target import Target
 BODIES = 300.0  # on the mean square of their distances
 JOINTS, TURN = 1.0, 5.0  # on each joint's angle, and on the base's
 SPEED, SPIN, JOINT_SPEED = 1.0, 0.03, 0.002
-CAPTURE_POINT = 30.0  # in the search only, and more each time that it is repeated
+CAPTURE_POINT = 60.0  # in the search only, and more each time that it is repeated
 OBJECT, OBJECT_TURN = 150.0, 5.0
 
 

@@ -15,7 +15,8 @@ from cbo_envs import Randomization
 from cbo_envs.closed_loop.plants import Plants
 from cbo_envs.closed_loop.reference import open_loop
 
-SLIDER = """<mujoco><option timestep="0.01" gravity="0 0 0"/><worldbody><body><joint name="x" type="slide" axis="1 0 0"/>
+SLIDER = """<mujoco><option timestep="0.01" gravity="0 0 0"/><worldbody>
+<body><joint name="x" type="slide" axis="1 0 0"/>
 <geom size="0.1" mass="1"/></body></worldbody><actuator>{}</actuator></mujoco>"""
 POLE = """<mujoco><option timestep="0.01"/><worldbody><body><joint name="tilt" axis="0 1 0"/>
 <geom pos="0 0 0.5" size="0.05" mass="1"/></body></worldbody>
