@@ -20,6 +20,7 @@ import jax
 
 from cbo_bench import packages
 from cbo_common.checks import unknown
+from cbo_common.files import printable
 from cbo_envs import PolicyProblem, Task
 from cbo_envs.envs.policies.as_task import ParameterTask
 
@@ -93,7 +94,9 @@ def _module(source: str) -> ModuleType:
     if is_file and not Path(source).is_file():
         raise FileNotFoundError(f"No task file at {source}.")
     with _stale_modules_set_aside(), _importing_beside(source, f"Importing {source}"):
-        _LOG.info("Importing %s, which runs its code.", source if is_file else _describe_module(source))
+        _LOG.info(
+            "Importing %s, which runs its code.", printable(source) if is_file else _describe_module(source)
+        )
         return _run_file(source) if is_file else importlib.import_module(source)
 
 

@@ -1,5 +1,7 @@
 """The memory in which one thread runs the kernel."""
 
+import functools
+import itertools
 import math
 
 import mujoco
@@ -21,6 +23,13 @@ KEPT_VECTORS = 16  # of models, side by side as the lanes take them
 
 class Parameters(dict[tuple[str, str], np.ndarray]):
     """The fields that may differ between lanes, by table and name. Unlike a dict, it takes weak references."""
+
+    _serials = itertools.count()
+
+    @functools.cached_property
+    def serial(self) -> int:
+        """Unlike its id, this is never another's."""
+        return next(self._serials)
 
 
 def parameters_of(tables: Tables) -> Parameters:
@@ -75,7 +84,7 @@ class Workspace:
         world["ray_function"] = ray_function()
         self._recordings: dict[tuple[Readings, int], Recording] = {}
         self._lane_models: list[Parameters] = [self._nominal] * target.lanes
-        self._stacked: dict[tuple[int, ...], tuple[list[Parameters], dict[tuple[str, str], np.ndarray]]] = {}
+        self._stacked: dict[tuple[int, ...], dict[tuple[str, str], np.ndarray]] = {}
 
     def new(self, record: type, count: int) -> np.ndarray:
         return records.allocate(records.layout(record, self.target), count)
@@ -139,15 +148,14 @@ class Workspace:
             return
         wanted += [wanted[-1]] * (self.target.lanes - len(wanted))
         self._lane_models = [Parameters()] * len(wanted)  # unknown, should this be interrupted
-        key = tuple(map(id, wanted))
+        key = tuple(model.serial for model in wanted)
         if key not in self._stacked:  # a closed loop comes back to the same few vectors at every command
             if len(self._stacked) >= KEPT_VECTORS:
                 del self._stacked[next(iter(self._stacked))]
             distinct = wanted[:1] if len(set(key)) == 1 else wanted
-            self._stacked[key] = (
-                wanted,
-                {field: np.stack([one[field] for one in distinct], -1) for field in self._nominal},
-            )
-        for (table, name), values in self._stacked[key][1].items():
+            self._stacked[key] = {
+                field: np.stack([one[field] for one in distinct], -1) for field in self._nominal
+            }
+        for (table, name), values in self._stacked[key].items():
             self.arrays[table][name] = values
         self._lane_models = wanted

@@ -1,4 +1,3 @@
-import logging
 import sys
 
 import pytest
@@ -77,8 +76,6 @@ def toy(tmp_path):
 @pytest.fixture
 def cbo(monkeypatch, capsys):
     """The command line, in this process: returns its output, and checks its exit code."""
-    # Its notices are in its output. In pytest's log, a file name that is not UTF-8 would end a worker.
-    monkeypatch.setattr(logging.getLogger("cbo_bench"), "propagate", False)
 
     def run(*arguments, code=0):
         monkeypatch.setattr(sys, "argv", ["cbo", *map(str, arguments)])

@@ -67,7 +67,7 @@ def test_its_gains_keep_a_heavier_plant_nearer_to_the_motion(dog, folder):
             data.ctrl = file["ctrl"][row] - share * file["feedback_gain"][row] @ errors
             mujoco.mj_step(model, data, 4)
         misses.append(np.linalg.norm(data.qpos[:3] - file["qpos"][-1, :3]))
-    assert misses[1] < min(0.03, misses[0])
+    assert misses[1] < min(0.05, misses[0] / 4)
 
 
 def test_mjlabs_layout_has_mujocos_poses_and_velocities(dog, motion, folder):
