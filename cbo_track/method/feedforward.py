@@ -6,30 +6,39 @@ friction pyramids, at whatever is near the floor.
 
 import mujoco
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.optimize import nnls
 
+from cbo_track.clips import floor
 from cbo_track.robots.robot import RATE, Robot
 
 NEAR = 0.025  # metres above the clip's floor
 FRICTION, RIDGE = 0.5, 0.03
 SMOOTHING = 2.0  # rows
+GRIP, GRIP_REACH, GRIP_LEAD = (
+    4.0,
+    0.1,
+    15,
+)  # in weights of the object; metres from it; rows before it is lifted
 
 
-def feedforward(robot: Robot, qpos: np.ndarray, qvel: np.ndarray, level: float) -> np.ndarray:
+def feedforward(
+    robot: Robot, qpos: np.ndarray, qvel: np.ndarray, level: float, *, has_object: bool
+) -> np.ndarray:
     """`(rows, nu)` for a motion at the commands' rate, whose floor is at the height `level`."""
     model, data = robot.model, mujoco.MjData(robot.model)
     qacc = gaussian_filter1d(np.gradient(qvel, axis=0) * RATE, SMOOTHING, axis=0, mode="nearest")
     forces, idle = np.zeros((2, len(qpos), model.nu))
     needed, moments, bias = np.zeros(model.nv), np.zeros((model.nu, model.nv)), model.actuator_biasprm
     free = np.concatenate([robot.root_dofs, robot.item_dofs])
+    grips = _grips(robot, qpos) if has_object else np.zeros_like(qvel)
     for row in range(len(qpos)):
         data.qpos, data.qvel, data.qacc = qpos[row], qvel[row], qacc[row]
         data.qpos[[robot.root[2], *robot.item[2:3]]] -= level + NEAR
         mujoco.mj_fwdPosition(model, data)
         mujoco.mj_fwdVelocity(model, data)
         mujoco.mj_mulM(model, data, needed, data.qacc)
-        needed += data.qfrc_bias - data.qfrc_passive
+        needed += data.qfrc_bias - data.qfrc_passive + grips[row]
         if len(pushes := _pushes(model, data)):
             ridge = RIDGE * np.eye(len(pushes))
             sizes = nnls(np.vstack([pushes[:, free].T, ridge]), np.pad(needed[free], (0, len(pushes))))[0]
@@ -43,6 +52,32 @@ def feedforward(robot: Robot, qpos: np.ndarray, qvel: np.ndarray, level: float) 
     return (gaussian_filter1d(forces, SMOOTHING, axis=0, mode="nearest") - idle) / np.where(
         gains, gains, np.inf
     )
+
+
+def _grips(robot: Robot, qpos: np.ndarray) -> np.ndarray:
+    """`(rows, nv)`: the generalized force with which the hands squeeze an object, while it is off the floor.
+
+    A clip's hands only come near the object, and a soft servo would let it slip.
+    """
+    model, data, item = robot.model, mujoco.MjData(robot.model), np.array([robot.item_body])
+    tips = np.setdiff1d(
+        robot.bodies, [*model.body_parentid, *model.jnt_bodyid[robot.joint_ids[robot.leg_joints]]]
+    )
+    heights = np.array([floor.clearance(robot, pose, item) for pose in qpos])
+    is_carried = maximum_filter1d(heights, 2 * GRIP_LEAD + 1) > max(heights.min(), 0) + NEAR
+    reach = GRIP_REACH + model.geom_rbound[model.geom_bodyid == robot.item_body].max()
+    force = GRIP * model.body_subtreemass[robot.item_body] * np.linalg.norm(model.opt.gravity)
+    grips, jacobian = np.zeros((len(qpos), model.nv)), np.zeros((3, model.nv))
+    for row in np.flatnonzero(is_carried):
+        data.qpos = qpos[row]
+        mujoco.mj_kinematics(model, data)
+        mujoco.mj_comPos(model, data)
+        hands = tips[np.linalg.norm(data.xipos[tips] - data.xipos[item], axis=1) < reach]
+        for hand in hands if len(hands) > 1 else ():
+            inward = data.xipos[hands].mean(axis=0) - data.xipos[hand]
+            mujoco.mj_jacBodyCom(model, data, jacobian, None, hand)
+            grips[row] += force * inward / max(np.linalg.norm(inward), 1e-6) @ jacobian
+    return grips
 
 
 def _pushes(model: mujoco.MjModel, data: mujoco.MjData) -> np.ndarray:

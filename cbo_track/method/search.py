@@ -96,7 +96,7 @@ def _task(
         terminal_cost=lambda state: {name: FINAL_SECONDS * term for name, term in errors(state).items()},
         reference=np.zeros((1, model.nq + model.nv + 3 * len(bodies))),
         reference_dt=1 / RATE,
-        sigma0=_spreads(robot),
+        sigma0=_spreads(robot) if robot.item_body is None else 1.0,  # arms that carry need as much as legs
         bounds=robot.command_limits,
     )
     return task, markers

@@ -43,7 +43,7 @@ class Target:
         return dataclasses.replace(self, qpos=self.qpos[rows], qvel=self.qvel[rows])
 
     def feedforward(self) -> np.ndarray:
-        return feedforward(self.robot, self.qpos, self.qvel, self.level)
+        return feedforward(self.robot, self.qpos, self.qvel, self.level, has_object=self.has_object)
 
     def start(self) -> dict[str, np.ndarray]:
         """The first frame, within the joints' limits, and with nothing in the floor or just above it."""

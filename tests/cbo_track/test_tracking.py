@@ -6,6 +6,7 @@ import pytest
 import cbo_track
 from cbo_track.method import stretches
 from cbo_track.method.execution import player_of
+from cbo_track.method.feedforward import feedforward
 from cbo_track.method.polish import TrackingCost, polish
 from cbo_track.method.search import quick_fitter, tracking_problem
 from cbo_track.method.target import Target, on_the_floor
@@ -101,3 +102,15 @@ def test_a_clip_in_the_floor_is_lifted_and_a_long_one_resumes_in_the_middle(walk
         file.truncate(100)
     np.testing.assert_array_equal(cbo_track.track(sunk, effort=0.1, checkpoints="kept").qpos, whole.qpos)
     assert firsts == [50]
+
+
+def test_hands_squeeze_a_box_while_it_is_off_the_floor():
+    robot = cbo_track.Robot("unitree_g1", cbo_track.Box((0.1, 0.12, 0.1), mass=0.5))
+    qpos = np.tile(robot.model.key_qpos[0], (80, 1))
+    qpos[:, robot.item[:3]] = 0.1, 0, 0.1
+    qpos[40:, robot.item[2]] = 0.65  # between the hands
+    still, shoulders = np.zeros((80, robot.model.nv)), [16, 23]  # their rolls, left and right
+    squeeze = np.subtract(*(feedforward(robot, qpos, still, 0, has_object=flag) for flag in (True, False)))
+    assert not squeeze[:10].any()
+    # 20 N, about 0.35 m under each shoulder, from servos of 14 N m/rad.
+    np.testing.assert_allclose(squeeze[70, shoulders], [-0.49, 0.49], rtol=0.25)
