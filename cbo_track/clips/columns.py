@@ -142,7 +142,7 @@ def _vectors(header: dict[int, str]) -> list[tuple[tuple[str, ...], Vector]]:
             words[-1:] = ["omega" if words[-1][0] == "w" else words[-1][0].replace("r", "rot"), words[-1][1]]
         if words and re.fullmatch(r"[xyzw]|\d+", words[-1]) and not names.NO_POSITION & set(words):
             of_stem = found[tuple(words[:-1])]
-            if words[-1] in of_stem[-1]:
+            if words[-1] in of_stem[-1] or (words[-1].isdigit() and "x" in of_stem[-1]):
                 of_stem.append({})
             of_stem[-1][words[-1]] = column
     return [

@@ -43,7 +43,7 @@ def read_csv(path: Path) -> Table:
         rows.append(values)
     if not rows:
         raise ValueError("it holds no rows of numbers.")
-    header, notes = _header_and_notes([row.cells for row in sorted(above)], len(rows[0]))
+    header, notes = _header_and_notes(sorted(above), len(rows[0]))
     return Table(np.array(rows), header, notes, faults)
 
 
@@ -52,8 +52,14 @@ def _is_heading(row: Row) -> bool:
     return row.cells[-8:] in numberings or row.matching(VALUE) < LEAST_NUMBERS
 
 
-def _header_and_notes(above: list[list[str]], width: int) -> tuple[list[str] | None, str]:
+def _header_and_notes(above: list[Row], width: int) -> tuple[list[str] | None, str]:
     """A header may have a second line, with units, and no name for an index in the first column."""
-    headers = [[""] * (width - len(cells)) + cells for cells in above if len(cells) in (width - 1, width)]
-    notes = "\n".join(" ".join(cells) for cells in above if len(cells) not in (width - 1, width))
-    return [" ".join(parts).strip() for parts in zip(*headers, strict=True)] or None, notes
+    headers, notes = [], []
+    for line, cells in above:
+        if len(cells) in (width - 1, width):
+            headers.append([""] * (width - len(cells)) + cells)
+        elif len(cells) > max(LEAST_NUMBERS, width / 2) and (len(cells) > width or "_" in "".join(cells)):
+            raise ValueError(f"line {line} names {len(cells)} columns, and the rows have {width}.")
+        else:
+            notes.append(" ".join(cells))
+    return [" ".join(parts).strip() for parts in zip(*headers, strict=True)] or None, "\n".join(notes)

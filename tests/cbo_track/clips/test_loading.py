@@ -191,3 +191,15 @@ def test_a_wheel_whose_angle_is_wrapped_turns_evenly(dog_xml, table):
         cbo_track.Robot(mujoco.MjSpec.from_string(xml)),
     )
     np.testing.assert_allclose(clip.qpos[:, 7], angles, atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [6, 9])
+def test_a_header_that_does_not_fit_its_rows_is_not_taken_for_a_title(dog, table, count):
+    with pytest.raises(ValueError, match=f"line 1 names {7 + count} columns, and the rows have 15"):
+        load(as_text(table, header=[*POSE, *dog.joint_names, "note_1"][: 7 + count]), dog)
+
+
+def test_joints_that_are_only_numbered_go_by_their_numbers(dog, walk, table):
+    header = POSE + [f"joint_{number}" for number in reversed(range(8))]
+    clip = load(as_text(np.c_[table[:, :7], table[:, :6:-1]], header=header), dog)
+    np.testing.assert_allclose(clip.qpos, walk.qpos, atol=1e-12)
