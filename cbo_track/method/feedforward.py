@@ -15,11 +15,8 @@ from cbo_track.robots.robot import RATE, Robot
 NEAR = 0.025  # metres above the clip's floor
 FRICTION, RIDGE = 0.5, 0.03
 SMOOTHING = 2.0  # rows
-GRIP, GRIP_REACH, GRIP_LEAD = (
-    4.0,
-    0.1,
-    15,
-)  # in weights of the object; metres from it; rows before it is lifted
+GRIP = 4.0  # in weights of the object
+GRIP_REACH, GRIP_LEAD = 0.1, 15  # metres from the object, and rows before it is lifted
 
 
 def feedforward(
