@@ -77,7 +77,7 @@ def test_feedback(capsys):
         (routes, {"BUDGET": 3600, "RESTARTS": 2}, (1, 1), "cbo-polarized"),
         (niching, {"FUNCTIONS": {1104: ("Himmelblau", 2)}}, (1, 1000), "Himmelblau"),
         (spreads, {"BUDGET": 100, "ROBOTS": spreads.ROBOTS[:1], "SPREADS": (0.1,)}, (1,), "spot"),
-        (hands, {"SECONDS": 0.1, "PLANTS": 1, "BUDGET": 100}, (1,), "Planning takes"),
+        (hands, {"SECONDS": 0.1, "BUDGET": 100}, (1,), "Planning takes"),
         (
             policies,
             {"SECONDS": {"Hopper-v5": 0.5}, "EPISODES": 1, "OPTIMIZERS": ()},
