@@ -28,7 +28,7 @@ _PAGE = """<!doctype html><meta charset="utf-8"><meta name="viewport" content="w
 <h2>A plan, and its execution</h2>
 <p>{{ walk }}</p>
 <img src="demo-walk.gif" style="max-width: 100%" alt="The plan, and the same on another plant under feedback">
-<p>Left: the plan. Right: under feedback, on the first of those plants.</p>
+<p>Left: the plan. Right: under feedback, on the first of those plants, whether or not it succeeds.</p>
 <h2>A tracked clip</h2>
 <p>A kinematic clip became a motion: {{ clip }}
 <a href="{{ clip_folder }}/report.html">Watch it beside the clip.</a></p>

@@ -37,7 +37,7 @@ class Robustness:
         return self.report.share
 
     def __str__(self) -> str:
-        return f"With feedback, {self.report} Without it, {self.bare.successes} do."
+        return f"With feedback, {self.report} Without feedback: {self.bare.successes} of {self.plants}."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
