@@ -26,6 +26,8 @@ class Reading(NamedTuple):
     joint_order: str | None = None
     quaternion: str | None = None
     up: str | None = None
+    limbs: str | None = None
+    robot_limbs: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)

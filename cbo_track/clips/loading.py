@@ -12,7 +12,8 @@ from cbo_common import checks
 from cbo_common.files import printable
 from cbo_envs.models.model_files import ModelSource
 from cbo_track.clips import names, plausibility, readings, timing
-from cbo_track.clips.clip import LONGEST, SHORTEST, Clip, without_sign_changes
+from cbo_track.clips.captures import load_capture
+from cbo_track.clips.clip import Clip, without_sign_changes
 from cbo_track.clips.columns import from_columns
 from cbo_track.clips.csv_files import read_csv
 from cbo_track.clips.npz_files import read_npz
@@ -20,7 +21,7 @@ from cbo_track.clips.recording import Recording
 from cbo_track.robots.box import Box
 from cbo_track.robots.robot import Robot
 
-SUFFIXES = (".csv", ".tsv", ".npz")
+SUFFIXES = (".csv", ".tsv", ".npz", ".bvh")
 PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 LONGEST_GAP = 0.21  # seconds of dropped frames that are filled in
 
@@ -37,8 +38,10 @@ def load_clip(
     joint_order: str | Sequence[str] | None = None,
     quaternion: str | None = None,
     up: str | None = None,
+    limbs: str | Sequence[str] | None = None,
+    robot_limbs: str | Sequence[str] | None = None,
 ) -> Clip:
-    """Read a clip. docs/tracking.md lists the formats. An error names an option as the flag of `cbo track`.
+    """Read a clip, or retarget a BVH file. docs/tracking.md lists the formats. An error names an option as its flag.
 
     Args:
         robot: a `Robot`, or what one is made from: a Menagerie robot's name, a scene's file or a model.
@@ -48,7 +51,9 @@ def load_clip(
         motion: which of a file's several motions to take, from 1.
         joint_order: "mujoco", "isaac", "isaac-gym" or "breadth-first", or the joint of each column.
         quaternion: the order of its numbers, "xyzw" or "wxyz".
-        up: the file's axis that points up: "z", "y", "-z" or "-y".
+        up: the file's axis that points up: "z", "y", "-z" or "-y". In a BVH file it may be "x" or "-x" too.
+        limbs: a BVH file's left hip, knee and ankle, the right ones, and likewise its shoulders, elbows and wrists.
+        robot_limbs: for a BVH file, the bodies of the robot's left and right foot, and left and right hand.
     """
     if isinstance(robot, Robot) and box is not None:
         raise ValueError("This Robot is made already. Pass the box to Robot(source, box).")
@@ -56,6 +61,12 @@ def load_clip(
     if not file.is_file():
         raise FileNotFoundError(f"No clip at {file}.")
     robot = robot if isinstance(robot, Robot) else Robot(robot, box)
+    if file.suffix.lower() == ".bvh":
+        _refuse_options(file, box=robot.box, motion=motion, joint_order=joint_order, quaternion=quaternion)
+        return load_capture(
+            file, robot, fps=fps, start=start, end=end, up=up, limbs=limbs, robot_limbs=robot_limbs
+        ).clip
+    _refuse_options(file, limbs=limbs, robot_limbs=robot_limbs)
     name, joint_names = printable(file.stem), _joint_names(robot, joint_order)
     choices = readings.Choices(
         quaternion and checks.any_case("quaternion order", quaternion, readings.QUATERNIONS),
@@ -65,7 +76,7 @@ def load_clip(
         found = _read(file, robot, joint_names, name)
         rows = timing.rows_of_motion(found.clock, len(found.joints), motion)
         frames, rate = timing.frames_and_rate(found.clock, rows, name, fps)
-        kept = _between(frames / rate, start, end)
+        kept = timing.rows_between(frames / rate, start, end)
         reading = readings.choose(robot, found, rows, rate, choices, name)
         qpos = readings.as_qpos(robot, found, reading, rows.start + kept)
         plausibility.check_motion(robot, qpos, frames[kept] / rate, rows.start + kept[0])
@@ -73,6 +84,12 @@ def load_clip(
         return Clip(robot, qpos, rate, name, _has_object(robot, found, name))
     except ValueError as error:
         raise ValueError(f"{file}: {str(error).removeprefix(f'{file}, ')}") from None
+
+
+def _refuse_options(file: Path, **options: object) -> None:
+    for option, value in options.items():
+        if value is not None:
+            raise ValueError(f"{file}: --{option.replace('_', '-')} does not apply to this kind of file.")
 
 
 def _joint_names(robot: Robot, order: str | Sequence[str] | None) -> list[str] | None:
@@ -101,23 +118,6 @@ def _read(file: Path, robot: Robot, joint_names: list[str] | None, name: str) ->
         )
         found.joints = np.radians(found.joints)
     return found
-
-
-def _between(times: np.ndarray, start: float | None, end: float | None) -> np.ndarray:
-    """The rows to keep."""
-    first = 0.0 if start is None else checks.non_negative("start", start)
-    last = np.inf if end is None else checks.positive("end", end)
-    if first and first >= times[-1]:
-        raise ValueError(f"start is {first:g} s, and the clip lasts {times[-1]:.4g} s.")
-    if last <= first:
-        raise ValueError(f"end must be after start, got {first:g} and {last:g} s.")
-    rows = np.flatnonzero((times > first - 1e-8) & (times < last + 1e-8))
-    seconds = np.ptp(times[rows]) if len(rows) else 0.0
-    if not SHORTEST - 1e-8 <= seconds <= LONGEST:
-        raise ValueError(
-            f"{len(rows):,} frames last {seconds:.4g} s. A clip must last from {SHORTEST:g} to {LONGEST:g} s."
-        )
-    return rows
 
 
 def _on_whole_frames(qpos: np.ndarray, frames: np.ndarray, fps: float) -> np.ndarray:

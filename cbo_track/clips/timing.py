@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from cbo_common import checks
+from cbo_track.clips.clip import LONGEST, SHORTEST
 
 UNITREE_FPS = 30.0
 SAME_RATE, SAME_BY_VELOCITIES = 0.03, 0.2  # relative differences
@@ -105,6 +106,23 @@ def frames_and_rate(clock: Clock, rows: slice, name: str, fps: float | None) -> 
     if clock.movement is not None:
         _check_velocities(clock.movement[0][rows], clock.movement[1][rows], frames, rates[0])
     return frames, rates[0]
+
+
+def rows_between(times: np.ndarray, start: float | None, end: float | None) -> np.ndarray:
+    """The rows to keep."""
+    first = 0.0 if start is None else checks.non_negative("start", start)
+    last = np.inf if end is None else checks.positive("end", end)
+    if first and first >= times[-1]:
+        raise ValueError(f"start is {first:g} s, and the clip lasts {times[-1]:.4g} s.")
+    if last <= first:
+        raise ValueError(f"end must be after start, got {first:g} and {last:g} s.")
+    rows = np.flatnonzero((times > first - 1e-8) & (times < last + 1e-8))
+    seconds = np.ptp(times[rows]) if len(rows) else 0.0
+    if not SHORTEST - 1e-8 <= seconds <= LONGEST:
+        raise ValueError(
+            f"{len(rows):,} frames last {seconds:.4g} s. A clip must last from {SHORTEST:g} to {LONGEST:g} s."
+        )
+    return rows
 
 
 def _on_a_grid(times: np.ndarray) -> tuple[np.ndarray, float]:

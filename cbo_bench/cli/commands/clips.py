@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from cbo_bench.cli.commands.retargeting import Limbs, RobotLimbs
 from cbo_bench.cli.flags import (
     Out,
     Scheduler,
@@ -21,7 +22,7 @@ def track(
         Path,
         typer.Argument(
             metavar="CLIP|DIR",
-            help="A .csv or .npz clip, a folder of them, or `example`.",
+            help="A .csv, .npz or .bvh clip, a folder of them, or `example`.",
             callback=from_home,
         ),
     ],
@@ -44,6 +45,8 @@ def track(
     ] = None,
     quaternion: Annotated[str | None, option("The order of its numbers: xyzw or wxyz.")] = None,
     up: Annotated[str | None, option("The clips' axis that points up: z, y, -z or -y.")] = None,
+    limbs: Limbs = None,
+    robot_limbs: RobotLimbs = None,
     effort: Annotated[float, option("A factor on the rollouts.")] = 1.0,
     seed: Annotated[int, option("Seeds the search.")] = 0,
     backend: Annotated[str, option("For the search: auto, simd32, simd or warp.")] = "auto",
@@ -56,7 +59,7 @@ def track(
     with stage("Loading JAX and MuJoCo"):
         from cbo_bench.cli import tracking
 
-    reading = tracking.Reading(fps, start, end, motion, joint_order, quaternion, up)
+    reading = tracking.Reading(fps, start, end, motion, joint_order, quaternion, up, limbs, robot_limbs)
     settings = tracking.Settings(
         os.path.expanduser(robot), tracking.box_from(box), reading, seed, effort, backend.lower()
     )

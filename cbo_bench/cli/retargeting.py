@@ -1,0 +1,74 @@
+"""`cbo retarget`: what it prints and writes."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from cbo_bench.cli.outputs import check_file
+from cbo_common import checks
+from cbo_common.files import replacing, write_atomically
+from cbo_common.progress import stage
+from cbo_track import Clip, Robot
+from cbo_track.clips.captures import Retargeted, load_capture
+from cbo_track.outputs.page import _poses, _rods
+from cbo_track.retargeting.person import LEG
+
+PAGE_FRAMES = 3000  # a longer clip is shown at a lower rate
+
+
+def retarget_and_print(source: Path, robot: str, out: Path, overwrite: bool, **options: Any) -> None:
+    checks.choice("format for --out", out.suffix.lower(), (".csv", ".npz"))
+    page = out.with_suffix(".html")
+    for file in (out, page):
+        check_file("--out", file)
+        if file.exists() and (not overwrite or file.resolve() == source.resolve()):
+            raise ValueError(f"{file} exists. Name another --out, or give --overwrite.")
+    if source.is_dir():
+        raise ValueError(f"{source} is a folder. Name one BVH file, or give the folder to `cbo track`.")
+    with stage("Retargeting"):
+        result = load_capture(source, Robot(robot), **options)
+    tables = {
+        "The capture": result.person.found,
+        "The robot": result.humanoid.found,
+        f"The clip, {result.clip.seconds:.1f} s": result.quality.figures(),
+    }
+    for title, rows in tables.items():
+        print(title, *(f"  {label.capitalize():15}{text}" for label, text in rows.items()), sep="\n")
+    _save_clip(out, result.clip)
+    _save_page(page, result, tables)
+    print(f"The clip is in {out}. To watch it, open {page}")
+
+
+def _save_clip(path: Path, clip: Clip) -> None:
+    """A CSV has Unitree's layout, and an NPZ has MuJoCo's."""
+    robot = clip.robot
+    with replacing(path) as partial:
+        if path.suffix.lower() == ".csv":
+            np.savetxt(
+                partial, clip.qpos[:, [*robot.root[[0, 1, 2, 4, 5, 6, 3]], *robot.joints]], "%.6f", ","
+            )
+        else:
+            qpos = clip.qpos[:, [*robot.root, *robot.joints]]
+            np.savez(partial, qpos=qpos, fps=clip.fps, joint_names=robot.joint_names)
+
+
+def _save_page(path: Path, result: Retargeted, tables: dict[str, dict[str, str]]) -> None:
+    clip, person, humanoid, _ = result
+    stride, limbs = len(clip.qpos) // PAGE_FRAMES + 1, person.anatomy.limbs[:, :3]
+    first = min(person.anatomy.pelvis, person.anatomy.chest)  # above them is only a root that stays behind
+    scene = {
+        "fps": clip.fps / stride,
+        "size": clip.robot.size,
+        "base": int(clip.robot.bodies[0]),
+        "rods": _rods(clip.robot),
+        "poses": _poses(clip.robot, clip.qpos[::stride]),
+        "places": (1000 * humanoid.leg / LEG * person.places[::stride]).round().astype(int).tolist(),
+        "bones": [[joint, int(parent)] for joint, parent in enumerate(person.parents) if parent >= first],
+        "limbs": limbs.tolist(),
+    }
+    template = resources.files(__package__).joinpath("retargeting.html").read_text("utf-8")
+    page = jinja2.Environment(autoescape=True).from_string(template)
+    write_atomically(path, page.render(name=clip.name, tables=tables, scene=scene))

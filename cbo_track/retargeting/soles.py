@@ -1,0 +1,39 @@
+"""The point of a robot's foot that is nearest to the floor, through a clip."""
+
+from typing import NamedTuple
+
+import mujoco
+import numpy as np
+
+from cbo_track.robots.robot import Robot
+
+
+class Sole(NamedTuple):
+    """For each frame."""
+
+    points: np.ndarray
+    local: np.ndarray  # the same, in the foot's frame
+    heights: np.ndarray
+    moves: np.ndarray  # of that point as a part of the foot, since the frame before
+
+
+def sole_of(robot: Robot, foot: int, qpos: np.ndarray) -> Sole:
+    model, data = robot.model, mujoco.MjData(robot.model)
+    pairs = robot.floor_pairs(np.flatnonzero(model.body_weldid == foot)).tolist()
+    if not pairs:
+        raise ValueError(f"nothing on the robot's foot, {model.body(foot).name}, can touch the floor.")
+    points, places, turns = np.zeros((len(qpos), 3)), np.zeros((len(qpos), 3)), np.zeros((len(qpos), 3, 3))
+    heights, ends = np.zeros(len(qpos)), np.zeros((len(pairs), 6))
+    for frame, data.qpos in enumerate(qpos):
+        mujoco.mj_kinematics(model, data)
+        distances = [
+            mujoco.mj_geomDistance(model, data, *pair, 100.0, end)
+            for pair, end in zip(pairs, ends, strict=True)
+        ]
+        heights[frame], points[frame] = min(distances), ends[np.argmin(distances), :3]
+        places[frame], turns[frame] = data.xpos[foot], data.xmat[foot].reshape(3, 3)
+    local = np.einsum("tij,ti->tj", turns, points - places)
+    before = np.maximum(np.arange(len(qpos)) - 1, 0)
+    return Sole(
+        points, local, heights, points - places[before] - np.einsum("tij,tj->ti", turns[before], local)
+    )
