@@ -5,7 +5,7 @@ STUDIES := recipes ablation suite fair paper paper-g1
 STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
 .PHONY: demo test test-features test-long test-portable test-seeds test-slow test-viewer control feedback robots urdfs lint install constraints
-.PHONY: gpu hands policies ppo track test-lowest test-newest test-walkthrough
+.PHONY: gpu hands policies ppo retarget track test-lowest test-newest test-walkthrough
 .PHONY: notebooks speed results results-bbob results-robust $(STUDY_TARGETS)
 # The targets time things, or use every core.
 .NOTPARALLEL:
@@ -132,6 +132,10 @@ hands: .venv/core.stamp .venv/judo.stamp
 ROBOT ?= unitree_g1
 track: .venv/core.stamp
 	$(BIN)/python -m benchmarks.tracking $(CLIPS) --robot $(ROBOT)
+
+# make retarget CLIPS=folder: its BVH files on the G1, T1 and H1.
+retarget: .venv/core.stamp
+	$(BIN)/python -m benchmarks.retargeting $(CLIPS)
 
 # Linear policies, scored on Gymnasium's own environments.
 policies: .venv/all.stamp

@@ -33,10 +33,13 @@ def retarget_and_print(source: Path, robot: str, out: Path, overwrite: bool, **o
     tables = {
         "The capture": result.person.found,
         "The robot": result.humanoid.found,
-        f"The clip, {result.clip.seconds:.1f} s": result.quality.figures(),
+        "The clip": {
+            "length": f"{result.clip.seconds:.1f} s",
+            "limbs": f"{np.degrees(result.limb_error):.1f}° from the person's, on average",
+        },
     }
     for title, rows in tables.items():
-        print(title, *(f"  {label.capitalize():15}{text}" for label, text in rows.items()), sep="\n")
+        print(title, *(f"  {label.capitalize():11}{text}" for label, text in rows.items()), sep="\n")
     _save_clip(out, result.clip)
     _save_page(page, result, tables)
     print(f"The clip is in {out}. To watch it, open {page}")

@@ -14,8 +14,7 @@ from cbo_track.clips.clip import Clip
 from cbo_track.retargeting.bvh import FPS, read_bvh
 from cbo_track.retargeting.humanoid import Humanoid
 from cbo_track.retargeting.person import AXES, Person, find_person
-from cbo_track.retargeting.quality import Quality, measure
-from cbo_track.retargeting.retarget import retarget
+from cbo_track.retargeting.retarget import limb_error, retarget
 from cbo_track.robots.robot import Robot
 
 POOR = np.radians(10)  # of the limbs, on average
@@ -25,7 +24,7 @@ class Retargeted(NamedTuple):
     clip: Clip
     person: Person
     humanoid: Humanoid
-    quality: Quality
+    limb_error: float
 
 
 def load_capture(
@@ -53,10 +52,9 @@ def load_capture(
         plausibility.check_motion(robot, qpos, kept / FPS, kept[0])
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
-    quality = measure(person, humanoid, qpos)
-    if quality.limbs > POOR:
+    if (error := limb_error(person, humanoid, qpos)) > POOR:
         warnings.warn(
-            f"The robot's limbs are {np.degrees(quality.limbs):.0f}° from those of {name}, on average. See with "
+            f"The robot's limbs are {np.degrees(error):.0f}° from those of {name}, on average. See with "
             "`cbo retarget` whether the right joints were found.",
             stacklevel=3,
         )
@@ -64,7 +62,7 @@ def load_capture(
         warnings.warn(
             f"No foot is ever planted in {name}, as on a treadmill, so the feet slide.", stacklevel=3
         )
-    return Retargeted(Clip(robot, qpos, FPS, name), person, humanoid, quality)
+    return Retargeted(Clip(robot, qpos, FPS, name), person, humanoid, error)
 
 
 def _names(given: str | Sequence[str] | None) -> list[str] | None:

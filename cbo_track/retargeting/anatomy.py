@@ -13,15 +13,14 @@ from cbo_track.retargeting.vectors import across, angle, length, unit
 
 SAMPLES = 300  # frames
 TWIST_KINK, TWIST_PLAY = np.radians([15, 3])  # the most that a twist joint is bent, and that its bend changes
+STIFF = np.radians(25)  # a joint that never bends by more may be one too
 ADVICE = "If it is a person, name the hips, knees, ankles, shoulders, elbows and wrists with --limbs."
 
 
 class Anatomy(NamedTuple):
-    """Indices of joints."""
+    """Indices of joints. `limbs` has the top, middle, end and tip of each of LIMBS. The tip may be the end."""
 
-    limbs: (
-        np.ndarray
-    )  # (4, 4): the top, middle, end and tip of each of LIMBS. With no toe or finger, the tip is the end
+    limbs: np.ndarray
     pelvis: int
     chest: int
     head: int | None
@@ -31,14 +30,12 @@ def find_anatomy(skeleton: Skeleton, named: Sequence[str] | None) -> Anatomy:
     """`named` are the top, middle and end of each limb."""
     places = skeleton.places[:: len(skeleton.places) // SAMPLES + 1]
     lengths = np.median(length(places - places[:, skeleton.parents]), axis=0) * (skeleton.parents >= 0)
-    tree = Tree(skeleton.parents, np.where(lengths > 1e-3 * np.percentile(lengths, 95), lengths, 0))
+    tree = Tree(skeleton.parents, np.where(lengths > 1e-3 * np.percentile(lengths, 80), lengths, 0))
     if named is None:
-        pairs = tree.limb_pairs(skeleton.names, ADVICE)
+        pairs = tree.limb_pairs(skeleton.names, 2, ADVICE)
         limbs = np.array([limb for pair in pairs for limb in _joints_of_pair(tree, places, pair)])
         limbs = _legs_first(tree, places, limbs)
-        _refuse_four_legs(
-            places[:, [tree.paths[end][-1] for end in limbs[:, 2]]] - places[:, limbs[:, 0]], places, limbs
-        )
+        _refuse_four_legs(tree, places, limbs)
     else:
         limbs = _named_joints(tree, skeleton.names, named)
     limbs = np.column_stack([limbs, [_tip(tree, places, middle, end) for _, middle, end in limbs]])
@@ -53,14 +50,11 @@ def _named_joints(tree: Tree, names: list[str], named: Sequence[str]) -> np.ndar
             "--limbs takes 12 joints, with commas: the left hip, knee and ankle, the right ones, the left shoulder, "
             f"elbow and wrist, and the right ones. Got {len(named)}."
         )
-    limbs = np.reshape(
-        [names.index(checks.any_case("joint", name, dict.fromkeys(names))) for name in named], (4, 3)
-    )
+    spelt = [checks.any_case("joint", name, dict.fromkeys(names)) for name in named]
+    limbs = np.reshape([names.index(name) for name in spelt], (4, 3))
     for above, below in np.vstack([limbs[:, :2], limbs[:, 1:]]):
-        if (
-            above not in tree.ancestry(below)
-            or not tree.lengths[np.setdiff1d(tree.ancestry(below), tree.ancestry(above))].any()
-        ):
+        between = [joint for joint in tree.ancestry(below) if joint > above]
+        if above not in tree.ancestry(below) or not tree.lengths[between].any():
             raise ValueError(f"--limbs: no bone leads from {names[above]} down to {names[below]}.")
     if len(set(limbs.flat)) < 12:
         raise ValueError("--limbs names a joint twice.")
@@ -69,7 +63,10 @@ def _named_joints(tree: Tree, names: list[str], named: Sequence[str]) -> np.ndar
 
 def _joints_of_pair(tree: Tree, places: np.ndarray, pair: list[list[int]]) -> list[list[int]]:
     """Of joints in one place the first counts. Collar and hip bones that start together at the spine are left out."""
-    paths = [path[:1] + [joint for joint in path[1:] if tree.lengths[joint]] for path in pair]
+    paths = []
+    for path in pair:
+        longest = np.sort(tree.lengths[path[1:]])[-2:]
+        paths.append([path[0], *(joint for joint in path[1:] if tree.lengths[joint] >= 0.1 * longest.min())])
     while min(map(len, paths)) > 3:
         if length(places[:, paths[0][0]] - places[:, paths[1][0]]).mean() > 0.06 * tree.reach[paths[0][0]]:
             break
@@ -81,15 +78,15 @@ def _two_long_bones(points: np.ndarray) -> tuple[int, int, int]:
     """The three points that span the longest two bones of about one length. A bone goes on through twist joints."""
     bones = np.diff(points, axis=1)
     bends = angle(bones[:, :-1], bones[:, 1:])
-    is_twist = np.pad((bends.mean(axis=0) < TWIST_KINK) & (np.ptp(bends, axis=0) < TWIST_PLAY), 1)
+    is_twist = (bends.mean(axis=0) < TWIST_KINK) & (np.ptp(bends, axis=0) < TWIST_PLAY)
+    passes = np.pad(np.where(is_twist, 1, 0.75 * np.exp(-((bends.max(axis=0) / STIFF) ** 2))), 1)
     along = np.append(0, np.cumsum(length(bones).mean(axis=0)))
 
     def score(joints: tuple[int, int, int]) -> float:
         top, middle, end = joints
-        if not (is_twist[top + 1 : middle].all() and is_twist[middle + 1 : end].all()):
-            return 0.0
         upper, lower = along[middle] - along[top], along[end] - along[middle]
-        return upper * lower / (1 + (np.log(lower / upper / 0.95) / 0.3) ** 2)
+        straightness = passes[top + 1 : middle].prod() * passes[middle + 1 : end].prod()
+        return straightness * upper * lower / (1 + (np.log(lower / upper / 0.95) / 0.3) ** 2)
 
     return max(itertools.combinations(range(len(along)), 3), key=score)
 
@@ -103,8 +100,9 @@ def _legs_first(tree: Tree, places: np.ndarray, limbs: np.ndarray) -> np.ndarray
     return limbs if votes > 1 else limbs[[2, 3, 0, 1]]
 
 
-def _refuse_four_legs(spans: np.ndarray, places: np.ndarray, limbs: np.ndarray) -> None:
-    """`spans` go from each limb's top to its last joint."""
+def _refuse_four_legs(tree: Tree, places: np.ndarray, limbs: np.ndarray) -> None:
+    """Such an animal's trunk is square to its legs, and its arms reach as far down."""
+    spans = places[:, [tree.paths[end][-1] for end in limbs[:, 2]]] - places[:, limbs[:, 0]]
     legs, arms = spans[:, :2].mean(axis=1), spans[:, 2:].mean(axis=1)
     trunk = places[:, limbs[2:, 0]].mean(axis=1) - places[:, limbs[:2, 0]].mean(axis=1)
     is_level = np.abs(np.vecdot(unit(legs), unit(trunk))) < 0.6
@@ -116,9 +114,7 @@ def _tip(tree: Tree, places: np.ndarray, middle: int, end: int) -> int:
     """The first joint that is well beyond the ankle or wrist, such as a toe or a knuckle."""
     path = tree.paths[end]
     distances = length(places[:, [middle, *path]] - places[:, [end]]).mean(axis=0)
-    return next(
-        (joint for joint, far in zip(path, distances[1:], strict=True) if far > 0.2 * distances[0]), end
-    )
+    return path[np.argmax(distances[1:] > 0.2 * distances[0])]
 
 
 def _left_first(places: np.ndarray, limbs: np.ndarray) -> np.ndarray:

@@ -40,14 +40,20 @@ class Tree:
         """The last node above both."""
         return max(set(self.ancestry(first)) & set(self.ancestry(second)), default=0)
 
-    def limb_pairs(self, names: Sequence[str], advice: str) -> list[list[list[int]]]:
+    def limb_pairs(self, names: Sequence[str], least_bones: int, advice: str) -> list[list[list[int]]]:
         """Two pairs of paths. Otherwise the error says what there is, and ends in `advice`."""
-        pairs: list[list[int]] = []
-        for pair in sorted(self._like_pairs(), key=lambda pair: -self.reach[pair].min()):
-            is_on_a_limb = np.isin(self.ancestry(pair[0]), pairs).any()  # as fingers are
-            least = self.reach[pairs[min(len(pairs), 2) - 1]].min() if pairs else 0
-            if not is_on_a_limb and self.reach[pair].min() > (SHORTEST if len(pairs) < 2 else RIVAL) * least:
-                pairs.append(pair)
+        like = sorted(self._like_pairs(least_bones), key=lambda pair: -self.reach[pair].min())
+        reach = [self.reach[pair].min() for pair in like]
+        above = [set(self.ancestry(self.parents[pair[0]])) for pair in like]
+        kept: list[int] = []
+        for n, pair in enumerate(like):
+            # The upper and lower body may be alike too, and so may fingers.
+            holds_limbs = any(above[m] & set(pair) and reach[m] > reach[n] / 2 for m in range(len(like)))
+            is_on_a_limb = any(above[n] & set(like[m]) for m in kept)
+            least = RIVAL * reach[kept[1]] if len(kept) > 1 else SHORTEST * reach[kept[0]] if kept else 0
+            if reach[n] > least and not holds_limbs and not is_on_a_limb:
+                kept.append(n)
+        pairs = [like[n] for n in kept]
         if len(pairs) != 2:
             found = "; ".join(f"{names[first]} and {names[second]}" for first, second in pairs[:5]) or "none"
             raise ValueError(
@@ -55,19 +61,18 @@ class Tree:
             )
         return [[self.paths[node] for node in pair] for pair in pairs]
 
-    def _like_pairs(self) -> list[list[int]]:
-        """Branches with two bones or more, each with the sibling that is most like it."""
+    def _like_pairs(self, least_bones: int) -> list[list[int]]:
+        """Each branch with the sibling that is most like it."""
+        bones = [np.count_nonzero(self.lengths[path[1:]]) for path in self.paths]
         candidates = []
         for children in self.children:
-            branches = [
-                child for child in children if np.count_nonzero(self.lengths[self.paths[child][1:]]) > 1
-            ]
-            for pair in map(list, itertools.combinations(branches, 2)):
-                candidates.append(
-                    (np.ptp(np.log(self.reach[pair])) + np.ptp(np.log(self.size[pair])) / 4, pair)
-                )
+            for a, b in itertools.combinations(
+                [child for child in children if bones[child] >= least_bones], 2
+            ):
+                reach, size = np.abs(np.log([self.reach[a] / self.reach[b], self.size[a] / self.size[b]]))
+                candidates.append((reach + size / 4, a, b))
         pairs: list[list[int]] = []
-        for difference, pair in sorted(candidates):
-            if difference < UNLIKE and not np.isin(pair, pairs).any():
-                pairs.append(pair)
+        for difference, a, b in sorted(candidates):
+            if difference < UNLIKE and not any(a in pair or b in pair for pair in pairs):
+                pairs.append([a, b])
         return pairs

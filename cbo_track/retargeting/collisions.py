@@ -14,7 +14,6 @@ from cbo_track.robots.robot import Robot
 
 NEAR = 0.03  # metres, from which two geoms are kept apart
 RECOVERY = 0.03  # metres of an overlap that one step undoes
-_OFF = mujoco.mjtDisableBit
 
 
 class Collisions(mink.Limit):
@@ -43,7 +42,7 @@ class Collisions(mink.Limit):
         model.geom_gap[:] = model.pair_gap[:] = 0
         model.geom_condim[:] = model.pair_dim[:] = 1
         model.opt.jacobian = mujoco.mjtJacobian.mjJAC_DENSE
-        model.opt.disableflags |= int(_OFF.mjDSBL_MIDPHASE)
+        model.opt.disableflags = int(mujoco.mjtDisableBit.mjDSBL_MIDPHASE)
 
         data = mujoco.MjData(model)
         mujoco.mj_fwdPosition(model, data)
@@ -52,19 +51,13 @@ class Collisions(mink.Limit):
                 self.links[first, second] = self.links[second, first] = False
         self.pairs, self.recovery = self.links | self.floor, RECOVERY
 
-    def distances(self, data: mujoco.MjData, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the contacts among `pairs` after `mj_kinematics`, and which of all contacts those are."""
-        mujoco.mj_collision(self.model, data)
-        kept = pairs[tuple(data.contact.geom.T)]
-        return data.contact.dist[kept], kept
-
     def compute_qp_inequalities(self, configuration: mink.Configuration, dt: float) -> mink.Constraint:
         data = configuration.data
-        distances, kept = self.distances(data, self.pairs)
+        mujoco.mj_collision(self.model, data)
         mujoco.mj_makeConstraint(self.model, data)
-        rows = data.contact.efc_address[kept]
-        jacobian = data.efc_J.reshape(-1, self.model.nv)[rows[rows >= 0]]
-        return mink.Constraint(-jacobian, np.maximum(distances[rows >= 0], -self.recovery))
+        kept = self.pairs[tuple(data.contact.geom.T)] & (data.contact.efc_address >= 0)
+        jacobian = data.efc_J.reshape(-1, self.model.nv)[data.contact.efc_address[kept]]
+        return mink.Constraint(-jacobian, np.maximum(data.contact.dist[kept], -self.recovery))
 
 
 def _is_one_chain(model: mujoco.MjModel, first: int, second: int) -> bool:

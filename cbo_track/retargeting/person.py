@@ -72,13 +72,13 @@ def find_person(skeleton: Skeleton, limbs: Sequence[str] | None = None, up: str 
         end, ankle = turns[max(joints[2], skeleton.parents[joints[3]])], places[:, joints[2]]
         if "leg" in name:
             ahead, normal = _foot_axes(end, ankle, bones, axis)
-            directions |= {(name, "foot ahead"): ahead, (name, "foot up"): normal}
+            directions |= {(name, "foot_ahead"): ahead, (name, "foot_up"): normal}
             soles.append([ankle - ANKLE * normal + part * ahead for part in (HEEL, BALL)])
         else:
             along = carried(end, bones[2] + 0.01 * bones[1])
             directions |= {
                 (name, "hand"): along,
-                (name, "hand across"): unit(across(carried(end, axis), along)),
+                (name, "hand_across"): unit(across(carried(end, axis), along)),
             }
 
     planted, level = _footing(np.array(soles), places[:, anatomy.pelvis])
@@ -156,12 +156,12 @@ def _footing(soles: np.ndarray, hips: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _flattened(leg: str, directions: Directions, planted: np.ndarray) -> Directions:
     """A planted foot that is nearly flat becomes flat."""
-    normal = directions[leg, "foot up"]
+    normal = directions[leg, "foot_up"]
     share = gaussian_filter1d(1.0 * planted, 1) * np.clip(2 - angle(normal, Z) / FLAT, 0, 1)
     normal = unit(normal + share[:, None] * (Z - normal))
     return {
-        (leg, "foot up"): normal,
-        (leg, "foot ahead"): unit(across(directions[leg, "foot ahead"], normal)),
+        (leg, "foot_up"): normal,
+        (leg, "foot_ahead"): unit(across(directions[leg, "foot_ahead"], normal)),
     }
 
 

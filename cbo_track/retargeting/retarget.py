@@ -7,15 +7,16 @@ the links out of each other and out of the floor.
 
 import mujoco
 import numpy as np
-from scipy.ndimage import find_objects, gaussian_filter1d, label
+from scipy.ndimage import distance_transform_edt, find_objects, gaussian_filter1d, label
 from scipy.spatial.transform import Rotation
 
+from cbo_track.retargeting.branches import LIMBS
 from cbo_track.retargeting.collisions import Collisions
 from cbo_track.retargeting.humanoid import Humanoid
-from cbo_track.retargeting.kinematics import Goal, follow
+from cbo_track.retargeting.kinematics import Goal, match, refine
 from cbo_track.retargeting.person import ANKLE, LEG, Person
 from cbo_track.retargeting.soles import Sole, sole_of
-from cbo_track.retargeting.vectors import Z
+from cbo_track.retargeting.vectors import Z, angle
 
 WEIGHTS = {
     "upper": 1.0,
@@ -23,44 +24,46 @@ WEIGHTS = {
     "hinge": 0.15,
     "left": 0.7,
     "up": 0.7,
-    "foot ahead": 0.3,
-    "foot up": 0.7,
+    "foot_ahead": 0.5,
+    "foot_up": 0.5,
     "hand": 0.2,
-    "hand across": 0.1,
+    "hand_across": 0.1,
 }
-HEAD_WEIGHT, HIPS_WEIGHT, PLANTED_WEIGHT = 0.2, 1.5, 20.0  # the last two for an error of a leg's length
+HEAD_WEIGHT = 0.2
+STANCE = 3.0  # what a flat, planted foot adds to the weights of its directions, as a factor
+HIPS_WEIGHT, SWING_WEIGHT, PLANTED_WEIGHT = 3.0, 8.0, 30.0  # for an error of a leg's length
+CLEARANCE, RISE = 0.05, 4  # of a leg, under a foot that swings; the frames in which it gets there
 FARTHEST = 0.08  # of a leg, that a planted foot is held from where the first pass had it
 
 
 def retarget(person: Person, humanoid: Humanoid) -> np.ndarray:
     """`qpos` for each of the person's frames."""
     robot, goals = humanoid.robot, _direction_goals(person, humanoid)
-    ankle_height = (
-        humanoid.ankle_level - sole_of(robot, humanoid.feet[0], robot.model.qpos0[None]).points[0, 2]
-    )
+    ankle_height = humanoid.ankle_level - sole_of(robot, humanoid.feet[0], robot.model.qpos0[None]).heights[0]
     hips = (person.hips - ANKLE * Z) * humanoid.leg / LEG + ankle_height * Z
     on_path = Goal(*humanoid.hips, hips, HIPS_WEIGHT / humanoid.leg, is_point=True)
-    free = follow(robot, [*goals, on_path], _first_guess(person, humanoid, hips[0]))
+    free = match(robot, [*goals, on_path], _first_guess(person, humanoid, hips[0]))
 
-    shifts, holds = [], []
-    for foot, planted in zip(humanoid.feet, person.planted.T, strict=True):
+    planted, shifts = person.planted.T, []
+    support = gaussian_filter1d(1.0 * planted, 1.5) + 1e-3
+    for side, foot in enumerate(humanoid.feet):
         sole = sole_of(robot, foot, free)
-        shifts.append(_shift(sole, planted, FARTHEST * humanoid.leg))
-        holds.append(np.maximum(planted, 0.2 * gaussian_filter1d(1.0 * planted, 2)))
-        goals.append(
-            Goal(
-                foot,
-                sole.local,
-                sole.points + shifts[-1],
-                PLANTED_WEIGHT / humanoid.leg * holds[-1],
-                is_point=True,
-            )
-        )
-    shares = np.array(holds)[..., None] + 1e-3
-    hips = hips + gaussian_filter1d(
-        (shares * shifts).sum(axis=0) / shares.sum(axis=0), 3, axis=0, mode="nearest"
-    )
-    return follow(robot, [*goals, on_path._replace(target=hips)], free[0], Collisions(robot, humanoid.feet))
+        shifts.append(_shift(sole, planted[side], FARTHEST * humanoid.leg))
+        goals.append(_foot_goal(foot, sole, shifts[side], planted[side], support[1 - side], humanoid.leg))
+    shift = (support[..., None] * shifts).sum(axis=0) / support.sum(axis=0)[:, None]
+    goals.append(on_path._replace(target=hips + gaussian_filter1d(shift, 3, axis=0, mode="nearest")))
+    return refine(robot, goals, free, Collisions(robot, humanoid.feet))
+
+
+def limb_error(person: Person, humanoid: Humanoid, qpos: np.ndarray) -> float:
+    """The mean angle of thighs, shins, upper arms and forearms from the person's, in radians."""
+    keys = [(limb, bone) for limb in LIMBS for bone in ("upper", "lower")]
+    bodies, vectors = map(np.array, zip(*(humanoid.axes[key] for key in keys), strict=True))
+    data, bones = mujoco.MjData(humanoid.robot.model), []
+    for data.qpos in qpos:
+        mujoco.mj_kinematics(humanoid.robot.model, data)
+        bones.append(np.vecdot(data.xmat[bodies].reshape(-1, 3, 3), vectors[:, None]))
+    return float(angle(np.array(bones), np.stack([person.directions[key] for key in keys], axis=1)).mean())
 
 
 def _direction_goals(person: Person, humanoid: Humanoid) -> list[Goal]:
@@ -68,8 +71,12 @@ def _direction_goals(person: Person, humanoid: Humanoid) -> list[Goal]:
     for (part, axis), fixed in humanoid.axes.items():
         if (part, axis) in person.directions:
             weight = HEAD_WEIGHT if part == "head" else WEIGHTS[axis]
-            if axis == "foot up" and not humanoid.feet_roll:  # only the whole leg could level such a foot
-                weight /= 3
+            if axis == "foot_up" and not humanoid.feet_roll:  # only the whole leg could level such a foot
+                weight /= 4
+            if axis.startswith("foot"):
+                is_level = person.directions[part, "foot_up"] @ Z > 0.97
+                is_flat = is_level & person.planted[:, LIMBS.index(part)]
+                weight *= 1 + STANCE * gaussian_filter1d(1.0 * is_flat, 1)
             goals.append(Goal(*fixed, person.directions[part, axis], weight))
     return goals
 
@@ -83,6 +90,7 @@ def _first_guess(person: Person, humanoid: Humanoid, place: np.ndarray) -> np.nd
     turn = Rotation.align_vectors([person.directions[key][0] for key in keys], own)[0]
     turn = turn * Rotation.from_quat(qpos[robot.root[3:]], scalar_first=True)
     qpos[robot.root] = np.append(place, turn.as_quat(scalar_first=True))
+    qpos[robot.joints] = qpos[robot.joints].clip(*robot.joint_limits.T)
     return qpos
 
 
@@ -93,10 +101,20 @@ def _shift(sole: Sole, planted: np.ndarray, farthest: float) -> np.ndarray:
         return np.zeros_like(shift)
     for stance in find_objects(label(planted)[0]):
         shift[stance] -= shift[stance].mean(axis=0)
-        excess = shift[stance] - shift[stance].clip(
-            -farthest, farthest
-        )  # of a foot that the person drags along
+        # A foot that the person drags along must give way.
+        excess = shift[stance] - shift[stance].clip(-farthest, farthest)
         shift[stance] -= gaussian_filter1d(excess, 5, axis=0, mode="nearest")
     shift[:, 2] = -sole.heights
     frames = np.arange(len(planted))
     return np.column_stack([np.interp(frames, frames[planted], part[planted]) for part in shift.T])
+
+
+def _foot_goal(
+    foot: int, sole: Sole, shift: np.ndarray, planted: np.ndarray, other: np.ndarray, leg: float
+) -> Goal:
+    """A robot's foot is long for its leg, and would scrape the floor. So it is lifted while the `other` stands."""
+    heights = (sole.heights + shift[:, 2]) / leg
+    clearance = CLEARANCE * other * np.minimum(distance_transform_edt(~planted) / RISE, 1)
+    targets = sole.points + shift + np.outer(leg * np.maximum(clearance - heights, 0), Z)
+    weights = np.where(planted, PLANTED_WEIGHT, SWING_WEIGHT * np.exp(-5 * np.abs(heights)))
+    return Goal(foot, sole.local, targets, weights / leg, is_point=True)
