@@ -1,11 +1,12 @@
 """A person's motion capture as a clip of a humanoid."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from cbo_common import checks
 from cbo_common.files import printable
@@ -17,7 +18,8 @@ from cbo_track.retargeting.person import AXES, Person, find_person
 from cbo_track.retargeting.retarget import limb_error, retarget
 from cbo_track.robots.robot import Robot
 
-POOR = np.radians(10)  # of the limbs, on average
+POOR = 10.0  # degrees of the limbs, on average
+LONGEST_FLIGHT, ALOFT = 1.2, 0.2  # seconds, for which all limbs may be so many metres above the floor
 
 
 class Retargeted(NamedTuple):
@@ -52,17 +54,21 @@ def load_capture(
         plausibility.check_motion(robot, qpos, kept / FPS, kept[0])
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
-    if (error := limb_error(person, humanoid, qpos)) > POOR:
-        warnings.warn(
-            f"The robot's limbs are {np.degrees(error):.0f}° from those of {name}, on average. See with "
-            "`cbo retarget` whether the right joints were found.",
-            stacklevel=3,
-        )
+    result = Retargeted(Clip(robot, qpos, FPS, name), person, humanoid, limb_error(person, humanoid, qpos))
+    for doubt in _doubts(result):
+        warnings.warn(f"{name}: {doubt}", stacklevel=3)
+    return result
+
+
+def _doubts(result: Retargeted) -> Iterator[str]:
+    person, degrees = result.person, np.degrees(result.limb_error)
+    if degrees > POOR:
+        yield f"the robot's limbs are {degrees:.0f}° from the person's, on average. Watch it with `cbo retarget`."
     if not person.planted.any():
-        warnings.warn(
-            f"No foot is ever planted in {name}, as on a treadmill, so the feet slide.", stacklevel=3
-        )
-    return Retargeted(Clip(robot, qpos, FPS, name), person, humanoid, error)
+        yield "no foot is ever planted, as on a treadmill, so the feet slide."
+    lowest = person.places[:, person.anatomy.limbs.ravel(), 2].min(axis=1)
+    if minimum_filter1d(lowest, round(LONGEST_FLIGHT * FPS), mode="constant").max() > ALOFT:
+        yield "the person stays above the floor for a while, as on stairs, so the robot floats there."
 
 
 def _names(given: str | Sequence[str] | None) -> list[str] | None:

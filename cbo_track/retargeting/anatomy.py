@@ -66,7 +66,7 @@ def _joints_of_pair(tree: Tree, places: np.ndarray, pair: list[list[int]]) -> li
     paths = []
     for path in pair:
         longest = np.sort(tree.lengths[path[1:]])[-2:]
-        paths.append([path[0], *(joint for joint in path[1:] if tree.lengths[joint] >= 0.1 * longest.min())])
+        paths.append([path[0], *(joint for joint in path[1:] if tree.lengths[joint] >= 0.04 * longest.min())])
     while min(map(len, paths)) > 3:
         if length(places[:, paths[0][0]] - places[:, paths[1][0]]).mean() > 0.06 * tree.reach[paths[0][0]]:
             break

@@ -45,7 +45,9 @@ def read_bvh(path: Path, fps: float | None = None) -> Skeleton:
     if motion is None:
         raise ValueError(f"it ends in line {max(lines)}, before its MOTION. Is it cut off?")
     widths = [len(joint.channels) for joint in joints]
-    rows, rate = _motion({number: line for number, line in lines.items() if number >= motion}, sum(widths))
+    rows, rate = _motion(
+        path, {number: line for number, line in lines.items() if number >= motion}, sum(widths)
+    )
     stride = (fps or rate) / FPS
     if len(joints) * len(rows) / stride > MOST_POSES:
         raise ValueError(
@@ -102,7 +104,7 @@ def _channels(number: int, words: list[str]) -> list[str]:
     return channels
 
 
-def _motion(lines: Lines, width: int) -> tuple[np.ndarray, float]:
+def _motion(path: Path, lines: Lines, width: int) -> tuple[np.ndarray, float]:
     """The rows of channels, and how many there are in a second."""
     numbers = list(lines)
     heading = _HEADING.fullmatch(" ".join(lines[number] for number in numbers[1:3]))
@@ -115,7 +117,9 @@ def _motion(lines: Lines, width: int) -> tuple[np.ndarray, float]:
             f"it ends in line {numbers[-1]}, after {len(rows):,} of {count:,} frames. Is it cut off?"
         )
     if len(rows) > count:
-        warnings.warn(f"Line {numbers[1]} states {count:,} frames. All {len(rows):,} are read.", stacklevel=2)
+        warnings.warn(
+            f"{path}: line {numbers[1]} states {count:,} frames. All {len(rows):,} are read.", stacklevel=2
+        )
     nearest = min(USUAL_RATES, key=lambda usual: abs(usual - rate))
     return np.array(rows), nearest if abs(rate / nearest - 1) < ROUNDING else rate
 

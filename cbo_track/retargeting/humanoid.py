@@ -115,9 +115,9 @@ class Humanoid:
         self.start[self.robot.model.jnt_qposadr[limb.hinge]] += sign * START_BEND - limb.bend
         self._add(name, upper, upper=first, hinge=sign * limb.axis)
         self._add(name, lower, lower=second)
-        if "leg" in name:
+        if "leg" in name and limb.tilts:
             self._add(name, last, foot_ahead=ahead, foot_up=Z)
-        elif last != lower:
+        elif "arm" in name and last != lower:
             self._add(name, last, hand_across=sign * limb.axis)
             if limb.tilts:
                 self._add(name, last, hand=second)

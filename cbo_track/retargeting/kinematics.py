@@ -12,17 +12,11 @@ from cbo_track.retargeting.vectors import length
 from cbo_track.robots.robot import Robot
 
 FRAME_STEP, ITERATION_STEP = 0.45, 0.3  # the most radians that a joint moves
-FOLLOWING_DAMPINGS, GUESSING_DAMPINGS = (
-    np.geomspace(0.005, 50, 9),
-    np.geomspace(0.0005, 5, 40),
-)  # of each iteration
 SETTLED = 0.02  # radians in an iteration
+FOLLOWING_DAMPINGS, GUESSING_DAMPINGS = np.geomspace(0.005, 50, 9), np.geomspace(0.0005, 5, 40)
 REST_COST, MOVE_COST, EQUALITY_COST, ERROR_DAMPING = 0.04, 0.1, 30.0, 0.2
-STUCK, PATIENCE, CLEARLY = (
-    0.25,
-    24,
-    0.6,
-)  # a goal's error; frames; the share of the error that a restart may leave
+STUCK, PATIENCE = 0.1, 24  # a goal's error, and the frames for which it must last
+CLEARLY = 0.6  # the share of the error that a restart may leave
 FAR, GUIDE_COST = 1.0, 4.0  # radians; for each one beyond that
 
 
@@ -141,7 +135,7 @@ def _restarted(solver: _Solver, frame: int, qpos: np.ndarray, start: np.ndarray)
     """An arm that circles winds its shoulder up to a limit. From other angles it may come much nearer to its goals."""
     robot, errors = solver.robot, solver.errors()
     jacobian = solver.goals.compute_jacobian(solver.configuration)
-    is_stuck = jacobian[(errors > STUCK).repeat(3)].any(axis=0)[robot.dofs]
+    is_stuck = np.count_nonzero(jacobian[(errors > STUCK).repeat(3)][:, robot.dofs], axis=0) > 0
     best, least = qpos, CLEARLY * length(errors)
     for angles in (start[robot.joints], robot.model.jnt_range[robot.joint_ids].mean(axis=1)):
         guess = qpos.copy()

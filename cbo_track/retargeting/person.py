@@ -90,14 +90,16 @@ def find_person(skeleton: Skeleton, limbs: Sequence[str] | None = None, up: str 
 
 
 def _up_axis(places: np.ndarray, anatomy: Anatomy) -> str:
-    """Up is where the body points or, as for one who lies, where it rests on zero. Most files have y or z."""
+    """Up is where the body points at times. For y and z, which most files have, resting on zero counts too."""
     hips, shoulders = places[:, anatomy.limbs[:, 0]].reshape(-1, 2, 2, 3).mean(axis=2).swapaxes(0, 1)
-    posture = unit(shoulders - places[:, anatomy.limbs[:2, 2]].mean(axis=1)).mean(axis=0)
-    scores = {}
-    for name, axis in AXES.items():
-        lowest = (places[:, anatomy.limbs.ravel()] @ axis).min(axis=1)
-        rests = (lowest > -0.06) & (lowest < 0.13) & (hips @ axis > 0.04)
-        scores[name] = posture @ axis + 1.2 * rests.mean() + 0.4 * (name in ("y", "z"))
+    posture = unit(shoulders - places[:, anatomy.limbs[:2, 2]].mean(axis=1))
+    scores = {
+        name: np.percentile(posture @ axis, 90) + 0.2 * np.mean(posture @ axis) for name, axis in AXES.items()
+    }
+    for name in ("y", "z"):
+        lowest = (places[:, anatomy.limbs.ravel()] @ AXES[name]).min(axis=1)
+        rests = (lowest > -0.06) & (lowest < 0.13) & (hips @ AXES[name] > 0.02)
+        scores[name] += 0.4 + 1.2 * rests.mean() ** 2
     best, second, *_ = sorted(scores, key=lambda name: -scores[name])
     if scores[best] - scores[second] < 0.3:
         warnings.warn(
@@ -146,7 +148,8 @@ def _foot_axes(
 
 def _footing(soles: np.ndarray, hips: np.ndarray) -> tuple[np.ndarray, float]:
     """When each foot is planted, and the floor's height. `soles` are `(feet, heel and ball, frames, 3)`."""
-    speeds, heights = length(np.gradient(soles, axis=2)) * FPS, soles[..., 2]
+    steps = np.pad(length(np.diff(soles, axis=2)), [(0, 0), (0, 0), (1, 1)], "edge")
+    speeds, heights = FPS * np.minimum(steps[..., 1:], steps[..., :-1]), soles[..., 2]
     pace = length(np.gradient(hips[:, :2], axis=0)) * FPS
     is_slow = speeds < SLOW + 0.1 * pace
     level = float(np.percentile(heights[is_slow] if is_slow.any() else heights, 10))

@@ -18,11 +18,13 @@ from benchmarks import (
     hands,
     niching,
     policies,
+    retargeting,
     robots,
     routes,
     spreads,
     tracking,
 )
+from tests.cbo_track.bvh_writer import walk, write_bvh
 
 RAIL = """
 <mujoco>
@@ -112,6 +114,14 @@ def test_tracking(dog_xml, capsys):
     np.savetxt("clips/walk.csv", clip.qpos[:, [0, 1, 2, 4, 5, 6, 3, *range(7, 15)]], delimiter=",")
     tracking.main(Path("clips"), "dog.xml", 0.05)
     assert re.search(r"Plain CEM +[01] of 1", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_retargeting(capsys):
+    write_bvh("walk.bvh", walk())
+    Path("empty.bvh").touch()
+    retargeting.main(Path(), ["unitree_h1"])
+    assert re.search(r"(?s)Refused: empty.bvh.*Mean or worst +[\d.]+°", capsys.readouterr().out)
 
 
 @pytest.mark.slow

@@ -1,9 +1,11 @@
 """A person's motions, and BVH files of them on skeletons of many kinds. It shares no code with the reader."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import numpy as np
+from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 X, Y, Z = np.eye(3)
@@ -64,8 +66,8 @@ def stance(time, side):
     return (time + (side == "right") / 2) % 1 < 0.6
 
 
-def walk(seconds=1.5, fps=30, spread=0.25):
-    """A stride a second, with flat feet that stand exactly still. `spread` is the arms' angle from the body."""
+def walk(seconds=1.5, fps=30, lift=0.12):
+    """A stride a second, with flat feet that stand exactly still. In between they rise by `lift`."""
     time = np.arange(round(seconds * fps) + 1) / fps
     swing = np.cos(2 * np.pi * time)
     path = np.column_stack([0.6 * time, 0 * time, 0.87 + 0 * time])
@@ -78,7 +80,7 @@ def walk(seconds=1.5, fps=30, spread=0.25):
         cycles, phase = np.divmod(time + (side == "right") / 2, 1)
         share = np.clip((phase - 0.6) / 0.4, 0, 1)
         ahead = 0.6 * (cycles + np.sin(np.pi / 2 * share) ** 2 + 0.3 - (side == "right") / 2) - path[:, 0]
-        down = path[:, 2] - ANKLE - 0.12 * np.sin(np.pi * share)
+        down = path[:, 2] - ANKLE - lift * np.sin(np.pi * share)
         reach, lean = np.hypot(ahead, down), -np.arctan2(ahead, down)
         turns[f"{side}_hip"] = about(
             Y, lean - np.arccos((reach**2 + THIGH**2 - SHIN**2) / (2 * reach * THIGH))
@@ -87,7 +89,7 @@ def walk(seconds=1.5, fps=30, spread=0.25):
             Y, lean + np.arccos((reach**2 + SHIN**2 - THIGH**2) / (2 * reach * SHIN))
         )
         turns[f"{side}_ankle"] = about(Y, 0 * time)
-        turns[f"{side}_shoulder"] = arm = about(Y, 0.4 * y * swing) * about(X, y * spread + 0 * time)
+        turns[f"{side}_shoulder"] = arm = about(Y, 0.4 * y * swing) * about(X, 0.25 * y + 0 * time)
         turns[f"{side}_elbow"] = forearm = arm * about(Y, -0.7 + 0.3 * y * swing)
         turns[f"{side}_wrist"] = forearm * about(Y, 0.4 * np.sin(5 * time))
     return Motion(path, turns, fps)
@@ -128,7 +130,7 @@ class Style:
         )
 
 
-def _bones(style):
+def bones_of(style):
     bones = {joint: bone for joint, bone in BONES.items() if style.toes or "toe" not in joint}
     for joint, (parent, offset) in list(bones.items()):
         if style.twists and joint.endswith(("knee", "ankle", "elbow", "wrist")):
@@ -151,8 +153,8 @@ def _bones(style):
     return bones | ({"root": (None, (0, 0, 0)), "pelvis": ("root", (0, 0, 0))} if style.dummies else {})
 
 
-def write_bvh(path, motion, style=Style(), bones=None):  # noqa: B008
-    rng, bones, count = np.random.default_rng(style.seed), bones or _bones(style), len(motion.path)
+def write_bvh(path, motion, style=Style(), bones=None):
+    rng, bones, count = np.random.default_rng(style.seed), bones or bones_of(style), len(motion.path)
     to_file = {"z": (0, 0, 0), "y": (-90, 0, 0), "x": (0, 90, 0), "-z": (180, 0, 0)}[style.up]
     world = Rotation.from_euler("xyz", to_file, degrees=True) * Rotation.from_rotvec(style.heading * Z)
     lines, columns = ["HIERARCHY"], []
@@ -171,15 +173,16 @@ def write_bvh(path, motion, style=Style(), bones=None):  # noqa: B008
             rest, order = Rotation.from_quat(rng.normal(size=4)), "".join(rng.permutation(list("XYZ")))
             children = rng.permutation(children).tolist()
         body = motion.turns.get(joint, body_above)
-        if joint.endswith("twist"):
-            body = body * about(Z, 0.3 * np.sin(np.arange(count) / 5))
-        frame, channels = world * body * rest, [f"{axis}rotation" for axis in order]
+        rolls = style.twists and joint.endswith(("hip", "shoulder", "ankle_twist", "wrist_twist"))
+        roll = about(Z, rolls * 0.3 * np.sin(np.arange(count) / 5))  # the next joint takes it back
+        frame, channels = world * body * roll * rest, [f"{axis}rotation" for axis in order]
         if joint == "pelvis":
             offset = frame_above.inv().apply(world.apply(motion.path + style.origin)) / style.unit
         if joint == "pelvis" or style.positions:
             channels = ["Xposition", "Yposition", "Zposition", *channels]
             columns.append(np.broadcast_to(offset, (count, 3)))
-        columns.append((frame_above.inv() * frame).as_euler(order, degrees=True))
+        with warnings.catch_warnings(action="ignore"):  # of gimbal lock, where the angles are still right
+            columns.append((frame_above.inv() * frame).as_euler(order, degrees=True))
         lines.append(f"CHANNELS {len(channels)} {' '.join(channels)}")
         for child in children:
             write(child, body, frame, rest)
@@ -191,3 +194,14 @@ def write_bvh(path, motion, style=Style(), bones=None):  # noqa: B008
     lines += [" ".join(f"{value:.8g}" for value in row) for row in np.hstack(columns)]
     Path(path).write_text("\n".join(lines) + "\n")
     return Path(path)
+
+
+STYLES = st.builds(
+    Style,
+    seed=st.integers(0, 1000),
+    unit=st.sampled_from([1, 0.01, 0.0254, 0.056, 0.001]),
+    up=st.sampled_from(["y", "z", "x", "-z"]),
+    heading=st.floats(-3, 3),
+    origin=st.sampled_from([(0, 0, 0), (3, -2, 0), (0, 0, -0.87), (5, 5, 2)]),
+    **dict.fromkeys(["twists", "dummies", "extras", "toes", "positions"], st.booleans()),
+)
