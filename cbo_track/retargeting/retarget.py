@@ -5,6 +5,8 @@ proportions differ. The second also holds each planted foot where the first had 
 the links out of each other and out of the floor.
 """
 
+import itertools
+
 import mujoco
 import numpy as np
 from scipy.ndimage import distance_transform_edt, find_objects, gaussian_filter1d, label
@@ -16,7 +18,7 @@ from cbo_track.retargeting.humanoid import Humanoid
 from cbo_track.retargeting.kinematics import Goal, match, refine
 from cbo_track.retargeting.person import ANKLE, LEG, Person
 from cbo_track.retargeting.soles import Sole, sole_of
-from cbo_track.retargeting.vectors import Z, angle
+from cbo_track.retargeting.vectors import Z, across, angle, unit
 
 WEIGHTS = {
     "upper": 1.0,
@@ -33,6 +35,7 @@ HEAD_WEIGHT = 0.2
 STANCE = 3.0  # what a flat, planted foot adds to the weights of its directions, as a factor
 HIPS_WEIGHT, SWING_WEIGHT, PLANTED_WEIGHT = 3.0, 8.0, 30.0  # for an error of a leg's length
 CLEARANCE, RISE = 0.05, 4  # of a leg, under a foot that swings; the frames in which it gets there
+GAP = 0.005  # metres between planted feet
 FARTHEST = 0.08  # of a leg, that a planted foot is held from where the first pass had it
 
 
@@ -44,11 +47,14 @@ def retarget(person: Person, humanoid: Humanoid) -> np.ndarray:
     on_path = Goal(*humanoid.hips, hips, HIPS_WEIGHT / humanoid.leg, is_point=True)
     free = match(robot, [*goals, on_path], _first_guess(person, humanoid, hips[0]))
 
-    planted, shifts = person.planted.T, []
+    planted, soles = person.planted.T, [sole_of(robot, foot, free) for foot in humanoid.feet]
+    shifts = np.array(
+        [_held_still(*foot, FARTHEST * humanoid.leg) for foot in zip(soles, planted, strict=True)]
+    )
+    _set_apart(humanoid, free, shifts, planted)
     support = gaussian_filter1d(1.0 * planted, 1.5) + 1e-3
-    for side, foot in enumerate(humanoid.feet):
-        sole = sole_of(robot, foot, free)
-        shifts.append(_shift(sole, planted[side], FARTHEST * humanoid.leg))
+    for side, (foot, sole) in enumerate(zip(humanoid.feet, soles, strict=True)):
+        shifts[side] = _blended(shifts[side], planted[side])
         goals.append(_foot_goal(foot, sole, shifts[side], planted[side], support[1 - side], humanoid.leg))
     shift = (support[..., None] * shifts).sum(axis=0) / support.sum(axis=0)[:, None]
     goals.append(on_path._replace(target=hips + gaussian_filter1d(shift, 3, axis=0, mode="nearest")))
@@ -94,17 +100,43 @@ def _first_guess(person: Person, humanoid: Humanoid, place: np.ndarray) -> np.nd
     return qpos
 
 
-def _shift(sole: Sole, planted: np.ndarray, farthest: float) -> np.ndarray:
-    """What puts a foot's lowest point on the floor and at rest in each stance. Between stances it blends."""
+def _held_still(sole: Sole, planted: np.ndarray, farthest: float) -> np.ndarray:
+    """The shifts that put a foot's lowest point on the floor and at rest in each stance."""
     shift = -np.cumsum(sole.moves, axis=0)
-    if not planted.any():
-        return np.zeros_like(shift)
     for stance in find_objects(label(planted)[0]):
         shift[stance] -= shift[stance].mean(axis=0)
         # A foot that the person drags along must give way.
         excess = shift[stance] - shift[stance].clip(-farthest, farthest)
         shift[stance] -= gaussian_filter1d(excess, 5, axis=0, mode="nearest")
     shift[:, 2] = -sole.heights
+    return shift
+
+
+def _set_apart(humanoid: Humanoid, qpos: np.ndarray, shifts: np.ndarray, planted: np.ndarray) -> None:
+    """Move each stance that begins on the other foot aside. Left to the collisions, it would stand on that foot."""
+    model, data = humanoid.robot.model, mujoco.MjData(humanoid.robot.model)
+    geoms = [np.flatnonzero(model.body_weldid[model.geom_bodyid] == foot) for foot in humanoid.feet]
+    stances = [(span, side) for side in (0, 1) for (span,) in find_objects(label(planted[side])[0])]
+    for span, side in sorted(stances, key=lambda stance: stance[0].start):
+        if not planted[1 - side, span.start]:
+            continue
+        data.qpos = qpos[span.start]
+        mujoco.mj_kinematics(model, data)
+        for own, shift in zip(geoms, shifts[:, span.start], strict=True):
+            data.geom_xpos[own] += shift
+        centres = [data.geom_xpos[own].mean(axis=0) for own in geoms]
+        step = GAP * unit(across(centres[side] - centres[1 - side] + 1e-9, Z))
+        while any(
+            mujoco.mj_geomDistance(model, data, *pair, GAP, None) < GAP for pair in itertools.product(*geoms)
+        ):
+            data.geom_xpos[geoms[side]] += step
+            shifts[side, span] += step
+
+
+def _blended(shift: np.ndarray, planted: np.ndarray) -> np.ndarray:
+    """Straight from one stance to the next."""
+    if not planted.any():
+        return np.zeros_like(shift)
     frames = np.arange(len(planted))
     return np.column_stack([np.interp(frames, frames[planted], part[planted]) for part in shift.T])
 

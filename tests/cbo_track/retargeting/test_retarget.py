@@ -160,6 +160,20 @@ def test_a_foot_that_the_person_drags_forward_is_lifted():
     assert heights.max() > 0.015
 
 
+def test_a_foot_that_would_land_on_the_other_lands_beside_it():
+    motion, share = walk(1), np.minimum(np.arange(31) / 18, 1)
+    motion.path[:] = 0.9 * Z
+    for side, lean, lift in [
+        ("left", -0.16 * share, 0.6 * np.sin(np.pi * share)),
+        ("right", [0.16], 0 * share),
+    ]:
+        motion.turns[f"{side}_hip"] = about(X, lean) * about(Y, -0.15 - lift)
+        motion.turns[f"{side}_knee"] = about(X, lean) * about(Y, 0.15 + lift)
+    clip = retargeted(motion, doll())
+    left, right = ([doll().model.body(f"{side}_ankle").id] for side in SIDES)
+    assert nearest(clip, [0], left)[-5:].max() < 0.003 and nearest(clip, left, right).min() > -0.003
+
+
 def test_an_arm_that_circles_past_the_shoulders_limit_comes_back():
     motion = walk(3)
     arm = about(Y, -2 * np.pi * np.minimum(np.arange(91) / 30, 1)) * about(X, [0.3])
