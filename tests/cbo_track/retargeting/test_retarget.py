@@ -102,6 +102,7 @@ def test_one_motion_gives_one_clip_on_any_skeleton(plain, style):
 @pytest.mark.parametrize("name", JOINTS)
 def test_a_walk_on_real_robots(name):
     motion, robot = walk(1.4), named_robot(name)
+    motion.path[:, 0] *= 1.2  # the person's planted feet slide at 12 cm/s
     clip, misses = retargeted(motion, robot), []
     for side in SIDES:
         names = JOINTS[name].replace("{}", side.title() if name == "booster_t1" else side).split()
