@@ -62,6 +62,8 @@ def load_capture(
 
 def _doubts(result: Retargeted) -> Iterator[str]:
     person, degrees = result.person, np.degrees(result.limb_error)
+    for up in person.other_ups:
+        yield f"it hardly shows which axis is up, and is read with {person.found['up']}. If not, give --up {up}."
     if degrees > POOR:
         yield f"the robot's limbs are {degrees:.0f}° from the person's, on average. Watch it with `cbo retarget`."
     if not person.planted.any():

@@ -58,6 +58,8 @@ def load_clip(
     if isinstance(robot, Robot) and box is not None:
         raise ValueError("This Robot is made already. Pass the box to Robot(source, box).")
     file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder. Load its clips one by one, or give it to `cbo track`.")
     if not file.is_file():
         raise FileNotFoundError(f"No clip at {file}.")
     robot = robot if isinstance(robot, Robot) else Robot(robot, box)

@@ -1,7 +1,6 @@
 """A skeleton's motion in terms that no skeleton has of its own: directions of body parts, and planted feet."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +12,8 @@ from cbo_track.retargeting.branches import LIMBS
 from cbo_track.retargeting.bvh import FPS, Skeleton
 from cbo_track.retargeting.vectors import X, Y, Z, across, angle, carried, length, unit
 
-LEG, ANKLE, HEEL, BALL = (
-    0.85,
-    0.07,
-    -0.04,
-    0.14,
-)  # metres: hip to ankle; the ankle's height; ahead of the ankle
+LEG, ANKLE = 0.85, 0.07  # metres from the hip to the ankle, and from that to the sole
+HEEL, BALL = -0.04, 0.14  # metres ahead of the ankle
 SLOW, LOW = 0.3, 0.06  # m/s and metres, for a planted foot
 FLAT = 0.15  # radians of tilt that are taken out of a planted foot
 AXES = {"y": Y, "z": Z, "x": X, "-y": -Y, "-z": -Z, "-x": -X}
@@ -37,6 +32,7 @@ class Person:
     directions: Directions
     planted: np.ndarray  # (frames, 2)
     found: dict[str, str]  # for people to check
+    other_ups: list[str]  # axes of the file that may be up as well as the one found
 
     @property
     def hips(self) -> np.ndarray:
@@ -58,7 +54,7 @@ def find_person(skeleton: Skeleton, limbs: Sequence[str] | None = None, up: str 
     anatomy = find_anatomy(skeleton, limbs)
     leg = float(np.median(length(np.diff(skeleton.places[:, anatomy.limbs[:2, :3]], axis=2)).sum(axis=2)))
     places = skeleton.places * (LEG / leg)
-    up = up or _up_axis(places, anatomy)
+    up, *other_ups = [up] if up else _up_axes(places, anatomy)
     upright = Rotation.align_vectors(Z, AXES[up])[0]
     places, turns = places @ upright.as_matrix().T, [upright * turn for turn in skeleton.turns]
 
@@ -69,8 +65,9 @@ def find_person(skeleton: Skeleton, limbs: Sequence[str] | None = None, up: str 
         usual_axis = directions["pelvis", "left"] if "leg" in name else -directions["chest", "left"]
         axis = _hinge_axis(turns[skeleton.parents[joints[1]]], bones, usual_axis)
         directions |= {(name, "upper"): bones[0], (name, "lower"): bones[1], (name, "hinge"): axis}
-        end, ankle = turns[max(joints[2], skeleton.parents[joints[3]])], places[:, joints[2]]
+        end = turns[max(joints[2], skeleton.parents[joints[3]])]  # of the bone that leads to the tip
         if "leg" in name:
+            ankle = places[:, joints[2]]
             ahead, normal = _foot_axes(end, ankle, bones, axis)
             directions |= {(name, "foot_ahead"): ahead, (name, "foot_up"): normal}
             soles.append([ankle - ANKLE * normal + part * ahead for part in (HEEL, BALL)])
@@ -86,11 +83,11 @@ def find_person(skeleton: Skeleton, limbs: Sequence[str] | None = None, up: str 
         directions |= _flattened(name, directions, stands)
     facing = upright.apply(np.cross(directions["pelvis", "left"][0], Z), inverse=True)
     found = _described(skeleton.names, anatomy, leg, up, facing)
-    return Person(places - level * Z, skeleton.parents, anatomy, directions, planted, found)
+    return Person(places - level * Z, skeleton.parents, anatomy, directions, planted, found, other_ups)
 
 
-def _up_axis(places: np.ndarray, anatomy: Anatomy) -> str:
-    """Up is where the body points at times. For y and z, which most files have, resting on zero counts too."""
+def _up_axes(places: np.ndarray, anatomy: Anatomy) -> list[str]:
+    """The likeliest first. Up is where the body points at times. For the usual y and z, resting on zero counts too."""
     hips, shoulders = places[:, anatomy.limbs[:, 0]].reshape(-1, 2, 2, 3).mean(axis=2).swapaxes(0, 1)
     posture = unit(shoulders - places[:, anatomy.limbs[:2, 2]].mean(axis=1))
     scores = {
@@ -100,13 +97,8 @@ def _up_axis(places: np.ndarray, anatomy: Anatomy) -> str:
         lowest = (places[:, anatomy.limbs.ravel()] @ AXES[name]).min(axis=1)
         rests = (lowest > -0.06) & (lowest < 0.13) & (hips @ AXES[name] > 0.02)
         scores[name] += 0.4 + 1.2 * rests.mean() ** 2
-    best, second, *_ = sorted(scores, key=lambda name: -scores[name])
-    if scores[best] - scores[second] < 0.3:
-        warnings.warn(
-            f"The motion hardly shows which axis is up. It is read as {best}: or give --up {second}.",
-            stacklevel=2,
-        )
-    return best
+    likely = [name for name in scores if scores[name] > max(scores.values()) - 0.3]
+    return sorted(likely, key=lambda name: -scores[name])
 
 
 def _trunk_directions(places: np.ndarray, turns: list[Rotation], anatomy: Anatomy) -> Directions:

@@ -48,7 +48,7 @@ def test_limbs_axes_and_directions_of_any_skeleton(style):
     person = person_of(style=style).during(np.arange(31))
     assert limb_joints(person) == [style.name(joint) for joint in LIMB_JOINTS]
     assert person.found["head"] in (style.name("head"), style.name("crown"))  # they turn alike
-    assert person.found["up"] == style.up
+    assert (person.found["up"], person.other_ups) == (style.up, [])
     for side in SIDES:
         for key, joint, axis in [
             ((f"{side} leg", "upper"), "hip", -Z),
@@ -87,9 +87,11 @@ def test_up_for_one_who_mostly_lies(up, heading):
 def test_doubt_about_up_is_told_and_an_option_settles_it():
     # In a file with y up, this is one who gets up from the floor.
     style = Style(up="z", heading=-np.pi / 2)
-    with pytest.warns(UserWarning, match="give --up [yz]"):
-        person_of(fall(), style)
-    assert [person_of(fall(), style, up=up).found["up"] for up in "yz"] == ["y", "z"]
+    person = person_of(fall(), style)
+    assert sorted([person.found["up"], *person.other_ups]) == ["y", "z"]
+    for up in "yz":
+        person = person_of(fall(), style, up=up)
+        assert (person.found["up"], person.other_ups) == (up, [])
 
 
 def test_an_upper_and_a_lower_body_of_one_size_are_no_limbs():

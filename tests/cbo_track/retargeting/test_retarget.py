@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from scipy.spatial.transform import Rotation
 
 import cbo_track
-from tests.cbo_track.bvh_writer import SIDES, STYLES, X, Y, Z, about, fall, stance, walk, write_bvh
+from tests.cbo_track.bvh_writer import SIDES, STYLES, Style, X, Y, Z, about, fall, stance, walk, write_bvh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -232,6 +232,10 @@ def test_a_poor_result_comes_with_a_warning():
     treadmill.path[:, 0] = -0.5 * np.arange(31) / 30
     with pytest.warns(UserWarning, match="no foot is ever planted"):
         retargeted(treadmill, doll())
+    with pytest.warns(UserWarning, match="clip: it hardly shows which axis is up.*give --up [yz]"):
+        cbo_track.load_clip(
+            write_bvh("clip.bvh", fall(), Style(up="z", heading=-np.pi / 2)), doll(), start=1.7
+        )
     stairs = walk(2.5)
     stairs.path[:, 2] += np.clip(np.arange(76) / 30 - 0.7, 0, 0.3)
     with pytest.warns(UserWarning, match="as on stairs"):
