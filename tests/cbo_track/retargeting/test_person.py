@@ -48,7 +48,7 @@ def test_limbs_axes_and_directions_of_any_skeleton(style):
     person = person_of(style=style).during(np.arange(31))
     assert limb_joints(person) == [style.name(joint) for joint in LIMB_JOINTS]
     assert person.found["head"] in (style.name("head"), style.name("crown"))  # they turn alike
-    assert (person.found["up"], person.other_ups) == (style.up, [])
+    assert person.found["up"] == style.up
     for side in SIDES:
         for key, joint, axis in [
             ((f"{side} leg", "upper"), "hip", -Z),

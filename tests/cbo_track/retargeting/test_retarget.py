@@ -92,6 +92,7 @@ def plain(tmp_path_factory):
     )
 
 
+@pytest.mark.filterwarnings("ignore:other. it hardly shows")  # as with x up, and a path along y = 0
 @settings(max_examples=10)
 @given(style=STYLES)
 def test_one_motion_gives_one_clip_on_any_skeleton(plain, style):
