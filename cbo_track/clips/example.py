@@ -16,19 +16,22 @@ ARM_SWING = 0.35  # radians
 
 def example_clip(robot: Robot | ModelSource, seconds: float = 4.0) -> Clip:
     """It speeds up along x. The base glides with no sway, and the feet slide, so it cannot be played as it is."""
+    import mink  # slow to import, and seldom needed
+
     robot = robot if isinstance(robot, Robot) else Robot(robot)
-    model, data = robot.model, mujoco.MjData(robot.model)
+    model = robot.model
     home = (model.key_qpos[0] if model.nkey else model.qpos0).copy()
     home[robot.root[2]] -= floor.clearance(robot, home)
     touching = np.unique(model.geom_bodyid[robot.floor_pairs()[:, 0]])
     feet = [body for body in touching if floor.clearance(robot, home, np.array([body])) < 0.01]
-    data.qpos = home
-    mujoco.mj_kinematics(model, data)
-    mujoco.mj_comPos(model, data)
-    height, places, turns = home[robot.root[2]], data.xpos[feet], data.xquat[feet]
+    pose = mink.Configuration(model, home)
+    height, places, turns = home[robot.root[2]], pose.data.xpos[feet], pose.data.xquat[feet]
     sides = places[:, :2] - places[:, :2].mean(axis=0)
     lift_offs = 0.5 * ((sides[:, 1] > 0) ^ (sides[:, 0] > 0.02))
-    swings, qpos = _arm_swings(robot, data, feet), home.copy()
+    swings, qpos = _arm_swings(robot, pose.data, feet), home.copy()
+    turn_cost = 0.2 if len(feet) == 2 else 0.0  # only a biped minds how its feet are turned
+    tasks = [mink.FrameTask(int(foot), "body", 1.0, turn_cost) for foot in feet]
+    base = mink.DofFreezingTask(model, robot.root_dofs.tolist())
     frames: list[np.ndarray] = []
 
     def way(time: np.ndarray) -> np.ndarray:
@@ -46,8 +49,12 @@ def example_clip(robot: Robot | ModelSource, seconds: float = 4.0) -> Clip:
         qpos[robot.root[:3]] = home[robot.root[:3]] + [way(time), 0, -CROUCH * height]
         arms = home[robot.joints] + min(time, 1) * swings * np.cos(2 * np.pi * time / PERIOD)
         qpos[robot.joints] = np.where(swings != 0, arms, qpos[robot.joints])
+        for task, turn, target in zip(tasks, turns, targets, strict=True):
+            task.set_target(mink.SE3(np.append(turn, target)))
+        pose.update(qpos)
         for _ in range(5 if frames else 50):
-            _reach(robot, data, qpos, feet, targets, turns)
+            pose.integrate_inplace(mink.solve_ik(pose, tasks, 1.0, "daqp", 1e-3, constraints=[base]), 1.0)
+        qpos[robot.joints] = pose.q[robot.joints]
         frames.append(qpos.copy())
     return Clip(robot, np.array(frames), FPS, "example")
 
@@ -61,28 +68,3 @@ def _arm_swings(robot: Robot, data: mujoco.MjData, feet: list[int]) -> np.ndarra
     pitch, side = data.xaxis[robot.joint_ids, 1], data.xanchor[robot.joint_ids, 1] - data.qpos[robot.root[1]]
     is_arm = (np.abs(pitch) > 0.8) & (np.abs(side) > 0.05) & ~moves_a_foot[robot.dofs]
     return ARM_SWING * is_arm * np.sign(pitch * side)
-
-
-def _reach(
-    robot: Robot,
-    data: mujoco.MjData,
-    qpos: np.ndarray,
-    feet: list[int],
-    places: np.ndarray,
-    turns: np.ndarray,
-) -> None:
-    """A damped step of inverse kinematics on the joints in `qpos`. Only a biped minds how its feet are turned."""
-    model, data.qpos = robot.model, qpos
-    mujoco.mj_kinematics(model, data)
-    mujoco.mj_comPos(model, data)
-    jacobians, misses = np.zeros((len(feet), 6, model.nv)), np.zeros((len(feet), 6))
-    for foot, jacobian, miss, place, turn in zip(feet, jacobians, misses, places, turns, strict=True):
-        mujoco.mj_jacBody(model, data, jacobian[:3], jacobian[3:], foot)
-        mujoco.mju_subQuat(miss[3:], turn, data.xquat[foot])
-        miss[:3], miss[3:] = place - data.xpos[foot], data.xmat[foot].reshape(3, 3) @ miss[3:]
-    weights = np.repeat([1, 0.2 * (len(feet) == 2)], 3)
-    flat = (weights[:, None] * jacobians[..., robot.dofs]).reshape(-1, len(robot.dofs))
-    change = np.linalg.solve(
-        flat.T @ flat + 1e-3 * np.eye(len(robot.dofs)), (weights * misses).ravel() @ flat
-    )
-    qpos[robot.joints] = (qpos[robot.joints] + change).clip(*robot.joint_limits.T)
