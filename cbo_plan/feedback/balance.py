@@ -9,7 +9,7 @@ import dataclasses
 import mujoco
 import numpy as np
 
-from cbo_envs.closed_loop.feedback import MOTION_FIELDS, LinearFeedback, displaced
+from cbo_envs.closed_loop.feedback import LinearFeedback, displaced
 from cbo_envs.closed_loop.plants import Plants
 from cbo_envs.closed_loop.turns import position_change
 from cbo_envs.core.task import State
@@ -31,10 +31,8 @@ PLANTS = 8
 def touches(model: mujoco.MjModel, start: State, qpos: np.ndarray) -> bool:
     """Whether any of some poses has a contact."""
     data = mujoco.MjData(model)
-    data.mocap_pos, data.mocap_quat = (
-        start.get("mocap_pos", data.mocap_pos),
-        start.get("mocap_quat", data.mocap_quat),
-    )
+    data.mocap_pos = start.get("mocap_pos", data.mocap_pos)
+    data.mocap_quat = start.get("mocap_quat", data.mocap_quat)
     for data.qpos in qpos[:: max(1, len(qpos) // 100)]:
         mujoco.mj_fwdPosition(model, data)
         if data.ncon:
@@ -64,14 +62,10 @@ def find_balance(
         rest = dataclasses.replace(rest, gain=lqr_gains(*models[:2], fitter.weights(1.0, interval))[:1])
         if in_contact or move < SETTLED or not left:
             designs = choosing.design_gains(models, fitter, plants, interval).items()
-            tried = _try(
-                plants,
-                start,
-                {
-                    name: dataclasses.replace(rest, gain=gains[LOOK_AHEAD // 3, None])
-                    for name, gains in designs
-                },
-            )
+            rests = {
+                name: dataclasses.replace(rest, gain=gains[LOOK_AHEAD // 3, None]) for name, gains in designs
+            }
+            tried = _try(plants, start, rests)
             best = choosing.best_of([best, tried]) if best.share else tried
             if best.share >= choosing.GOOD_ENOUGH or not in_contact:
                 break
@@ -96,9 +90,8 @@ def _nearer_to_rest(
     move = float(np.abs(step[:nv] * units[:nv]).max())
     step *= LONGEST_MOVE / max(move, LONGEST_MOVE)
     state = displaced(fitter.model, rest.state(0), (step[:size] * units)[None])
-    return dataclasses.replace(
-        rest, **state, ctrl=(rest.ctrl + fitter.scales * step[size:]).clip(rest.low, rest.high)
-    ), move
+    ctrl = (rest.ctrl + fitter.scales * step[size:]).clip(rest.low, rest.high)
+    return dataclasses.replace(rest, **state, ctrl=ctrl), move
 
 
 def _try(plants: Plants, start: State, rests: dict[str, LinearFeedback]) -> Entry:
@@ -106,11 +99,7 @@ def _try(plants: Plants, start: State, rests: dict[str, LinearFeedback]) -> Entr
     indices = list(range(min(PLANTS, plants.spread.samples)))
     runs = run_together(plants, feedbacks, start, AFTER_SECONDS, rate and 1 / rate, indices)
     wanted, ends = np.repeat([rest.qpos[0] for rest in feedbacks], len(indices), axis=0), runs.qpos[:, -1]
-    holds = (np.abs(position_change(model, wanted, ends)).max(axis=1) < NEAR) & ~Falls(model).along(
-        ends, wanted
-    )
-    late = runs._replace(
-        **{field: getattr(runs, field)[:, runs.qpos.shape[1] // 2 :] for field in MOTION_FIELDS}
-    )
-    errors = choosing.mean_square_errors(plants, late, feedbacks)
+    is_near = np.abs(position_change(model, wanted, ends)).max(axis=1) < NEAR
+    holds = is_near & ~Falls(model).along(ends, wanted)
+    errors = choosing.mean_square_errors(plants, runs, feedbacks, AFTER_SECONDS / 2, AFTER_SECONDS)
     return choosing.best_of(choosing.entries(rests, holds.reshape(errors.shape), errors))

@@ -20,6 +20,7 @@ BLUR_SECONDS = 0.02
 GOOD_ENOUGH = 0.75  # of the plants. With that share, nothing dearer is tried
 NEARLY = 1.2  # gentler gains are kept if their squared error is within this factor of the least
 COMPARED_STATES = 50
+ARRIVAL = 0.5  # of a success, for a plant that falls only after the motion's end
 
 
 class Entry(NamedTuple):
@@ -37,7 +38,7 @@ def design_gains(
     designs = {}
     for effort in EFFORTS:
         gains = output_gains(models, fitter.weights(effort, interval), lag, DISTURBANCE * fitter.noise, noise)
-        if not fitter.is_exact:  # no plant touches down just on time
+        if lag and not fitter.is_exact:  # late commands never meet a touchdown just on time
             gains = gaussian_filter1d(gains, BLUR_SECONDS / interval, axis=0, mode="nearest")
         designs[f"effort {effort:g}"] = gains
     return designs
@@ -57,15 +58,18 @@ def race(candidates: dict[str, LinearFeedback], trials: Iterable[Trial]) -> Entr
         rate = trial.plants.spread.rate
         for runs in trial.play(feedbacks, rate and 1 / rate):
             failures = trial.failures(runs, trial.scores(runs, with_costs=False))
-            passes.append(np.reshape([failure is None for failure in failures], (len(feedbacks), -1)))
-            errors.append(mean_square_errors(trial.plants, runs, feedbacks))
+            marks = [1.0 if one is None else ARRIVAL * (one.time > trial.task.horizon) for one in failures]
+            passes.append(np.reshape(marks, (len(feedbacks), -1)))
+            errors.append(mean_square_errors(trial.plants, runs, feedbacks, 0, trial.task.horizon))
     return best_of(entries(candidates, np.hstack(passes), np.hstack(errors)))
 
 
-def mean_square_errors(plants: Plants, runs: Runs, feedbacks: list[LinearFeedback]) -> np.ndarray:
-    """`(feedbacks, plants)`: of each run from the motion that its feedback follows."""
+def mean_square_errors(
+    plants: Plants, runs: Runs, feedbacks: list[LinearFeedback], begin: float, end: float
+) -> np.ndarray:
+    """`(feedbacks, plants)`: of each run from the motion that its feedback follows, between two times."""
     model, count = plants.task.model, len(runs.plants) // len(feedbacks)
-    steps = np.linspace(0, (runs.qpos.shape[1] - 1) // plants.spread.substeps, COMPARED_STATES).astype(int)
+    steps = (np.linspace(begin, end, COMPARED_STATES) / plants.task.timestep).astype(int)
     weights, squares = error_weights(model), np.zeros(len(runs.plants))
     for run in range(len(squares)):
         feedback = feedbacks[run // count]

@@ -21,6 +21,8 @@ from cbo_plan.feedback.lqr import LinearModels, Quadratic
 
 ROOM = 0.4  # a control this near a bound, as a share of a large change, begins to cost
 FINAL_SECONDS = 30.0  # a miss of 1 at the end costs as much as a large excess of a control for this long
+WINDOWS = (4.0, 8.0)  # the last seconds that are bent, one after the other
+STRAYING = 0.003  # what a change of the state costs, which keeps the gains of a step sound
 SETTINGS = ilqr.Settings(iterations=50, stalled=0.995, damping=1.0, least_damping=0.01)
 SPREAD, SAMPLES = 0.1, 8  # of the errors at which the terminal cost is taken; for each coefficient of the fit
 FLOOR = 0.05  # what an error weighs that the cost ignores, as a share of the mean weight
@@ -59,14 +61,16 @@ def goal_of(task: MujocoTask, end: State, rng: np.random.Generator) -> Goal:
 
 
 def eased(fitter: ModelFitter, start: State, motion: LinearFeedback, goal: Goal) -> LinearFeedback:
-    """`motion` with held controls and no gains."""
+    """`motion` with no gains. Its end is bent first, as a long step on all of it can wreck a chaotic one."""
     model = fitter.model
-    hold = math.gcd(motion.steps, max(1, round(SECONDS / model.opt.timestep)))
-    player = ilqr.Player(model, start, hold, (motion.low[:-1:hold], motion.high[:-1:hold]))
-    improved = ilqr.improve(
-        player, fitter, _Easing(fitter, player, goal), ilqr.Run.sampled(motion, hold), SETTINGS
-    )
-    return player.at_every_step(improved.run)
+    for steps in sorted({min(motion.steps, round(seconds / model.opt.timestep)) for seconds in WINDOWS}):
+        approach, tail = motion.rows(np.s_[: motion.steps - steps + 1]), motion.rows(np.s_[-steps - 1 :])
+        hold = math.gcd(steps, max(1, round(SECONDS / model.opt.timestep)))
+        player = ilqr.Player(model, start | tail.state(0), hold, (tail.low[:-1:hold], tail.high[:-1:hold]))
+        objective = _Easing(fitter, player, goal)
+        improved = ilqr.improve(player, fitter, objective, ilqr.Run.sampled(tail, hold), SETTINGS)
+        motion = approach.then(player.at_every_step(improved.run))
+    return motion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +97,5 @@ class _Easing:
         (error, weights, excess), scales = self._terms(run), self.fitter.scales
         yield Quadratic(weights, weights @ error)
         for own in excess[::-1]:
-            yield Quadratic(
-                np.diag(np.append(0 * error, (own != 0) / scales**2)), np.append(0 * error, own / scales)
-            )
+            diagonal = np.append(STRAYING * self.fitter.on_errors, (own != 0) / scales**2)
+            yield Quadratic(np.diag(diagonal), np.append(0 * error, own / scales))

@@ -2,9 +2,10 @@
 
 A cloud of perturbed states is carried along a motion, under the gains so far and some noise. For each interval of
 time, a linear model is fitted to where the cloud went. The fit sees contacts and limits as errors really meet them,
-which a derivative at one state does not.
+which a derivative at one state does not. At the width `EXACT`, the models are such derivatives.
 """
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,8 +29,11 @@ FREE_WEIGHT, VELOCITY_WEIGHT = 10.0, 0.01  # of a joint with no actuator; of a v
 FINAL_SECONDS = 0.2  # the final error costs as much as one that lasts this long
 SMALLEST_SIZE, LARGEST_SIZE = 0.1, 1.0  # metres. A move by a tree's size counts as much as a radian
 RIDGE = 0.01
-# A cloud this narrow gives derivatives, in float64. They suit motions with no contacts, which must end just so.
+# Derivatives suit motions that must be followed closely, and end just so.
 EXACT, EXACT_VELOCITY_WEIGHT, EXACT_FINAL_SECONDS = 0.001, 0.1, 10.0
+INTERVALS_AT_ONCE = 400
+
+Controls = Sequence[np.ndarray] | np.ndarray
 
 
 def error_weights(model: mujoco.MjModel) -> np.ndarray:
@@ -38,9 +42,8 @@ def error_weights(model: mujoco.MjModel) -> np.ndarray:
     for dof, joint in enumerate(model.dof_jntid):
         kind, index = mujoco.mjtJoint(model.jnt_type[joint]), dof - model.jnt_dofadr[joint]
         if kind == mujoco.mjtJoint.mjJNT_SLIDE or (kind == mujoco.mjtJoint.mjJNT_FREE and index < 3):
-            positions[dof] /= (
-                np.clip(disturbances.size(model, model.dof_bodyid[dof]), SMALLEST_SIZE, LARGEST_SIZE) ** 2
-            )
+            size = disturbances.size(model, model.dof_bodyid[dof])
+            positions[dof] /= np.clip(size, SMALLEST_SIZE, LARGEST_SIZE) ** 2
     return np.concatenate([positions, VELOCITY_WEIGHT * positions, np.full(model.na, 1e-3)])
 
 
@@ -94,39 +97,30 @@ class ModelFitter:
         self._control_noise = width * CONTROL_NOISE * scales
         wanted = max(LEAST_MEMBERS, members_per_unknown * (len(self.noise) + model.nu))
         self._members, self.rollouts = wanted + -wanted % 32, 0
-        fields = start.keys() & set(STATE_FIELDS)
-        self._like = {
-            field: np.broadcast_to(start[field], (self._members, *np.shape(start[field]))) for field in fields
-        }
+        self._start = {field: start[field] for field in STATE_FIELDS if field in start}
 
     def weights(self, effort: float, interval: float) -> Weights:
         """An effort is what a large change of a control costs, beside an error of 1."""
         final = (EXACT_FINAL_SECONDS if self.is_exact else FINAL_SECONDS) / interval
         return Weights(self.on_errors, effort / self.scales**2, final * self.on_errors)
 
-    def fit(
-        self,
-        states: State,
-        controls: Sequence[np.ndarray] | np.ndarray,
-        bounds: tuple[Any, Any],
-        gains: Any = None,
-    ) -> LinearModels:
+    def fit(self, states: State, controls: Controls, bounds: Any, gains: Any = None) -> LinearModels:
         """From each of `states` to the next, under its `controls` `(steps, nu)`, `bounds` and `gains`."""
         model, rng, fits = self.model, self._rng, []
         low, high = (np.broadcast_to(side, (len(controls), model.nu)) for side in bounds)
+        if self.is_exact:
+            return self._derivatives(states, controls, high)
         errors = self.width * FIRST_ERROR * rng.normal(size=(self._members, len(self.noise)))
         for row, planned in enumerate(controls):
             first, end = ({field: states[field][at] for field in MOTION_FIELDS} for at in (row, row + 1))
             seconds = len(planned) * model.opt.timestep
-            errors = self._pulled_in(errors) + self.width * self.noise * np.sqrt(
-                seconds / SECONDS
-            ) * rng.normal(size=errors.shape)
+            noise = self.width * self.noise * np.sqrt(seconds / SECONDS)
+            errors = self._pulled_in(errors) + noise * rng.normal(size=errors.shape)
             changes = self._control_noise * rng.normal(size=(self._members, model.nu))
             if gains is not None:
                 changes -= errors @ gains[row].T
-            applied = planned + changes[:, None]
-            applied = applied if self.is_exact else applied.clip(low[row], high[row])
-            reached, is_sound = self._simulator.step(self._like | displaced(model, first, errors), applied)
+            applied = (planned + changes[:, None]).clip(low[row], high[row])
+            reached, is_sound = self._step(displaced(model, first, errors), applied)
             after = np.zeros_like(errors)
             after[is_sound] = errors_from(model, end, reached)[is_sound]
             fits.append(self._regression(np.hstack([errors, changes])[is_sound], after[is_sound], seconds))
@@ -134,6 +128,31 @@ class ModelFitter:
         self.rollouts += self._members
         matrices, offsets = map(np.array, zip(*fits, strict=True))
         return LinearModels(matrices[..., : len(self.noise)], matrices[..., len(self.noise) :], offsets)
+
+    def _step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
+        count, start = len(controls), self._start
+        like = {field: np.broadcast_to(value, (count, *np.shape(value))) for field, value in start.items()}
+        return self._simulator.step(like | states, controls)
+
+    def _derivatives(self, states: State, controls: Controls, high: np.ndarray) -> LinearModels:
+        """Forward differences, for many intervals of one length at once. Controls are nudged away from `high`."""
+        model, size = self.model, len(self.noise)
+        units = np.concatenate([10 * self.width * self.noise, self._control_noise])
+        groups = collections.defaultdict(list)
+        for row, planned in enumerate(controls):
+            groups[len(planned), row // INTERVALS_AT_ONCE].append(row)
+        matrices, offsets = np.zeros((len(controls), size, len(units))), np.zeros((len(controls), size))
+        for rows in groups.values():
+            planned, each = np.array([controls[row] for row in rows]), np.repeat(rows, 1 + len(units))
+            is_high = np.pad(planned.max(axis=1) + units[size:] > high[rows], ((0, 0), (size, 0)))
+            nudges = np.where(is_high, -units, units)[:, None]
+            changes = np.concatenate(nudges * np.eye(1 + len(units), len(units), -1))  # the first is none
+            first, end = ({field: states[field][at] for field in MOTION_FIELDS} for at in (each, each + 1))
+            applied = planned.repeat(1 + len(units), axis=0) + changes[:, None, size:]
+            reached, _ = self._step(displaced(model, first, changes[:, :size]), applied)
+            after = np.nan_to_num(errors_from(model, end, reached)).reshape(len(rows), -1, size)
+            matrices[rows], offsets[rows] = (after[:, 1:] - after[:, :1]).swapaxes(1, 2) / nudges, after[:, 0]
+        return LinearModels(matrices[..., :size], matrices[..., size:], offsets)
 
     def _pulled_in(self, errors: np.ndarray) -> np.ndarray:
         sizes = np.sqrt(errors**2 @ self.on_errors / self.on_errors[: self.model.nv].sum())

@@ -124,10 +124,8 @@ def improve(
     ):
         models, gains = fit(gains)
         quadratics = objective.quadratics(run, models)
-        final, damped = (
-            next(quadratics),
-            Quadratic.diagonal(0 * weights.final, damping * weights.effort).hessian,
-        )
+        final = next(quadratics)
+        damped = Quadratic.diagonal(0 * weights.final, damping * weights.effort).hessian
         running = (Quadratic(hessian + damped, gradient) for hessian, gradient in quadratics)
         changes, own_gains = backward_pass(models.by_state, models.by_control, final, running)
         tries = [(run.commands + size * changes, own_gains) for size in STEP_SIZES]

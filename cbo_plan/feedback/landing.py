@@ -14,23 +14,20 @@ from cbo_envs.closed_loop.plants import Plants, Runs
 from cbo_envs.core.task import State
 from cbo_plan.evaluation.trial import run_together
 from cbo_plan.feedback.easing import Goal
-from cbo_plan.feedback.lqr import LinearModels
+from cbo_plan.feedback.fitting import ModelFitter
 
 SECONDS = 4.0  # that are tuned
-PLANTS, WIDER = (
-    32,
-    1.5,
-)  # masses are tuned for a wider range than was asked, or its corners would hardly be met
+PLANTS, HARDEST = 96, 24  # each step is found from those that miss most, and judged on all
+WIDER = 1.5  # masses are tuned for a wider range than was asked, or its corners would hardly be met
 MAX_JACOBIAN_NUMBERS = 5_000_000
 ITERATIONS = 16
 DAMPINGS = np.array([0.1, 0.5, 2.5, 12.5])  # tried together, as factors on the last one that worked
 
 
 class _Paths(NamedTuple):
-    """Of all plants, at the start of each interval and at the end: `(intervals + 1, plants, ...)`."""
+    """Of one feedback on all plants."""
 
-    errors: np.ndarray
-    is_free: np.ndarray  # whether each control is within its bounds
+    errors: np.ndarray  # (intervals + 1, plants, n): at the start of each interval and at the end
     misses: np.ndarray  # (plants, n): of the goal
 
     @property
@@ -40,28 +37,27 @@ class _Paths(NamedTuple):
 
 
 def tune_landing(
-    feedback: LinearFeedback,
-    models: LinearModels,
-    edges: np.ndarray,
-    scales: np.ndarray,
-    start: State,
-    like: Plants,
-    goal: Goal,
+    feedback: LinearFeedback, edges: np.ndarray, fitter: ModelFitter, start: State, like: Plants, goal: Goal
 ) -> LinearFeedback:
-    """`models` are those of `feedback` between its steps `edges`. It stays as it is if the robot is too large."""
-    task, mass = like.task, min(WIDER * like.spread.mass, (1 + like.spread.mass) / 2)
-    row = int(np.searchsorted(edges, feedback.steps - SECONDS / task.timestep))
-    if PLANTS * models.by_control[row:].size * (models.by_state.shape[1] + 1) > MAX_JACOBIAN_NUMBERS:
+    """The gains of `feedback` change at its steps `edges`. It stays as it is if the robot is too large."""
+    edges, size = edges[edges >= feedback.steps - SECONDS / like.task.timestep], len(goal.metric)
+    if len(edges) < 2 or HARDEST * feedback.gain[edges[1:]].size * (size + 1) > MAX_JACOBIAN_NUMBERS:
         return feedback
-    plants, first = like.others(dataclasses.replace(like.spread, samples=PLANTS, mass=mass)), edges[row]
+    # Tuned for one time step alone, a landing fails at any other, even at the model's own.
+    substeps, first = sorted({1, like.spread.substeps}), edges[0]
+    mass = min(WIDER * like.spread.mass, (1 + like.spread.mass) / 2)
+    spread = dataclasses.replace(like.spread, samples=PLANTS // len(substeps), mass=mass)
+    groups = [like.others(dataclasses.replace(spread, substeps=count)) for count in substeps]
     if first:
-        plants = plants.after(_run(plants, [feedback], start, first))
-    approach, feedback = feedback.rows(np.s_[: first + 1]), feedback.rows(np.s_[first:])
-    models, edges = LinearModels(*(part[row:] for part in models)), edges[row:] - first
-    (paths,), damping = _play([feedback], edges, start, plants, goal), 1.0
+        groups = [plants.after(_run(plants, [feedback], start, first)) for plants in groups]
+    approach, feedback, edges = feedback.rows(np.s_[: first + 1]), feedback.rows(np.s_[first:]), edges - first
+    (paths,), damping = _play([feedback], edges, start, groups, goal), 1.0
     for _ in range(ITERATIONS if np.isfinite(paths.loss) else 0):
-        proposals = _proposals(feedback, models, edges, scales, paths, goal, damping * DAMPINGS)
-        results = _play(proposals, edges, start, plants, goal)
+        worst = np.argsort(np.linalg.norm(paths.misses, axis=1))[-HARDEST:]
+        hardest = _Paths(paths.errors[:, worst], paths.misses[worst])
+        effects = goal.metric.T @ _effects(feedback, edges, fitter, hardest.errors)
+        proposals = _proposals(feedback, edges, fitter.scales, hardest, effects, damping * DAMPINGS)
+        results = _play(proposals, edges, start, groups, goal)
         best = int(np.argmin([result.loss for result in results]))
         if results[best].loss < paths.loss:
             feedback, paths, damping = proposals[best], results[best], damping * DAMPINGS[best]
@@ -72,51 +68,59 @@ def tune_landing(
 
 def _run(plants: Plants, feedbacks: list[LinearFeedback], start: State, steps: int) -> Runs:
     start, rate = start | {"ctrl": feedbacks[0].ctrl[0]}, plants.spread.rate
-    return run_together(
-        plants,
-        feedbacks,
-        start,
-        steps * plants.task.timestep,
-        rate and 1 / rate,
-        list(range(plants.spread.samples)),
-    )
+    seconds, everyone = steps * plants.task.timestep, list(range(plants.spread.samples))
+    return run_together(plants, feedbacks, start, seconds, rate and 1 / rate, everyone)
 
 
 def _play(
-    feedbacks: list[LinearFeedback], edges: np.ndarray, start: State, plants: Plants, goal: Goal
+    feedbacks: list[LinearFeedback], edges: np.ndarray, start: State, groups: list[Plants], goal: Goal
 ) -> list[_Paths]:
-    model, motion, paths = plants.task.model, feedbacks[0].rows(edges), []
-    runs, errors = _run(plants, feedbacks, start, edges[-1]), []
-    for run in range(len(runs.plants)):
-        states = {field: getattr(runs, field)[run, edges * plants.spread.substeps] for field in MOTION_FIELDS}
-        errors.append(errors_from(model, vars(motion), states))
-    for feedback, own in zip(
-        feedbacks, np.split(np.stack(errors, axis=1), len(feedbacks), axis=1), strict=True
-    ):
-        wanted = feedback.ctrl[edges, None] - own @ feedback.gain[edges].swapaxes(1, 2)
-        is_free = (wanted >= motion.low[:, None]) & (wanted <= motion.high[:, None])
-        ends = displaced(model, motion.state(-1), own[-1])
-        paths.append(_Paths(own, is_free, errors_from(model, goal.state, ends) @ goal.metric))
-    return paths
+    model, motion = groups[0].task.model, feedbacks[0].rows(edges)
+    errors: list[list[np.ndarray]] = [[] for _ in feedbacks]
+    for plants in groups:
+        runs, steps = _run(plants, feedbacks, start, edges[-1]), edges * plants.spread.substeps
+        for run in range(len(runs.plants)):
+            states = {field: getattr(runs, field)[run, steps] for field in MOTION_FIELDS}
+            errors[run // plants.spread.samples].append(errors_from(model, vars(motion), states))
+    return [
+        _Paths(own, errors_from(model, goal.state, displaced(model, motion.state(-1), own[-1])) @ goal.metric)
+        for own in np.swapaxes(errors, 1, 2)
+    ]
+
+
+def _effects(
+    feedback: LinearFeedback, edges: np.ndarray, fitter: ModelFitter, errors: np.ndarray
+) -> np.ndarray:
+    """`(intervals, plants, n, nu)`: what a change of each control does to the final error, under feedback.
+
+    Each plant has the derivatives along its own path, as those of the motion hold only very near it.
+    """
+    motion, starts, fits = feedback.rows(edges), feedback.rows(edges[:-1]), []
+    wanted = starts.ctrl[:, None] - errors[:-1] @ starts.gain.swapaxes(1, 2)
+    applied = wanted.clip(starts.low[:, None], starts.high[:, None])
+    for plant in range(errors.shape[1]):
+        states = displaced(fitter.model, vars(motion), errors[:, plant])
+        controls = np.split(applied[:, plant].repeat(np.diff(edges), axis=0), edges[1:-1])
+        fits.append(fitter.fit(states, controls, (starts.low, starts.high)))
+    by_state, by_control, _ = (np.stack(part, axis=1) for part in zip(*fits, strict=True))
+    effects, onward = by_control * (applied == wanted)[:, :, None], np.eye(errors.shape[2])
+    for row in reversed(range(len(effects))):
+        effects[row] = onward @ effects[row]
+        onward = onward @ by_state[row] - effects[row] @ starts.gain[row]
+    return effects
 
 
 def _proposals(
     feedback: LinearFeedback,
-    models: LinearModels,
     edges: np.ndarray,
     scales: np.ndarray,
     paths: _Paths,
-    goal: Goal,
+    effects: np.ndarray,
     dampings: np.ndarray,
 ) -> list[LinearFeedback]:
     """Changed feedback for each damping."""
     errors = paths.errors[:-1]
     count, plants, size = errors.shape
-    # What a change of each interval's control does to the final error, under feedback.
-    effects, onward = np.zeros((count, plants, size, len(scales))), goal.metric.T
-    for row in reversed(range(count)):
-        effects[row] = onward @ models.by_control[row] * paths.is_free[row, :, None]
-        onward = onward @ models.by_state[row] - effects[row] @ feedback.gain[edges[row]]
     # A gain is measured by what it adds to the control, for errors as large as those that were seen.
     spreads = np.sqrt(size) * (np.sqrt((errors**2).mean(axis=1, keepdims=True)) + 1e-3)
     inputs = np.concatenate([-errors / spreads, np.ones((count, plants, 1))], axis=2)

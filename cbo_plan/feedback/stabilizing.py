@@ -23,7 +23,7 @@ from cbo_plan.feedback.choosing import GOOD_ENOUGH, Entry
 from cbo_plan.feedback.easing import Goal, eased, goal_of
 from cbo_plan.feedback.fitting import EXACT, SECONDS, ModelFitter, effort_scales
 from cbo_plan.feedback.landing import tune_landing
-from cbo_plan.feedback.lqr import LinearModels, lqr_gains
+from cbo_plan.feedback.lqr import lqr_gains
 from cbo_plan.feedback.policy import Policy
 
 PLANTS, REPORTED_PLANTS = 16, 40
@@ -31,7 +31,7 @@ STREAM = 2  # `evaluate` draws from another stream of the seed
 # Exact sensors and another time step. Where no gains serve a robot, those for a simulator are better than none.
 SIMULATED = cbo_envs.Randomization(PLANTS, mass=0.05, start_noise=0.01, substeps=2)
 WIDTHS = (1.0, 3.0)  # of clouds
-EASED_SECONDS, NEAR_THE_GOAL = 8.0, 0.2
+NEAR_THE_GOAL = 0.2
 START_NOISE = 0.002
 HOPELESS = 0.3  # of the plants
 MAX_STEPS, MAX_DERIVATIVES = 50_000, 30_000_000
@@ -61,69 +61,47 @@ def stabilize(
     conditions = conditions_for(task, "worlds", worlds)
     stream = [checks.whole("seed", seed, 0), STREAM]
 
-    def plants_for(spread: cbo_envs.Randomization, samples: int) -> Plants:
-        timing: dict[str, Any] = {
-            "rate": spread.rate if rate is None else rate,
-            "latency": latency or spread.latency,
-        }
-        spread = dataclasses.replace(spread, samples=samples, **timing)
+    def plants_for(spread: cbo_envs.Randomization) -> Plants:
+        own_rate = spread.rate if rate is None else rate
+        spread = dataclasses.replace(spread, rate=own_rate, latency=latency or spread.latency)
         return Plants(task, _checked_timing(task, spread, rate), stream, least_latency=latency)
 
-    if (
-        worlds is None
-    ):  # from an exact start, a plan that sits on an unstable balance would seem to need no gains
-        plants = plants_for(dataclasses.replace(conditions, start_noise=START_NOISE), PLANTS)
-    else:
-        plants = plants_for(conditions, conditions.samples)
+    # From an exact start, a plan that sits on an unstable balance would seem to need no gains.
+    usual = dataclasses.replace(conditions, samples=PLANTS, start_noise=START_NOISE)
+    plants = plants_for(usual if worlds is None else conditions)
     rollout = _checked_rollout(problem, plan)
     motion = open_loop(task, rollout)
     if rate is not None or latency:
         motion = _with_held_commands(motion, plants)
     # The idle threads of BLAS would slow the physics.
     with np.errstate(over="ignore", invalid="ignore"), threadpoolctl.threadpool_limits(1, "blas"):
-        search = _Search(problem, motion, np.random.default_rng(stream), is_a_success=bool(rollout.success))
+        search = _Search(problem, motion, np.random.default_rng(stream), bool(rollout.success))
         best = search.best_on(plants, may_ease=worlds is not None)
-        is_poor = (
-            best.share < HOPELESS if search.in_contact else best.share < GOOD_ENOUGH or not search.has_balance
-        )
+        is_poor = best.share < GOOD_ENOUGH or not (search.in_contact or search.has_balance)
         if worlds is None and is_poor:
-            simulated = plants_for(SIMULATED, SIMULATED.samples)
+            simulated = plants_for(SIMULATED)
             other = search.best_on(simulated, may_ease=True)
             finalists = {f"{other.method}, for exact sensors": other.feedback, best.method: best.feedback}
             best = choosing.race(finalists, [Trial(problem, one, motion) for one in (plants, simulated)])
-    reported = plants_for(conditions, REPORTED_PLANTS).spread
-    return Policy(
-        problem,
-        rollout.controls,
-        best.feedback,
-        best.method,
-        rate,
-        latency,
-        search.has_balance,
-        reported,
-        seed,
-    )
+    reported = plants_for(dataclasses.replace(conditions, samples=REPORTED_PLANTS)).spread
+    method, holds = best.method, search.has_balance
+    return Policy(problem, rollout.controls, best.feedback, method, rate, latency, holds, reported, seed)
 
 
 class _Search:
     """Tries one kind of gains after another, until enough plants succeed."""
 
     def __init__(
-        self,
-        problem: cbo_envs.Problem,
-        motion: LinearFeedback,
-        rng: np.random.Generator,
-        *,
-        is_a_success: bool,
+        self, problem: cbo_envs.Problem, motion: LinearFeedback, rng: np.random.Generator, succeeds: bool
     ) -> None:
         self._task = task = mujoco_task_of(problem)
         self._problem, self._motion, self._rng, self.has_balance = problem, motion, rng, False
         self.in_contact = touches(task.model, problem.start, motion.qpos)
-        self._is_a_success = is_a_success
-        widths = WIDTHS if self.in_contact else (EXACT, WIDTHS[0])
-        self._fitters = [
-            ModelFitter(task, problem.start, effort_scales(task), rng, width) for width in widths
-        ]
+        self._is_a_success = succeeds
+        # Clouds see contacts change, but some plans hold only if they are followed so closely that none does.
+        widths = (*WIDTHS, EXACT) if self.in_contact else (EXACT, WIDTHS[0])
+        scales = effort_scales(task)
+        self._fitters = [ModelFitter(task, problem.start, scales, rng, width) for width in widths]
 
     def best_on(self, plants: Plants, *, may_ease: bool) -> Entry:
         start, motion = self._problem.start, self._motion
@@ -131,27 +109,28 @@ class _Search:
         self.has_balance |= balance.share > 0
         ending = balance.feedback if balance.share else motion.rows(np.s_[-1:])
         entries: list[Entry] = []
+        enough = HOPELESS if plants.noise.any() else 1  # the later models do badly under noise
         for fitter in self._fitters:
             bare = {} if entries else {"no feedback, as no gains did better": motion.then(ending)}
-            candidates, _ = self._candidates(plants, fitter, motion, ending)
-            entries.append(self._race(bare | candidates, plants, motion))
-            if entries[-1].share >= (
-                HOPELESS if plants.noise.any() else 1
-            ):  # wider clouds do badly under noise
+            entries.append(
+                self._race(bare | self._candidates(plants, fitter, motion, ending), plants, motion)
+            )
+            if entries[-1].share >= enough:
                 break
         best = choosing.best_of(entries)
-        if not may_ease or self.in_contact or not self._is_a_success:
+        is_done = best.share == 1 and balance.share >= GOOD_ENOUGH
+        if is_done or not may_ease or self.in_contact or not self._is_a_success:
             return best
+        goal = goal_of(self._task, start | motion.state(-1), self._rng)
         if balance.share < GOOD_ENOUGH:
             at_rest = Goal(balance.feedback.state(0), np.diag(np.sqrt(self._fitters[0].on_errors)))
-            tried = self._eased(plants, at_rest, balance.feedback, "to end at rest")
+            tried = self._eased(plants, at_rest, goal, balance.feedback, "to end at rest")
             if tried and (tried.share >= GOOD_ENOUGH or tried.share > best.share):
                 best, self.has_balance = tried, True
             if best is tried and best.share >= GOOD_ENOUGH:
                 return best
         if best.share < 1:
-            goal = goal_of(self._task, start | motion.state(-1), self._rng)
-            tried = self._eased(plants, goal, ending, "off its bounds")
+            tried = self._eased(plants, goal, goal, ending, "off its bounds")
             if tried and tried.share > best.share:
                 best, self.has_balance = tried, balance.share > 0
         return best
@@ -159,26 +138,22 @@ class _Search:
     def _race(self, candidates: dict[str, LinearFeedback], plants: Plants, motion: LinearFeedback) -> Entry:
         return choosing.race(candidates, [Trial(self._problem, plants, motion)])
 
-    def _eased(self, plants: Plants, goal: Goal, ending: LinearFeedback, label: str) -> Entry | None:
-        """None if the motion cannot be bent to end near the goal."""
+    def _eased(
+        self, plants: Plants, goal: Goal, of_task: Goal, ending: LinearFeedback, label: str
+    ) -> Entry | None:
+        """None if the motion cannot be bent to end near `goal`. A plant's miss also counts as the task minds it."""
         task, start, fitter = self._task, self._problem.start, self._fitters[0]
-        first = max(0, self._motion.steps - round(EASED_SECONDS / task.timestep))
-        tail = eased(fitter, start | self._motion.state(first), self._motion.rows(np.s_[first:]), goal)
-        if (
-            not np.linalg.norm(errors_from(task.model, goal.state, vars(tail))[-1] @ goal.metric)
-            < NEAR_THE_GOAL
-        ):
+        motion = eased(fitter, start, self._motion, goal)
+        miss = errors_from(task.model, goal.state, vars(motion))[-1] @ goal.metric
+        if not np.linalg.norm(miss) < NEAR_THE_GOAL:
             return None
-        motion = self._motion.rows(np.s_[: first + 1]).then(tail)
-        candidates, models = self._candidates(plants, fitter, motion, ending)
-        best = self._race(
-            {f"{name}, on a motion eased {label}": one for name, one in candidates.items()}, plants, motion
-        )
+        candidates = self._candidates(plants, fitter, motion, ending).items()
+        named = {f"{name}, on a motion eased {label}": one for name, one in candidates}
+        best = self._race(named, plants, motion)
         if best.share == 1:
             return best
-        landed = tune_landing(
-            best.feedback, models, self._edges(plants, fitter), fitter.scales, start, plants, goal
-        )
+        both = Goal(goal.state, np.linalg.cholesky(sum(one.metric @ one.metric.T for one in (goal, of_task))))
+        landed = tune_landing(best.feedback, self._edges(plants, fitter), fitter, start, plants, both)
         tuned = self._race({f"{best.method}, with a tuned landing": landed}, plants, motion)
         return tuned if tuned.share > best.share else best
 
@@ -186,27 +161,25 @@ class _Search:
         """The steps at which gains change."""
         usual = 0 if fitter.is_exact else SECONDS
         period = max(1.0, (1 / plants.spread.rate if plants.spread.rate else usual) / self._task.timestep)
-        return np.unique(
-            np.append(np.arange(0, self._motion.steps, period).round().astype(int), self._motion.steps)
-        )
+        steps = self._motion.steps
+        return np.union1d(np.arange(0, steps, period).round().astype(int), steps)
 
     def _candidates(
         self, plants: Plants, fitter: ModelFitter, motion: LinearFeedback, ending: LinearFeedback
-    ) -> tuple[dict[str, LinearFeedback], LinearModels]:
+    ) -> dict[str, LinearFeedback]:
         """`ending` is their last row. A wide cloud is carried along with no gains, and then with its own."""
         edges = self._edges(plants, fitter)
         states, interval = vars(motion.rows(edges)), edges[1] * self._task.timestep
         controls, bounds = np.split(motion.ctrl[:-1], edges[1:-1]), (states["low"][:-1], states["high"][:-1])
         models = fitter.fit(states, controls, bounds)
         if not fitter.is_exact:
-            models = fitter.fit(
-                states, controls, bounds, lqr_gains(*models[:2], fitter.weights(1.0, interval))
-            )
+            gains = lqr_gains(*models[:2], fitter.weights(1.0, interval))
+            models = fitter.fit(states, controls, bounds, gains)
         source = "derivatives" if fitter.is_exact else f"a cloud of width {fitter.width:g}"
         return {
             f"gains from {source}, at {design}": choosing.with_gains(motion.then(ending), gains, edges)
             for design, gains in choosing.design_gains(models, fitter, plants, interval).items()
-        }, models
+        }
 
 
 def _with_held_commands(motion: LinearFeedback, plants: Plants) -> LinearFeedback:

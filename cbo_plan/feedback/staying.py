@@ -85,10 +85,8 @@ def reference_rows(
     factors = [(steps <= feedback.steps) | minds_after, steps < feedback.steps, steps == feedback.steps]
     parts = [feedback.qpos[rows], feedback.qvel[rows], feedback.act[rows], np.transpose(factors)]
     if "reference" in start:
-        own, times = (
-            start["reference"].reshape(len(start["reference"]), -1),
-            start["time"] + rows * problem.task.timestep,
-        )
+        own = start["reference"].reshape(len(start["reference"]), -1)
+        times = start["time"] + rows * problem.task.timestep
         before, after, share = extras.between_rows(len(own), start["reference_times"], times)
         parts.append(own[before] + share[:, None] * (own[after] - own[before]))
     return np.hstack(parts)

@@ -7,7 +7,7 @@ import scipy.optimize
 
 import cbo_envs
 from cbo_envs.closed_loop.reference import open_loop
-from cbo_plan.feedback.fitting import ModelFitter
+from cbo_plan.feedback.fitting import EXACT, ModelFitter
 from cbo_plan.feedback.lqr import LinearModels, Quadratic, Weights, backward_pass, lqr_gains, output_gains
 
 SLIDER = """<mujoco><option timestep="0.1"/><worldbody><body><joint name="x" type="slide" axis="1 0 0"/>
@@ -29,6 +29,21 @@ def test_a_cloud_finds_the_model_of_a_mass(width):
     models = fitter.fit(vars(motion), np.ones((3, 1, 1)), (-np.inf, np.inf))
     np.testing.assert_allclose(models.by_state, [BY_STATE] * 3, atol=1e-3)
     np.testing.assert_allclose(models.by_control, [BY_CONTROL] * 3, atol=1e-4)
+
+
+def test_derivatives_hold_at_a_bound_and_for_intervals_of_any_length():
+    model = mujoco.MjModel.from_xml_string(SLIDER.replace('joint="x"/>', 'joint="x" ctrlrange="-1 1"/>'))
+    task = cbo_envs.MujocoTask(model, horizon=0.4, num_knots=4, terminal_cost=lambda state: state.qpos[0])
+    problem = cbo_envs.make_problem(task)
+    motion = open_loop(task, problem.rollout(np.array([[1.0], [1], [1], [-1]])))
+    fitter = ModelFitter(task, problem.start, np.ones(1), np.random.default_rng(0), EXACT)
+    models = fitter.fit(
+        vars(motion.rows(np.array([0, 1, 3, 4]))), np.split(motion.ctrl[:-1], [1, 3]), (-1, 1)
+    )
+    np.testing.assert_allclose(models.by_state, [BY_STATE, BY_STATE @ BY_STATE, BY_STATE], atol=1e-8)
+    twice = BY_STATE @ BY_CONTROL + BY_CONTROL
+    np.testing.assert_allclose(models.by_control, [BY_CONTROL, twice, BY_CONTROL], atol=1e-8)
+    np.testing.assert_allclose(models.offset, 0, atol=1e-12)
 
 
 def test_early_gains_are_scipys_stationary_ones_and_the_last_looks_one_step_ahead():

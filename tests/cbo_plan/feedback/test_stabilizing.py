@@ -12,7 +12,8 @@ import cbo_envs
 import cbo_plan
 from cbo_envs.closed_loop.plants import Plants
 from cbo_envs.closed_loop.reference import open_loop
-from cbo_plan.feedback import stabilizing
+from cbo_plan.evaluation.trial import Trial
+from cbo_plan.feedback import choosing, stabilizing
 from cbo_plan.feedback.balance import find_balance
 from cbo_plan.feedback.fitting import EXACT, ModelFitter
 
@@ -158,6 +159,15 @@ def test_without_any_effect_there_is_no_feedback():
     assert not policy.feedback.gain.any()
 
 
+def test_where_all_fall_after_the_end_the_gains_that_get_there_win(problem):
+    motion = open_loop(problem.task, problem.rollout(np.zeros(problem.shape)))
+    gains = choosing.with_gains(motion, np.array([[[10.0, 1.0]]]), np.array([0, motion.steps]))
+    trial = Trial(problem, Plants(problem.task, FEW, [0]), motion)
+    best = choosing.race({"bare": motion, "gains, but no balance": gains}, [trial])
+    assert (best.method, best.share) == ("gains, but no balance", choosing.ARRIVAL)
+    assert best.error < 1e-3  # the fall is no part of it
+
+
 def test_easing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
     # Full thrust from a standstill to the last moment: a heavier plant can only arrive by starting earlier.
     xml = POLE.format(integrator="Euler", actuator="").replace('axis="0 1 0"', 'type="slide" axis="1 0 0"')
@@ -176,13 +186,12 @@ def test_easing_saves_a_plan_that_ends_at_its_bounds(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.xfail(strict=True, reason="No landing is found for this swing-up: the tip ends at 3.84 m.")
 def test_a_plan_that_ends_in_a_whip_and_out_of_balance_arrives_and_stays_up():
     problem = cbo_envs.make_problem("double-cartpole", backend="mujoco")
     plan = np.loadtxt(Path(__file__).with_name("whipping_swing_up.txt"))[:, None]
     policy = cbo_plan.stabilize(problem, plan)
-    for mass in (0.98, 1.02):
-        end = play(problem, policy.act, mass=mass, step=0.5)[0]
+    for mass, step in [(0.98, 0.5), (1.02, 0.5), (1, 1)]:
+        end = play(problem, policy.act, mass=mass, step=step)[0]
         assert end.site("tip").xpos[2] > 3.9
         assert end.qvel @ end.qvel < 0.1
         for _ in range(600):
