@@ -33,7 +33,7 @@ SIMULATED = cbo_envs.Randomization(PLANTS, mass=0.05, start_noise=0.01, substeps
 WIDTHS = (1.0, 3.0)  # of clouds
 NEAR_THE_GOAL = 0.2
 START_NOISE = 0.002
-HOPELESS = 0.3  # of the plants
+POOR, HOPELESS = 0.5, 0.3  # of the plants. Below them, gains for exact sensors and further models are tried
 MAX_STEPS, MAX_DERIVATIVES = 50_000, 30_000_000
 MAX_WAITING = 10  # commands that are on their way
 
@@ -77,7 +77,9 @@ def stabilize(
     with np.errstate(over="ignore", invalid="ignore"), threadpoolctl.threadpool_limits(1, "blas"):
         search = _Search(problem, motion, np.random.default_rng(stream), bool(rollout.success))
         best = search.best_on(plants, may_ease=worlds is not None)
-        is_poor = best.share < GOOD_ENOUGH or not (search.in_contact or search.has_balance)
+        is_poor = (
+            best.share < POOR if search.in_contact else best.share < GOOD_ENOUGH or not search.has_balance
+        )
         if worlds is None and is_poor:
             simulated = plants_for(SIMULATED)
             other = search.best_on(simulated, may_ease=True)
