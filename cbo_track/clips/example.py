@@ -29,8 +29,8 @@ def example_clip(robot: Robot | ModelSource, seconds: float = 4.0) -> Clip:
     sides = places[:, :2] - places[:, :2].mean(axis=0)
     lift_offs = 0.5 * ((sides[:, 1] > 0) ^ (sides[:, 0] > 0.02))
     swings, qpos = _arm_swings(robot, pose.data, feet), home.copy()
-    turn_cost = 0.2 if len(feet) == 2 else 0.0  # only a biped minds how its feet are turned
-    tasks = [mink.FrameTask(int(foot), "body", 1.0, turn_cost) for foot in feet]
+    is_biped = len(feet) == 2  # only a biped minds how its feet are turned
+    tasks = [mink.FrameTask(int(foot), "body", 1.0, 0.2 * is_biped) for foot in feet]
     base = mink.DofFreezingTask(model, robot.root_dofs.tolist())
     frames: list[np.ndarray] = []
 
@@ -49,10 +49,12 @@ def example_clip(robot: Robot | ModelSource, seconds: float = 4.0) -> Clip:
         qpos[robot.root[:3]] = home[robot.root[:3]] + [way(time), 0, -CROUCH * height]
         arms = home[robot.joints] + min(time, 1) * swings * np.cos(2 * np.pi * time / PERIOD)
         qpos[robot.joints] = np.where(swings != 0, arms, qpos[robot.joints])
-        for task, turn, target in zip(tasks, turns, targets, strict=True):
-            task.set_target(mink.SE3(np.append(turn, target)))
         pose.update(qpos)
         for _ in range(5 if frames else 50):
+            # mink's error of position depends on that of orientation, so a foot that may turn is given none.
+            wanted = np.hstack([turns if is_biped else pose.data.xquat[feet], targets])
+            for task, target in zip(tasks, wanted, strict=True):
+                task.set_target(mink.SE3(target))
             pose.integrate_inplace(mink.solve_ik(pose, tasks, 1.0, "daqp", 1e-3, constraints=[base]), 1.0)
         qpos[robot.joints] = pose.q[robot.joints]
         frames.append(qpos.copy())
