@@ -5,7 +5,7 @@ STUDIES := recipes ablation suite fair paper paper-g1
 STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
 .PHONY: demo test test-features test-long test-portable test-seeds test-slow test-viewer control feedback robots urdfs lint install constraints
-.PHONY: gpu hands policies ppo retarget track test-lowest test-newest test-walkthrough
+.PHONY: gpu hands unplanned policies ppo retarget track test-lowest test-newest test-walkthrough
 .PHONY: notebooks speed results results-bbob results-robust $(STUDY_TARGETS)
 # The targets time things, or use every core.
 .NOTPARALLEL:
@@ -137,7 +137,11 @@ track: .venv/core.stamp
 retarget: .venv/core.stamp
 	$(BIN)/python -m benchmarks.retargeting $(CLIPS)
 
-# Linear policies, scored on Gymnasium's own environments.
+# make unplanned CLIP=file ROBOT=unitree_g1: the learner of `cbo policy`, from the kinematic clip with no plan.
+unplanned: .venv/core.stamp
+	$(BIN)/python -m benchmarks.unplanned $(CLIP) --robot $(ROBOT)
+
+# Policies for tasks, scored on Gymnasium's own environments.
 policies: .venv/all.stamp
 	$(BIN)/python -m benchmarks.policies
 

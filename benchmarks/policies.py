@@ -1,4 +1,4 @@
-"""`make policies`: linear policies from `find_policy`, scored on Gymnasium's own environments."""
+"""`make policies`: policies from `find_policy`, scored on Gymnasium's own environments."""
 
 import time
 from collections.abc import Callable
@@ -84,6 +84,8 @@ def main(
         seconds, rows = SECONDS[env_id], []
         if seeds:
             rows.append([f"find_policy, {seconds:g} s", _returns(env_id, seeds, max_seconds=seconds)])
+            networks = _returns(env_id, seeds, max_seconds=seconds, policy="mlp")
+            rows.append([f"find_policy, a network, {seconds:g} s", networks])
         if plain := [mean_return(env_id, plain_ars(env_id, seconds, seed)) for seed in range(baseline_seeds)]:
             rows.append([f"ARS on Gymnasium, {seconds:g} s", f"{np.median(plain):,.0f}"])
         for name in OPTIMIZERS if optimizer_seeds else ():

@@ -71,7 +71,7 @@ class Motion:
         self.trajectory.save(folder / "trajectory.npz")
         files.save_for_mjlab(folder / "motion.npz", robot, self._run, has_object=self.clip.has_object)
         files.save_for_unitree(folder / "motion.csv", robot, self.trajectory)
-        save_page(folder / "report.html", self.clip, self.qpos, self.verdict)
+        save_page(folder / "report.html", self.clip, self.qpos, self.verdict, self.report)
         record = {
             "format": FORMAT,
             "clip": self.clip.name,
@@ -82,12 +82,8 @@ class Motion:
             self.verdict
         )
         record |= {"box": robot.box and dataclasses.asdict(robot.box), "servos": robot.servos}
-        joints = self.report.joints if self.report else {}
         record |= {"holds_the_end": self.policy.holds_the_end}
-        record["joints"] = {
-            name: {key: value if np.isfinite(value) else None for key, value in joint._asdict().items()}
-            for name, joint in joints.items()
-        }
+        record["joints"] = self.report.joints_as_data() if self.report else {}
         record |= {"rollouts": self.rollouts, "fingerprint": self.fingerprint}
         with replacing(folder / RECORD) as partial:
             partial.write_text(json.dumps(record, indent=1) + "\n", "utf-8")

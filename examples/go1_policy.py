@@ -40,7 +40,7 @@ def mean_speed(model: mujoco.MjModel, policy: cbo_envs.ObservationPolicy, seed: 
     return float(np.mean(speeds[round(1 / INTERVAL) :]))
 
 
-def main(speed: float = 0.5, episodes: int = 20_000, out: Path = Path("go1_policy.npz")) -> None:
+def main(speed: float = 0.5, seconds: float = 120.0, out: Path = Path("go1_policy.npz")) -> None:
     problem = cbo_envs.make_problem(
         "go1-trot",
         speed=speed,
@@ -51,7 +51,7 @@ def main(speed: float = 0.5, episodes: int = 20_000, out: Path = Path("go1_polic
         start_noise=0.01,
         observation=lambda state: senses(state.time, state.qpos, state.qvel),
     )
-    policy = cbo_plan.find_policy(problem, "cbo-adaptive", sigma0=0.01, max_evals=episodes, progress=True)
+    policy = cbo_plan.find_policy(problem, max_seconds=seconds, progress=True)
     policy.save(out)
     plants: list[Any] = [cbo_envs.make_problem("go1-trot").task for _ in range(PLANTS)]
     speeds = [mean_speed(plant.model, policy, seed) for seed, plant in enumerate(plants)]

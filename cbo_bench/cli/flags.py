@@ -54,6 +54,14 @@ Options = Annotated[list[str] | None, option("A task option. Repeatable.", "--se
 Settings = Annotated[
     list[str] | None, option("An optimizer setting. Repeatable.", "--setting", metavar="KEY=VALUE")
 ]
+Robot = Annotated[
+    str | None,
+    option(
+        "A Menagerie robot, such as unitree_g1, or a scene's file. A folder knows its own.",
+        metavar="NAME|FILE",
+        callback=lambda name: name and os.path.expanduser(name),
+    ),
+]
 Scheduler = Annotated[str | None, option("A Dask scheduler to work on.", metavar="ADDRESS")]
 Out = Annotated[
     Path | None, path_option("The folder to write, or to resume. Default: one under runs/.", metavar="DIR")

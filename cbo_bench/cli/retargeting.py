@@ -13,7 +13,7 @@ from cbo_common.files import replacing, write_atomically
 from cbo_common.progress import stage
 from cbo_track import Clip, Robot
 from cbo_track.clips.captures import Retargeted, load_capture
-from cbo_track.outputs.page import _poses, _rods
+from cbo_track.outputs.page import body_poses, rods_of
 from cbo_track.retargeting.person import LEG
 
 PAGE_FRAMES = 3000  # a longer clip is shown at a lower rate
@@ -66,8 +66,8 @@ def _save_page(path: Path, result: Retargeted, tables: dict[str, dict[str, str]]
         "fps": clip.fps / stride,
         "size": clip.robot.size,
         "base": int(clip.robot.bodies[0]),
-        "rods": _rods(clip.robot),
-        "poses": _poses(clip.robot, clip.qpos[::stride]),
+        "rods": rods_of(clip.robot),
+        "poses": body_poses(clip.robot, clip.qpos[::stride]),
         "places": (1000 * humanoid.leg / LEG * person.places[::stride]).round().astype(int).tolist(),
         "bones": [[joint, int(parent)] for joint, parent in enumerate(person.parents) if parent >= first],
         "limbs": limbs.tolist(),

@@ -31,6 +31,16 @@ def box_from(text: str | None) -> cbo_track.Box | None:
     return cbo_track.Box((x, y, z), *others)
 
 
+def read_clip(source: Path, settings: Settings) -> cbo_track.Clip:
+    if str(source) != EXAMPLE or source.exists():
+        return settings.load_clip(source)
+    if settings.reading != Reading():
+        raise ValueError(
+            "--fps, --start, --end and their like are for a clip's file. The example is tracked whole."
+        )
+    return cbo_track.example_clip(settings.load_robot())
+
+
 def track_and_print(source: Path, out: Path | None, settings: Settings, scheduler: str | None) -> bool:
     """Returns whether every clip was read and tracked."""
     is_default, out = out is None, out or Path("runs", source.resolve().stem)
@@ -45,12 +55,7 @@ def track_and_print(source: Path, out: Path | None, settings: Settings, schedule
             "A cluster shares the clips of a folder, and this is one clip. Leave out --scheduler."
         )
     with stage("Reading the clip"):
-        is_example = str(source) == EXAMPLE and not source.exists()
-        if is_example and settings.reading != Reading():
-            raise ValueError(
-                "--fps, --start, --end and their like are for a clip's file. The example is tracked whole."
-            )
-        clip = cbo_track.example_clip(settings.load_robot()) if is_example else settings.load_clip(source)
+        clip = read_clip(source, settings)
     job = settings.job(clip, source)
     out = job.choose_folder(out, may_differ=is_default)
     verdict = stored_verdict(out) or job.finish(out, functools.partial(settings.track, clip, progress=True))

@@ -15,6 +15,7 @@ import matplotlib.image
 
 import cbo_envs
 import cbo_plan
+import cbo_track
 from cbo_bench import names
 from cbo_bench.cli import perturbing, replay
 from cbo_bench.cli.printing import cost_and_terms
@@ -22,9 +23,11 @@ from cbo_bench.jobs import folders
 from cbo_bench.runs import policies, recipes, several
 from cbo_bench.runs.plans import read_plan
 from cbo_bench.runs.request import start_afresh
+from cbo_bench.tracking import policy_folder
 from cbo_bench.viewer import server as servers
 from cbo_bench.viewer.live import Live
 from cbo_bench.viewer.loop import run_while_watched
+from cbo_bench.viewer.onnx_live import OnnxLive
 from cbo_bench.viewer.plant import Plant
 from cbo_bench.viewer.player import FPS, Motion, Player
 from cbo_bench.viewer.tracked import load_tracked
@@ -48,7 +51,7 @@ class Control:
 @dataclasses.dataclass(frozen=True)
 class Page:
     title: str
-    fill: Callable[[viser.ViserServer], Live | Player]
+    fill: Callable[[viser.ViserServer], Live | OnnxLive | Player]
 
 
 def view(
@@ -60,10 +63,13 @@ def view(
     control: Control,
     port: int | None,
     mpc: bool = False,
+    robot: str | None = None,
 ) -> None:
     servers.require_free(port)  # before anything is compiled
     start_afresh()
     kind = folders.kind_of(Path(source))
+    if robot and kind is not folders.CLIP and not policy_folder.is_policy(Path(source)):
+        raise ValueError("--robot is for a policy.onnx or a tracked clip. A task has its own.")
     if task is None and not is_a_run(source):
         if mpc:
             raise ValueError("--mpc follows a stored plan. A live task is under MPC anyway.")
@@ -72,8 +78,10 @@ def view(
         raise ValueError(
             "--optimizer, --interval and --setting are for a live task, and this is a stored plan."
         )
+    elif policy_folder.is_policy(Path(source)):
+        page = onnx_page(Path(source), robot)
     elif kind is folders.CLIP:
-        page = tracked_page(Path(source))
+        page = tracked_page(Path(source), robot)
     elif kind is folders.POLICY:
         page = policy_page(Path(source), task, seed or 0)
     elif kind is folders.MOTIONS:
@@ -89,16 +97,24 @@ def view(
 def is_a_run(source: str) -> bool:
     """Whether the text names a path, not a task. A folder with no results in it does not hide a task."""
     path = Path(source)
-    if (path / "plan.csv").exists() or folders.kind_of(path):
+    if (path / "plan.csv").exists() or folders.kind_of(path) or policy_folder.is_policy(path):
         return True
     if ":" in source or source.strip().lower() in cbo_envs.available():
         return path.suffix.lower() == ".csv"
     return path.suffix != ".py" and (path.exists() or len(path.parts) > 1 or path.suffix.lower() == ".csv")
 
 
-def tracked_page(folder: Path) -> Page:
+def onnx_page(source: Path, robot: str | None) -> Page:
+    with stage("Loading the policy"):
+        file, robot, verdict = policy_folder.locate(source, robot)
+        policy = cbo_track.load_onnx(file, cbo_track.Robot(robot, visuals=True))
+    outcome = str(verdict.get("execution", ""))
+    return Page(str(verdict.get("clip", file.stem)), lambda server: OnnxLive(server, policy, outcome))
+
+
+def tracked_page(folder: Path, robot: str | None = None) -> Page:
     with stage("Loading the motion"):
-        task, motion, outcome = load_tracked(folder)
+        task, motion, outcome = load_tracked(folder, robot)
     return Page(task.name, lambda server: Player(server, task, motion, outcome))
 
 

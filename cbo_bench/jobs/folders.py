@@ -33,6 +33,11 @@ STUDY = Kind(
 )
 MOTIONS = Kind("search for several motions", ("motions.json",), ("found.json", "motions.png", "motion-*/"))
 POLICY = Kind("policy", ("policy.json",), ("policy.npz",))
+ROBOT_POLICY = Kind(
+    "robot's policy",
+    (".training/request.json", "policy.onnx"),
+    ("policy.onnx", "motion.npz", "isaac-order/*", "report.html", "verdict.json", ".training/*.npz"),
+)
 CLIP = Kind(
     "tracked clip",
     (".stretches/request.json", "verdict.json"),
@@ -40,7 +45,7 @@ CLIP = Kind(
 )
 CLIPS = Kind("folder of tracked clips", ("summary.csv",), ("summary.csv",))
 DEMO = Kind("demo", ("demo.html", "demo-walk.gif"), ())
-KINDS = (RUN, STUDY, MOTIONS, POLICY, CLIP, CLIPS, DEMO)
+KINDS = (RUN, STUDY, MOTIONS, POLICY, ROBOT_POLICY, CLIP, CLIPS, DEMO)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,7 +33,7 @@ _FORMAT_1_FIELDS = (
 
 def policy_without_search(search: dict[str, Any], folder_is_named: bool) -> dict[str, Any]:
     """Any search may go on in such a folder if the user names it. Else it is taken for the default search's."""
-    return {"search": search if folder_is_named else {"optimizer": "ars", "seed": search["seed"]}}
+    return {"search": search if folder_is_named else {"optimizer": None, "seed": search["seed"]}}
 
 
 def format_1_changes(stored_hash: Any, task: str, runs: dict[Path, Request]) -> str | None:

@@ -1,4 +1,4 @@
-"""The folder of `cbo policy`: what was asked, and the best policy so far."""
+"""The folder of `cbo policy TASK`: what was asked, and the best policy so far."""
 
 import dataclasses
 from pathlib import Path

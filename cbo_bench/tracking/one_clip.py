@@ -7,13 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import cbo_track
-from cbo_bench.jobs import folders
+from cbo_bench.jobs import folders, records
 from cbo_common import checks
+from cbo_common.npz import open_npz
 from cbo_track import motion as motions
 from cbo_track import tracking
 
 CHECKPOINTS = ".stretches"
+MAX_BYTES = 4_000_000_000
 
 
 class Reading(NamedTuple):
@@ -105,6 +109,26 @@ class ClipJob(folders.Job):
             write_motion(folder)
             shutil.rmtree(folder / CHECKPOINTS)
             return motions.read_record(folder)[0]
+
+
+def read_tracked(
+    folder: Path, robot_name: str | None, *, visuals: bool
+) -> tuple[cbo_track.Robot, dict[str, np.ndarray], cbo_track.Verdict, dict[str, Any]]:
+    """Its robot, some arrays with a row for each command, its verdict, and all that stands beside that."""
+    verdict, record = motions.read_record(folder)
+    if not (name := robot_name or record.get("robot")):
+        raise ValueError(
+            f"The robot of {folder} came from no file. Add --robot, or open {folder / 'report.html'}."
+        )
+    robot = cbo_track.Robot(name, record.get("box") and cbo_track.Box(**record["box"]), visuals=visuals)
+    try:
+        with open_npz(folder / "trajectory.npz", MAX_BYTES) as file:
+            arrays = {key: file[key][:: robot.hold] for key in ("time", "qpos", "clip_qpos", "cost")}
+    except (ValueError, KeyError) as error:
+        raise records.corrupt(folder / "trajectory.npz", error) from None
+    if arrays["qpos"].shape[1] != robot.model.nq:
+        raise ValueError(f"{name} has changed since {folder} was tracked, or is another robot.")
+    return robot, arrays, verdict, record
 
 
 def stored_verdict(folder: Path) -> cbo_track.Verdict | None:

@@ -1,6 +1,7 @@
 """A task made of a MuJoCo model and two costs."""
 
 import copy
+import os
 import threading
 from collections.abc import Callable, Mapping
 from types import ModuleType
@@ -108,6 +109,7 @@ class MujocoTask(Task):
         observation: Callable[[Any], Any] | None = None,
     ) -> None:
         self.model = load_model(model)
+        self.model_file = os.fspath(model) if isinstance(model, str | os.PathLike) else None
         if self._arguments.get("model") is model:
             self._arguments["model"] = copy.copy(self.model)  # safe from later edits of the source
         if self.model.nu == 0:

@@ -23,6 +23,13 @@ def servo_actuators(model: mujoco.MjModel) -> list[int]:
     ]
 
 
+def torque_limit(model: mujoco.MjModel, actuator: int) -> float:
+    joint = model.actuator_trnid[actuator, 0]
+    of_actuator = model.actuator_forcerange[actuator, 1] if model.actuator_forcelimited[actuator] else np.inf
+    of_joint = model.jnt_actfrcrange[joint, 1] if model.jnt_actfrclimited[joint] else np.inf
+    return float(min(of_actuator, of_joint))
+
+
 def servo_arrays(model: mujoco.MjModel) -> dict[str, np.ndarray]:
     """They are empty for a model with no servos."""
     servos = np.array(servo_actuators(model), int)

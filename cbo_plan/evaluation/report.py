@@ -58,6 +58,13 @@ class Report:
     def share(self) -> float:
         return self.successes / self.trials
 
+    def joints_as_data(self) -> dict[str, dict[str, float | None]]:
+        """For JSON, which has neither NaN nor infinity."""
+        return {
+            name: {key: value if np.isfinite(value) else None for key, value in joint._asdict().items()}
+            for name, joint in self.joints.items()
+        }
+
     def why(self) -> str:
         """The failures, by their reason."""
         times = collections.defaultdict(list)

@@ -1,8 +1,8 @@
 """`find_policy`: from a task to a policy, with no tuning.
 
-Each generation plays from a new start, the same for all its members, and the observations' scales follow what has been
-seen. Episodes are short at first, which is cheap, and makes standing still pay less than getting going. Now and then
-the optimizer's mean is tried in whole episodes. The best few of those trials meet at the end, on starts that no part
+An optimizer's generation plays from a new start, the same for all its members. The observations' scales follow what has
+been seen. Its episodes are short at first, which is cheap, and makes standing still pay less than getting going.
+Now and then the mean is tried in whole episodes. The best few of those trials meet at the end, on starts that no part
 of the search has used.
 """
 
@@ -23,8 +23,10 @@ from cbo_common import checks
 from cbo_common.progress import Stage, stage
 from cbo_envs import ObservationPolicy, PolicyProblem
 from cbo_envs.backends.selection import quick_backends
+from cbo_plan.policies.by_ppo import HIDDEN, PpoSearch
 from cbo_plan.search.options import prepare_for
 
+PPO = "ppo"
 DEFAULT_MAX_EVALS, POPULATION = 40_000, 128
 TRIALS, TRIAL_STARTS = 12, 16
 FIRST_LENGTH, LEAST_KNOTS, LONGEST_FROM = 0.15, 100, 0.9  # shares of the horizon and of the search
@@ -35,7 +37,7 @@ SEARCH_SHARE = 0.95  # of the time
 
 def find_policy(
     problem: cbo_envs.Problem,
-    optimizer: Any = "ars",
+    optimizer: Any = None,
     *,
     policy: Any = None,
     parameters: Any = None,
@@ -51,6 +53,7 @@ def find_policy(
     """Search for a policy that acts once for each knot. Ctrl-C returns the best so far.
 
     Args:
+        optimizer: any, or "ppo" for layers. By default "ppo" for a network with no `settings`, else "cbo-adaptive".
         policy, parameters: as for `cbo_envs.PolicyProblem`. By default it is linear.
         max_seconds: for this call, checked between generations.
         max_evals: the budget in episodes for this call. By default 40,000, unless there is a `max_seconds`.
@@ -66,12 +69,24 @@ def find_policy(
     if max_evals is not None:
         budget = checks.whole("max_evals", max_evals, minimum=400)
     backend = search_backend or next(iter(quick_backends(problem.task, problem.backend)[0]), problem.backend)
-    own = problem.on_backend(backend)
+    own, is_network = problem.on_backend(backend), policy == "mlp" or isinstance(policy, tuple | list)
+    if optimizer is None:
+        optimizer = PPO if is_network and not settings else "cbo-adaptive"
+    if optimizer == PPO and settings:
+        raise ValueError(f'"ppo" takes no settings, got {", ".join(settings)}.')
+    if policy == "mlp" and isinstance(resume, ObservationPolicy) and getattr(resume.form, "hidden", ()):
+        policy = resume.form.hidden  # type: ignore[union-attr]
+    elif policy == "mlp" and optimizer == PPO:
+        policy = HIDDEN
     space = PolicyProblem(own, policy, parameters=parameters, starts=1, seed=seed)
     run, for_the_search = _Run(space, seed, resume), budget - (FINALISTS + 1) * FINAL_STARTS - TRIAL_STARTS
-    settings = {"population": 2 * int(np.clip(for_the_search / 80, 8, POPULATION / 2))} | settings
-    sigma0 = settings.pop("sigma0", space.sigma0)
-    searcher = cbo_opt.make(optimizer, run.mean, sigma0, seed=run.new_seed(), **settings)
+    searcher: PpoSearch | cbo_opt.Optimizer
+    if optimizer == PPO:
+        searcher = PpoSearch(space, run.mean, run.new_seed())
+    else:
+        settings = {"population": 2 * int(np.clip(for_the_search / 80, 8, POPULATION / 2))} | settings
+        sigma0 = settings.pop("sigma0", space.sigma0)
+        searcher = cbo_opt.make(optimizer, run.mean, sigma0, seed=run.new_seed(), **settings)
 
     def share_done() -> float:
         by_time = (time.perf_counter() - started) / seconds / SEARCH_SHARE
@@ -137,17 +152,24 @@ class _Run:
     def new_seed(self) -> int:
         return int(self._rng.integers(1, 2**31))
 
-    def episodes_with(self, searcher: cbo_opt.Optimizer) -> int:
+    def episodes_with(self, searcher: PpoSearch | cbo_opt.Optimizer) -> int:
         """After the next generation and a trial."""
-        return self._space.episodes + len(searcher.ask()) + TRIAL_STARTS
+        return (
+            self._space.episodes
+            + (searcher.episodes_a_round if isinstance(searcher, PpoSearch) else len(searcher.ask()))
+            + TRIAL_STARTS
+        )
 
-    def generation(self, searcher: cbo_opt.Optimizer, share: float) -> None:
+    def generation(self, searcher: PpoSearch | cbo_opt.Optimizer, share: float) -> None:
         task = self._own.task
         length = task.num_knots * (
             FIRST_LENGTH ** max(0, 1 - share / LONGEST_FROM) if task.running_names else 1
         )
         self._space.length = min(task.num_knots, max(LEAST_KNOTS, round(length)))
         self._space.problem = self._quick if share < QUICK_UNTIL else self._own
+        if isinstance(searcher, PpoSearch):
+            self.mean = searcher.generation(share)
+            return
         self._space.draw_starts(1, self.new_seed())
         members = searcher.ask()
         searcher.tell(members, self._space.cost(members))

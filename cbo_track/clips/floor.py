@@ -69,6 +69,13 @@ def clearance(robot: Robot, qpos: np.ndarray, bodies: np.ndarray | None = None) 
     return _nearest(robot.model, mujoco.MjData(robot.model), qpos, pairs)[0] if len(pairs) else 0.0
 
 
+def lowest_point(robot: Robot, qpos: np.ndarray, body: int) -> np.ndarray:
+    """In the body's own frame."""
+    data = mujoco.MjData(robot.model)
+    point = _nearest(robot.model, data, qpos, robot.floor_pairs(np.array([body])))[2]
+    return (point - data.xpos[body]) @ data.xmat[body].reshape(3, 3)
+
+
 def _nearest(
     model: mujoco.MjModel, data: mujoco.MjData, qpos: np.ndarray, pairs: np.ndarray
 ) -> tuple[float, int, np.ndarray]:

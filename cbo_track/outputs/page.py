@@ -2,15 +2,15 @@
 
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import jinja2
 import mujoco
 import numpy as np
 
-from cbo_common.files import replacing
+import cbo_plan
+from cbo_common.files import write_atomically
 from cbo_track.clips.clip import Clip
-from cbo_track.outputs.verdict import Verdict
 from cbo_track.robots.robot import RATE, Robot
 
 STRIDE = 2  # commands in a frame
@@ -19,15 +19,29 @@ _EDGES = [(a, a | bit) for a in range(8) for bit in (1, 2, 4) if not a & bit]
 _CORNERS = np.array([[(corner >> axis & 1) * 2 - 1 for axis in range(3)] for corner in range(8)])
 
 
-def save_page(path: Path, clip: Clip, qpos: np.ndarray, verdict: Verdict) -> None:
+class Judged(Protocol):
+    @property
+    def success(self) -> bool: ...
+
+    @property
+    def outcome(self) -> str: ...
+
+    def figures(self) -> dict[str, str]: ...
+
+    def notes(self) -> list[str]: ...
+
+
+def save_page(
+    path: Path, clip: Clip, qpos: np.ndarray, verdict: Judged, report: cbo_plan.Report | None
+) -> None:
     robot, times = clip.robot, np.arange(0, len(qpos), STRIDE) / RATE
     motion, ghost = qpos[::STRIDE], clip.at(times)
     errors = np.linalg.norm(robot.places(motion) - robot.places(ghost), axis=2).mean(axis=1)
     scene = {
         "fps": RATE / STRIDE,
-        "rods": _rods(robot),
-        "motion": _poses(robot, motion),
-        "ghost": _poses(robot, ghost),
+        "rods": rods_of(robot),
+        "motion": body_poses(robot, motion),
+        "ghost": body_poses(robot, ghost),
         "base": int(robot.bodies[0]),
         "size": float(np.ptp(robot.places(robot.model.qpos0[None])[0], axis=0).max()),
         "errors": (100 * errors).round(2).tolist(),
@@ -35,13 +49,12 @@ def save_page(path: Path, clip: Clip, qpos: np.ndarray, verdict: Verdict) -> Non
     template = jinja2.Environment(autoescape=True).from_string(
         resources.files(__package__).joinpath("page.html").read_text("utf-8")
     )
-    with replacing(path) as partial:
-        partial.write_text(
-            template.render(name=clip.name, verdict=verdict, servos=robot.servos, scene=scene), "utf-8"
-        )
+    joints = report.joints if report else {}
+    page = template.render(name=clip.name, verdict=verdict, servos=robot.servos, joints=joints, scene=scene)
+    write_atomically(path, page)
 
 
-def _poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
+def body_poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
     """Of each body in each frame, in thousandths."""
     data, poses = mujoco.MjData(robot.model), []
     for frame in qpos:
@@ -51,7 +64,7 @@ def _poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
     return (1000 * np.array(poses)).round().astype(int).tolist()
 
 
-def _rods(robot: Robot) -> list[Any]:
+def rods_of(robot: Robot) -> list[Any]:
     """Each is a body, two points in its frame and a radius. Other shapes than capsules show their bounding boxes."""
     model = robot.model
     rods = [(model.body_parentid[body], np.zeros(3), model.body_pos[body], BONE) for body in robot.bodies[1:]]

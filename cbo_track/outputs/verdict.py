@@ -8,7 +8,7 @@ import cbo_plan
 from cbo_track.clips import floor
 from cbo_track.clips.clip import SHORTEST, Clip
 from cbo_track.method import nearness
-from cbo_track.robots.robot import RATE
+from cbo_track.robots.robot import RATE, Robot
 
 OBJECT_DISTANCE, OBJECT_ANGLE = 0.07, 25.0  # on average: in sizes of the robot, and in degrees
 OBJECT_LOST = "the object was not kept"
@@ -75,6 +75,13 @@ class Verdict:
             figures["Clip lifted"] = f"{100 * self.floor_shift:.1f} cm"
         return figures
 
+    def notes(self) -> list[str]:
+        return [
+            "Bodies and joints are errors from the clip. Foot slip is the clip's, and then the motion's. Executes is "
+            "the share of perturbed plants that stay on the clip under its gains.",
+            self.execution,
+        ]
+
     def __str__(self) -> str:
         figures = ", ".join(f"{name.lower()} {text}" for name, text in self.figures().items())
         return f"{self.outcome}; {figures}. {self.execution}"
@@ -106,14 +113,13 @@ def judge(clip: Clip, qpos: np.ndarray, floor_shift: float = 0.0) -> Verdict:
         if item_error > OBJECT_DISTANCE * robot.size or item_angle > OBJECT_ANGLE:
             why = why or OBJECT_LOST
     distances = np.linalg.norm(robot.places(own) - robot.places(wanted), axis=2)
-    bends = [_rms(np.diff(motion[:, robot.joints], 2, axis=0)) for motion in (own, wanted)]
     return Verdict(
         seconds=clip.seconds,
         lost_at=lost_at,
         base_error_max=float(distances[:, 0].max()),
         body_error=float(distances.mean()),
         joint_error=_rms((own - wanted)[:, robot.joints]),
-        roughness=bends[0] / max(bends[1], STILL / clip.fps**2),
+        roughness=roughness(robot, own, wanted, clip.fps),
         slip_before=floor.footing_of(robot, wanted, clip.fps).slip,
         slip_after=floor.footing_of(robot, own, clip.fps).slip,
         executes=0.0,
@@ -123,6 +129,11 @@ def judge(clip: Clip, qpos: np.ndarray, floor_shift: float = 0.0) -> Verdict:
         why=why,
         execution="No plants were tried.",
     )
+
+
+def roughness(robot: Robot, qpos: np.ndarray, wanted: np.ndarray, fps: float) -> float:
+    bends = [_rms(np.diff(motion[:, robot.joints], 2, axis=0)) for motion in (qpos, wanted)]
+    return bends[0] / max(bends[1], STILL / fps**2)
 
 
 def _rms(values: np.ndarray) -> float:

@@ -6,6 +6,7 @@ from pathlib import Path
 import mujoco
 import numpy as np
 
+import cbo_envs
 from cbo_envs.export.servos import servo_arrays
 from cbo_envs.models import menagerie
 from cbo_envs.models.model_files import ModelSource, load_model
@@ -123,6 +124,12 @@ class Robot:
             mujoco.mj_kinematics(self.model, data)
             place[:] = data.xpos[self.bodies]
         return places
+
+    def as_task(self, name: str, term: str = "none") -> cbo_envs.MujocoTask:
+        """One that only stands for the model, in pictures."""
+        return cbo_envs.MujocoTask(
+            self.model, name=name, horizon=1, num_knots=1, terminal_cost=lambda state: {term: 0 * state.time}
+        )
 
     def __repr__(self) -> str:
         return f"<Robot {self.name or 'from a model'}: {len(self.joints)} joints>"

@@ -5,7 +5,7 @@ import math
 import mujoco
 import numpy as np
 
-from cbo_envs.export.servos import servo_actuators
+from cbo_envs.export.servos import servo_actuators, torque_limit
 
 # A servo reaches its motor's limit at an error of a radian, if its joint then swings at a frequency in this range.
 SLOWEST, FASTEST = 20.0, 70.0  # rad/s, for the joint's own inertia with all others free
@@ -31,14 +31,14 @@ def set_servos(model: mujoco.MjModel, menagerie_name: str | None) -> None:
             continue
         model.actuator_ctrllimited[actuator] = False
         joint = model.actuator_trnid[actuator, 0]
-        limit = _torque_limit(model, actuator, joint)
+        limit = torque_limit(model, actuator)
         if limit in rotors:
             kp = rotors[int(limit)] * ROTOR_FREQUENCY**2
-            _set_gains(model, actuator, kp, 2 * ROTOR_DAMPING_RATIO * kp / ROTOR_FREQUENCY)
+            set_gains(model, actuator, kp, 2 * ROTOR_DAMPING_RATIO * kp / ROTOR_FREQUENCY)
         elif actuator not in servos or not model.actuator_biasprm[actuator, 2]:
             inertia = 1 / model.dof_invweight0[model.jnt_dofadr[joint]]
             kp = float(f"{np.clip(limit, inertia * SLOWEST**2, inertia * FASTEST**2):.2g}")
-            _set_gains(model, actuator, kp, round(DAMPING_SECONDS * kp, 6))
+            set_gains(model, actuator, kp, round(DAMPING_SECONDS * kp, 6))
     mujoco.mj_setConst(model, mujoco.MjData(model))
 
 
@@ -63,13 +63,7 @@ def _limit_force_in_place_of_control(model: mujoco.MjModel, motor: int) -> None:
     model.actuator_gear[motor, 0] = 1
 
 
-def _torque_limit(model: mujoco.MjModel, actuator: int, joint: int) -> float:
-    of_actuator = model.actuator_forcerange[actuator, 1] if model.actuator_forcelimited[actuator] else np.inf
-    of_joint = model.jnt_actfrcrange[joint, 1] if model.jnt_actfrclimited[joint] else np.inf
-    return float(min(of_actuator, of_joint))
-
-
-def _set_gains(model: mujoco.MjModel, actuator: int, kp: float, kd: float) -> None:
+def set_gains(model: mujoco.MjModel, actuator: int, kp: float, kd: float) -> None:
     model.actuator_gainprm[actuator, 0] = kp
     model.actuator_biastype[actuator] = mujoco.mjtBias.mjBIAS_AFFINE
     model.actuator_biasprm[actuator, :3] = 0, -kp, -kd

@@ -216,3 +216,24 @@ def test_bad_arguments_are_refused(reference):
             engine.rollout(**{"states": {}, "plans": plans, "hold": 1} | arguments)
     with pytest.raises(ValueError, match="precision"):
         cbo_sim.Engine(model, "float16")
+
+
+def test_a_runner_takes_a_control_for_each_step_and_a_set_of_models_for_each_share(reference):
+    model = reference.random_model(4, core_only=True)
+    engine, data, heavy = cbo_sim.Engine(model), reference.moving_data(model), model.__copy__()
+    heavy.body_mass[:] *= 2
+    mujoco.mj_setConst(heavy, mujoco.MjData(heavy))
+    variant = engine.variant({field: getattr(heavy, field) for field in cbo_sim.VARIABLE_FIELDS})
+    lanes, count = engine.lanes, 2 * engine.lanes
+    runner = cbo_sim.Runner(engine, count, 3, engine.readings({}), each_step=True)
+    for field, values in runner.starts.items():
+        values[:] = getattr(data, field)
+    runner.controls[:] = np.random.default_rng(0).normal(size=runner.controls.shape)
+    runner.run(count, [[None] * lanes, [variant] * lanes])
+    for world, controls, qvel in zip(
+        [model] * lanes + [heavy] * lanes, runner.controls, runner.ends["qvel"], strict=True
+    ):
+        plain = data.__copy__()
+        for plain.ctrl in controls:
+            mujoco.mj_step(world, plain)
+        np.testing.assert_allclose(qvel, plain.qvel, atol=1e-7)

@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from cbo_bench.cli.commands import clips, measuring, playing, retargeting, solving, studies
+from cbo_bench.cli.commands import clips, measuring, playing, policies, retargeting, solving, studies
 from cbo_bench.cli.flags import option
 from cbo_common.compile_cache import keep_compiled_code
 
@@ -28,7 +28,7 @@ app = typer.Typer(
 for _command in (
     clips.demo,
     solving.solve,
-    solving.policy,
+    policies.policy,
     retargeting.retarget,
     clips.track,
     studies.compare,

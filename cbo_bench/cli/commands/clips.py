@@ -16,6 +16,16 @@ from cbo_bench.cli.flags import (
 )
 from cbo_common.progress import stage
 
+Fps = Annotated[float | None, option("A clip's frames a second. Default: its own, or 30 for a CSV.")]
+Start = Annotated[float | None, option("The second of a clip to begin at.")]
+End = Annotated[float | None, option("The second of a clip to stop at.")]
+MotionNumber = Annotated[int | None, option("Which of a file's several motions, from 1.", metavar="N")]
+JointOrder = Annotated[
+    str | None, option("mujoco, isaac, isaac-gym or breadth-first, or the columns' joints, with commas.")
+]
+Quaternion = Annotated[str | None, option("The order of its numbers: xyzw or wxyz.")]
+Up = Annotated[str | None, option("A clip's axis that points up: z, y, -z or -y.")]
+
 
 def track(
     source: Annotated[
@@ -30,21 +40,17 @@ def track(
         str, option("A Menagerie robot, such as unitree_g1, or a scene's file.", metavar="NAME|FILE")
     ],
     out: Out = None,
-    fps: Annotated[
-        float | None, option("The clips' frames a second. Default: their own, or 30 for a CSV.")
-    ] = None,
-    start: Annotated[float | None, option("The second of a clip to begin at.")] = None,
-    end: Annotated[float | None, option("The second of a clip to stop at.")] = None,
+    fps: Fps = None,
+    start: Start = None,
+    end: End = None,
     box: Annotated[
         str | None,
         option("Add the clip's object: half-sizes in metres, then perhaps kg and friction.", metavar="X,Y,Z"),
     ] = None,
-    motion: Annotated[int | None, option("Which of a file's several motions, from 1.", metavar="N")] = None,
-    joint_order: Annotated[
-        str | None, option("mujoco, isaac, isaac-gym or breadth-first, or the columns' joints, with commas.")
-    ] = None,
-    quaternion: Annotated[str | None, option("The order of its numbers: xyzw or wxyz.")] = None,
-    up: Annotated[str | None, option("The clips' axis that points up: z, y, -z or -y.")] = None,
+    motion: MotionNumber = None,
+    joint_order: JointOrder = None,
+    quaternion: Quaternion = None,
+    up: Up = None,
     limbs: Limbs = None,
     robot_limbs: RobotLimbs = None,
     effort: Annotated[float, option("A factor on the rollouts.")] = 1.0,

@@ -10,6 +10,7 @@ from cbo_bench.cli.flags import (
     Backend,
     Options,
     Population,
+    Robot,
     Seed,
     Settings,
     Task,
@@ -22,7 +23,7 @@ from cbo_common.progress import stage
 
 
 def replay(
-    source: Annotated[Path, folder_argument("A run's folder, or a plan's CSV file.")],
+    source: Annotated[Path, folder_argument("A run's folder, a plan's CSV file, or a robot's policy.onnx.")],
     out: Annotated[
         Path | None, path_option("A .gif or .mp4 to write. Default: replay.gif beside the plan.")
     ] = None,
@@ -64,16 +65,27 @@ def replay(
     include: Annotated[
         list[str] | None, option("More for the export: bodies, torques or contacts. Repeatable.")
     ] = None,
+    robot: Robot = None,
 ) -> None:
-    """Score a saved plan, and make a video or a table of it.
+    """Score a saved plan, and make a video or a table of it. Or judge a robot's policy, whoever trained it.
 
     If the run is of a task file or module, that is named and then imported: its code runs. Replay only folders
     that you trust, or give the task yourself with --task.
     """
+    from cbo_bench.cli.learning import judge_and_print
     from cbo_bench.cli.replay import Outputs, replay_plan
+    from cbo_bench.tracking import policy_folder
 
     perturbation = as_table(perturb) if feedback or perturb or mpc else None
     outputs = Outputs(out, viewer, fps, camera, follow, export, rate, perturbation, mpc, tuple(include or ()))
+    if policy_folder.is_policy(source):
+        if task or backend or options:
+            raise ValueError(
+                "--task, --backend and --set are for plans. A policy runs on plain MuJoCo, with --robot."
+            )
+        raise typer.Exit(0 if judge_and_print(source, robot, seed or 0, outputs) else 1)
+    if robot:
+        raise ValueError("--robot is for a policy.onnx. A plan's task has its own.")
     raise typer.Exit(0 if replay_plan(source, task, seed, backend, as_table(options), outputs) else 1)
 
 
@@ -107,7 +119,9 @@ def mpc(
 def view(
     source: Annotated[
         str,
-        typer.Argument(metavar="TASK|DIR", help="A task to control live, or a folder or plan to play."),
+        typer.Argument(
+            metavar="TASK|DIR", help="A task to control live, or a folder, plan or policy.onnx to play."
+        ),
     ],
     port: Annotated[int | None, option("Default: the first free one from 8080.", min=0, max=65535)] = None,
     optimizer: Annotated[str | None, option("Live: the one to start with. Default: cbo-adaptive.")] = None,
@@ -125,6 +139,7 @@ def view(
     mpc: Annotated[
         bool, option("A plan: play it on a perturbed plant, under MPC that follows it.", "--mpc")
     ] = False,
+    robot: Robot = None,
 ) -> None:
     """Watch a task under control, stored plans, a policy or a tracked clip, in the browser.
 
@@ -144,4 +159,5 @@ def view(
         control,
         port,
         mpc,
+        robot,
     )

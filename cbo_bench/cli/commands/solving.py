@@ -1,4 +1,4 @@
-"""Commands on one task: `solve`, `policy`, `check` and `list`."""
+"""Commands on one task: `solve`, `check` and `list`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -52,7 +52,7 @@ def solve(
             "--count has a search of its own. Leave out --strategy, --warm-start and --scheduler."
         )
     table = as_table(settings, population)
-    chosen = _load_task(task, options, backend, seed)
+    chosen = load_task(task, options, backend, seed)
     if count is not None:
         from cbo_bench.cli.searching import solve_several_and_print
 
@@ -79,30 +79,6 @@ def solve(
     raise typer.Exit(0 if run.passes else 1)
 
 
-def policy(
-    task: Task,
-    form: Annotated[str, option("linear or mlp.")] = "linear",
-    seconds: Annotated[
-        float | None, option("To search for. Default: 60, unless there is a --max-evals.")
-    ] = None,
-    max_evals: MaxEvals = None,
-    optimizer: str = "ars",
-    population: Population = None,
-    seed: Annotated[int, option("Seeds the search.")] = 0,
-    backend: Backend = "auto",
-    options: Options = None,
-    settings: Settings = None,
-    out: Out = None,
-) -> None:
-    """Search for a policy, from what the task's environment shows to its action. The same command again goes on."""
-    given = as_table(settings, population) | {"optimizer": optimizer.lower(), "seed": seed}
-    chosen = _load_task(task, options, backend)
-    from cbo_bench.cli.searching import find_and_print
-
-    passes = find_and_print(chosen, form, out, given, max_seconds=seconds, max_evals=max_evals)
-    raise typer.Exit(0 if passes else 1)
-
-
 def check(task: Task, seed: Seed = 0, backend: Backend = "auto", options: Options = None) -> None:
     """Show what a task will be like to solve.
 
@@ -110,7 +86,7 @@ def check(task: Task, seed: Seed = 0, backend: Backend = "auto", options: Option
     """
     from cbo_bench.cli.inspecting import check_task
 
-    check_task(_load_task(task, options, backend, seed))
+    check_task(load_task(task, options, backend, seed))
 
 
 def list_names(
@@ -131,7 +107,7 @@ def list_names(
         inspecting.print_keys(name)
 
 
-def _load_task(task: str, options: list[str] | None, backend: str, seed: int = 0) -> "Request":
+def load_task(task: str, options: list[str] | None, backend: str, seed: int = 0) -> "Request":
     table = as_table(options)
     with stage("Loading JAX and MuJoCo"):
         from cbo_bench.runs.request import for_task

@@ -83,7 +83,7 @@ def play_episodes(
                 new = np.fromiter(itertools.islice(waiting, len(over)), int)
                 places, kept = over[: len(new)], np.ones(len(episodes), bool)
                 kept[over[len(new) :]] = False
-                states = _restarted(states, places, starts, new % count, kept)
+                states = restarted(states, places, starts, new % count, kept)
                 episodes[places], knots[places], costs[places] = new, 0, 0
                 rows[places], seen[places] = parameters[new // count], first[new % count]
                 if len(new) < len(over):
@@ -114,7 +114,7 @@ def observation_of(problem: Problem, measured: State) -> np.ndarray:
     return seen
 
 
-def _restarted(
+def restarted(
     states: State, places: np.ndarray, starts: State, origins: np.ndarray, kept: np.ndarray
 ) -> State:
     """The `kept` rows of `states`, with these rows of `starts` in these places."""

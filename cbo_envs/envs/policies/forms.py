@@ -25,7 +25,7 @@ class Layers:
         widths = [inputs, *(checks.whole("a hidden layer's width", width) for width in hidden), outputs]
         self._shapes = [(after, before + 1) for before, after in itertools.pairwise(widths)]
         sizes = [rows * columns for rows, columns in self._shapes]
-        self._edges, self.is_linear = np.cumsum([0, *sizes]), not hidden
+        self._edges, self.hidden = np.cumsum([0, *sizes]), tuple(widths[1:-1])
         _check_size(self._edges[-1])
         scales = np.repeat([columns**-0.5 for _, columns in self._shapes], sizes)
         self.x0 = scales * np.random.default_rng(0).normal(size=len(scales))

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from cbo_common import checks
 from cbo_envs.backends.simulator import stack
 from cbo_envs.core import extras
+from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.plan_space import MAX_ROLLOUTS
-from cbo_envs.core.task import State
+from cbo_envs.core.task import State, Task
 from cbo_envs.envs.episodes import spaces
 from cbo_envs.envs.policies.episodes import Played, first_observations, play_episodes
 from cbo_envs.envs.policies.forms import Layers, make_form
 from cbo_envs.envs.policies.policy import ObservationPolicy, Units
+from cbo_envs.export.servos import servo_actuators, torque_limit
 from cbo_envs.models.randomization import MAX_SAMPLES
 from cbo_envs.problems.problem import Problem
 from cbo_envs.problems.robust import RobustProblem
@@ -69,7 +71,7 @@ class PolicyProblem:
         )
         self.length = task.num_knots
         self.draw_starts(starts, seed)
-        size = first_observations(self.problem.task, problem.backend, self._starts).shape[1]
+        size = first_observations(self.problem.task, problem.backend, self.starts).shape[1]
         self.form = make_form(policy, parameters, size, task.nu)
         self.x0, self.sigma0, self.shape = self.form.x0, self.form.sigma0, self.form.x0.shape
         self.episodes, self.steps, self.moments = 0, 0, np.zeros((3, size))
@@ -78,10 +80,7 @@ class PolicyProblem:
             np.zeros(size), np.ones(size), np.zeros(task.nu), np.ones(task.nu), low.min(0), high.max(0)
         )
         if isinstance(self.form, Layers):
-            actions = spaces(self.problem.task)[1]
-            self.units = self.units._replace(
-                center=task.x0[0], reach=(actions.high - actions.low).astype(float) / 2
-            )
+            self.units = self.units._replace(center=task.x0[0], reach=_reaches(self.problem.task))
             self.cost(self.x0 + self.sigma0 * np.random.default_rng(seed).normal(size=(PROBES, len(self.x0))))
             self.normalize()
 
@@ -107,7 +106,7 @@ class PolicyProblem:
             ]
             starts[0] = starts[0] if seed else problem.start
         self._count = len(starts)
-        self._starts: State = stack([extras.split_weights(problem.task, start)[0] for start in starts])
+        self.starts: State = stack([extras.split_weights(problem.task, start)[0] for start in starts])
 
     def cost(self, parameters: ArrayLike) -> np.ndarray:
         """Costs `(N,)` of parameters `(N, *shape)`; `inf` where an episode diverges."""
@@ -125,7 +124,7 @@ class PolicyProblem:
         problem, control = self.problem, functools.partial(self.units.controls, self.form)
         weights = np.array(list(problem.weights.values()))
         played = play_episodes(
-            problem.task, problem.backend, self._starts, rows, control, weights, self.length
+            problem.task, problem.backend, self.starts, rows, control, weights, self.length
         )
         self.episodes, self.steps = self.episodes + len(played.costs), self.steps + int(played.knots.sum())
         self.moments = self.moments + played.moments
@@ -148,3 +147,17 @@ class PolicyProblem:
 
     def __repr__(self) -> str:
         return f"<PolicyProblem {self.problem.task.name!r}: {self.shape[0]} parameters, {self._count} starts>"
+
+
+def _reaches(task: Task) -> np.ndarray:
+    """What an output of 1 does to each control: half its range. A servo's whole torque often takes far less."""
+    actions = spaces(task)[1]
+    reaches = (actions.high - actions.low).astype(float) / 2
+    if isinstance(task, MujocoTask):
+        model = task.model
+        for servo in servo_actuators(model):
+            control = model.actuator_ctrladr[servo]
+            reaches[control] = min(
+                reaches[control], torque_limit(model, servo) / model.actuator_gainprm[servo, 0]
+            )
+    return reaches

@@ -149,3 +149,23 @@ def test_built_in_tasks_draw_starts_and_models_at_each_reset():
     for first, other, again in zip(*draws, strict=True):
         assert np.array_equal(first, again)
         assert not np.array_equal(first, other)
+
+
+def test_a_network_is_trained_by_ppo_and_goes_on_in_its_own_form(pole):
+    problem = cbo_envs.make_problem(pole, 3)
+    found = cbo_plan.find_policy(problem, policy="mlp", max_evals=8000)
+    assert found.form.hidden == (64, 64)
+    assert plain_cost(problem, lambda seen: np.zeros(1)) > -1.5
+    assert plain_cost(problem, found.act) < -1.98
+    assert 7000 < found.record["episodes"] <= 8000
+    small = cbo_plan.find_policy(problem, policy="mlp", max_evals=400, population=16)
+    assert cbo_plan.find_policy(problem, policy="mlp", max_evals=400, resume=small).form.hidden == (16,)
+    with pytest.raises(ValueError, match="takes no settings"):
+        cbo_plan.find_policy(problem, "ppo", sigma0=0.1)
+
+
+def test_an_output_of_one_asks_a_servo_for_its_whole_torque():
+    servo = '<position joint="tilt" kp="40" ctrlrange="-2 2" forcerange="-10 10"/>'
+    model = mujoco.MjSpec.from_string(POLE.replace("<motor", servo + "<motor"))
+    task = cbo_envs.MujocoTask(model, horizon=0.1, num_knots=2, terminal_cost=lambda state: state.qpos[0])
+    np.testing.assert_allclose(cbo_envs.PolicyProblem(cbo_envs.make_problem(task)).units.reach, [0.25, 3])

@@ -1,0 +1,1 @@
+"""Trains networks by PPO, on any batch of simulated worlds."""
