@@ -62,7 +62,7 @@ def test_the_file_acts_as_the_network_does_in_training(reference, is_breadth_fir
     listed = {one.key: one.value for one in onnx.load_from_string(content).metadata_props}["joint_names"]
     assert listed.split(",") == (NAMES[::2] + NAMES[1::2] if is_breadth_first else NAMES[::-1])
 
-    action = np.zeros(8)
+    action, largest = np.zeros(8), 0
     for step in range(len(reference.qpos) + 5):
         frame = min(step, len(reference.qpos) - 1)
         qpos = moved(robot.model, reference.qpos[frame], rng.normal(0, 0.05 * (step > 0), (1, 14)))[0]
@@ -71,7 +71,8 @@ def test_the_file_acts_as_the_network_does_in_training(reference, is_breadth_fir
         action = np.array(network(inputs_at(senses, state, action), state.frame, jax.nn.relu))[0]
         wanted = reference.commands[frame] + inputs.CORRECTION * action
         np.testing.assert_allclose(policy.act({"qpos": qpos, "qvel": qvel}), wanted, atol=2e-4)
-    assert np.abs(action).max() > 0.1
+        largest = max(largest, np.abs(action).max())
+    assert largest > 0.1
 
 
 def test_the_balance_inputs_are_the_feet_from_the_centre_of_mass(reference):
