@@ -76,7 +76,7 @@ class Engine:
     """MuJoCo's step for one model. Any number of threads may call it at once, and each then uses one core.
 
     Raises `UnsupportedError` for a model that it cannot run. Nothing is compiled before the first rollout.
-    A model with very stiff friction runs in float64, whatever `precision` says.
+    A model with a very stiff friction pyramid runs in float64, whatever `precision` says.
     """
 
     def __init__(self, model: mujoco.MjModel, precision: str = "float64") -> None:

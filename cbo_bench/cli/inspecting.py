@@ -23,6 +23,7 @@ from cbo_bench.speed.timing import Work
 from cbo_bench.studies import files
 from cbo_common import checks
 from cbo_common.progress import stage
+from cbo_envs.backends.selection import quick_backends
 from cbo_envs.support.runtime import num_threads
 
 TIMING_SECONDS = 1.0
@@ -165,6 +166,9 @@ def check_task(request: Request) -> None:
     facts["Backend"] = (
         f"{problem.backend}, in {problem.precision}. {_why_this_backend(problem, request.backend)}"
     )
+    for backend in (problem.backend, *quick_backends(task, problem.backend)[0]):
+        if reason := problem.on_backend(backend).precision_reason:
+            facts["Precision"] = f"{backend} runs this model in float64, at half its speed. {reason}"
     facts["Speed"] = (
         f"{rate:,.0f} rollouts/s on {num_threads()} threads, so about {budget / rate:,.1f} s "
         f"for the default {budget:,}"

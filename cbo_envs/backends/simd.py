@@ -1,10 +1,11 @@
 """The `simd` and `simd32` backends: `cbo_sim` on all cores, with the costs taken by XLA on what it records.
 
 A rollout that the lanes cannot finish, because it has too many contacts, its solver does not converge or it blows
-up, is made again on C MuJoCo, which has the last word.
+up, is made again on C MuJoCo, which has the last word. One that does not converge in float32 first gets float64 lanes.
 """
 
 import dataclasses
+import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -36,7 +37,7 @@ _WORK_WORTH_A_THREAD = 2500
 class SimdSimulator(FallbackSimulator):
     def __init__(self, task: MujocoTask, precision: str, *, converged: bool = False) -> None:
         super().__init__(task)
-        self._is_double = precision == "float64"
+        self._is_double, self._converged = precision == "float64", converged
         self._known_variants = weakref.WeakValueDictionary[bytes, Any]()
         self._variants_in_use: dict[int, list[Any]] = {}  # by the id of an array of their models
         self._latest_variants: list[Any] = []
@@ -49,6 +50,15 @@ class SimdSimulator(FallbackSimulator):
             self._terminal = self._score(self._terminal_terms, (*task.terminal_fields, "time"))
         except cbo_sim.UnsupportedError as error:
             raise ValueError(f"The simd backends cannot run {task.name}, because it has {error}.") from error
+        if self.engine.target.precision != precision:
+            self.why_float64 = (
+                "A friction pyramid is too stiff for float32. Raise its friction, lower impratio or solimp, use "
+                'elliptic cones, or for no friction use condim="1".'
+            )
+
+    @functools.cached_property
+    def _in_float64(self) -> "SimdSimulator":
+        return SimdSimulator(self.task, "float64", converged=self._converged)
 
     def _view(self, fields: dict[str, Any]) -> MujocoState:
         return MujocoState(self.task.model, fields.__getitem__)
@@ -171,7 +181,7 @@ class SimdSimulator(FallbackSimulator):
         steps = (task.num_knots - first_knot) * task.steps_per_knot
         extra_starts = starts_of(worlds) if self._needs_extras else None
         factors = np.array([world["weights"] for world in worlds]) if "weights" in worlds[0] else None
-        costs, failed = np.empty(len(worlds) * count), np.empty(len(worlds) * count, bool)
+        costs, statuses = np.empty(len(worlds) * count), np.empty(len(worlds) * count, int)
 
         def score(spans: Iterator[slice]) -> None:
             for span in spans:
@@ -192,20 +202,29 @@ class SimdSimulator(FallbackSimulator):
                 with np.errstate(invalid="ignore", over="ignore"):
                     running, terminal = self._terms(outcome, None if factors is None else factors[world])
                     costs[span] = sum(running.values()) + terminal_weight * sum(terminal.values())
-                failed[span] = outcome.statuses != cbo_sim.SOUND
+                statuses[span] = outcome.statuses
 
         on_threads(score, self._spans(len(costs), steps))
+        by_world = costs.reshape(len(worlds), count)
+        for world, own_costs, own in zip(worlds, by_world, statuses.reshape(by_world.shape), strict=True):
+            self._score_failures(own_costs, own, world, plans, first_knot, terminal_weight)
+        return by_world.T
+
+    def _score_failures(
+        self, costs: np.ndarray, statuses: np.ndarray, world: State, plans: np.ndarray, *stretch: Any
+    ) -> None:
+        """Replace the `costs` that these lanes could not give. `stretch` holds the last arguments of `cost`."""
+        failed, is_sane = (statuses != cbo_sim.SOUND) | _has_applied_force(world), ~is_wild(plans)
         if not self._is_double:  # a cost can overflow in float32 alone
             failed |= ~np.isfinite(costs)
-        costs[failed | ~np.isfinite(costs)] = np.inf
-        by_world, is_sane = costs.reshape(len(worlds), count), ~is_wild(plans)
-        for world, own_costs, own_failed in zip(
-            worlds, by_world, failed.reshape(len(worlds), count), strict=True
-        ):
-            if len(again := np.flatnonzero((own_failed | _has_applied_force(world)) & is_sane)):
-                own_costs[again] = self._cost_on_c(world, plans[again], first_knot, terminal_weight)
-            own_costs[~is_sane] = np.inf
-        return by_world.T
+        costs[~np.isfinite(costs) | ~is_sane] = np.inf
+        too_stiff = (statuses == cbo_sim.UNCONVERGED) & is_sane & (self.engine.target.precision == "float32")
+        if too_stiff.any():
+            before = self._in_float64.rescored
+            costs[too_stiff] = self._in_float64.cost(world, plans[too_stiff], *stretch)
+            self.count_rescored(self._in_float64.rescored - before)
+        if (again := failed & is_sane & ~too_stiff).any():
+            costs[again] = self._cost_on_c(world, plans[again], *stretch)
 
     def _step_states(
         self, states: State, controls: np.ndarray, hold: int, score: str | None = None

@@ -41,6 +41,8 @@ def take(states: State, index: Any) -> State:
 class Simulator(abc.ABC):
     """Advances and scores batches of one task's states. It keeps no state of its own between calls."""
 
+    why_float64: str | None = None  # if it does not compute in float32 as it was asked to
+
     def __init__(self, task: Task) -> None:
         self.task = task
         self._by_thread = threading.local()

@@ -60,7 +60,14 @@ class Problem:
     @property
     def precision(self) -> str:
         """What the backend computes in now, "float32" or "float64". A traceable one follows `jax_enable_x64`."""
+        if self.precision_reason:
+            return "float64"
         return BACKENDS[self.backend].precision or ("float64" if jax.enable_x64.value else "float32")
+
+    @property
+    def precision_reason(self) -> str | None:
+        """Why the backend computes in another precision than its name says."""
+        return get_simulator(self.task, self.backend).why_float64
 
     @property
     def traceable(self) -> bool:
@@ -134,6 +141,12 @@ class Problem:
             grid["interpolation"] = "zero"
         problem = copy.copy(self)
         problem._set_task(_shared_variant(self.task, self.task.refresh(), **grid))
+        return problem._from(self.start)
+
+    def with_timestep(self, max_timestep: float) -> Self:
+        """The same problem with another physics step. Its costs are compiled again."""
+        problem = copy.copy(self)
+        problem.task = _shared_variant(self.task, self.task.refresh(), max_timestep=max_timestep)
         return problem._from(self.start)
 
     def after_holding(self, control: ArrayLike, seconds: float) -> Self:

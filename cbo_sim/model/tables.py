@@ -37,7 +37,6 @@ from cbo_sim.model.tendons import tendon_tables
 MAX_CONTACTS = 30_000  # possible ones with fixed geoms, each of which has its own memory
 MAX_BLOCKS = 200  # for equalities and tendons, together with the slots
 STIFFEST_IN_FLOAT32 = 1200  # D × inverse weight, which errors grow with. By default it is about 10
-STIFFEST_ELLIPTIC = 15_000  # past it, the solver often fails to converge
 
 RECORDS: dict[str, type] = {
     "trees": Tree,
@@ -84,15 +83,17 @@ class Tables:
 
     @property
     def needs_float64(self) -> bool:
-        """Whether friction is so stiff that float32 loses the solution."""
+        """Whether a friction pyramid is so stiff that float32 converges to a wrong solution.
+
+        An elliptic cone that is too stiff does not converge, which a rollout's status shows.
+        """
         options, pairs = self.frames.model.opt, self.values["pairs"]
         pyramids = pairs["friction"][:, 0] > 0
         (least, span), mu = pairs["softness"][pyramids, :2].T, pairs["friction"][pyramids, 0]
         impedance = least + np.maximum(span, 0)
         stiffness = impedance / (1 - impedance) * options.impratio
-        if options.cone != mujoco.mjtCone.mjCONE_PYRAMIDAL:
-            return bool((stiffness > STIFFEST_ELLIPTIC).any())
-        return bool((stiffness / (2 * mu**2) > STIFFEST_IN_FLOAT32).any())
+        is_pyramidal = options.cone == mujoco.mjtCone.mjCONE_PYRAMIDAL
+        return bool(is_pyramidal and (stiffness / (2 * mu**2) > STIFFEST_IN_FLOAT32).any())
 
 
 def make_tables(model: mujoco.MjModel) -> Tables:

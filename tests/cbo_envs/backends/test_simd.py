@@ -16,6 +16,7 @@ import cbo_envs
 import cbo_sim
 from cbo_envs.backends.reads import numbers_read
 from cbo_envs.envs.episodes import Episodes
+from cbo_envs.models.model_files import load_model
 
 ASSETS = resources.files("gymnasium") / "envs" / "mujoco" / "assets"
 
@@ -283,3 +284,22 @@ def test_a_batch_of_randomized_episodes_moves_as_on_c_mujoco():
         ends.append(batch.states["qvel"])
     assert np.ptp(ends[0], axis=0).min() > 1e-4
     np.testing.assert_allclose(*ends, atol=1e-6)
+
+
+def test_stiff_elliptic_cones_stay_in_float32_and_what_does_not_converge_there_gets_float64():
+    model = load_model("unitree_go1")
+    model.geom_condim[model.geom_condim == 6] = 3
+    task = cbo_envs.MujocoTask(model, keyframe="home", horizon=0.5, num_knots=5, terminal_cost=terminal)
+    plans = task.x0 + 0.5 * np.random.default_rng(0).normal(size=(64, *task.shape))
+    engine = cbo_sim.Engine(task.model, "float32")
+    stiff = (
+        engine.rollout({"qpos": model.key_qpos[0]}, plans, task.steps_per_knot).statuses
+        == cbo_sim.UNCONVERGED
+    )
+    assert 0 < stiff.sum() < 32
+
+    single, double = (cbo_envs.make_problem(task, backend=backend) for backend in ("simd32", "simd"))
+    costs, exact = single.cost(plans), double.cost(plans)
+    assert (single.precision, single.precision_reason, single.rescored) == ("float32", None, 0)
+    np.testing.assert_array_equal(costs[stiff], exact[stiff])
+    assert 0 < np.median(np.abs(costs / exact - 1)) < 0.01
