@@ -88,7 +88,8 @@ def plan(
         strategy: "auto", "whole", "window", "coarse-to-fine", or your own function of a `Search`.
         x0: a plan to start from, in place of the problem's. The result is never worse.
         max_evals: the budget in whole rollouts, never exceeded. Every physics step counts, in every world of a
-            robust problem. By default 20,000, more on an accelerator, or what fits into `max_seconds`.
+            robust problem. By default what fits into `max_seconds`, or else 20,000, and more on an accelerator.
+            With neither, no target and no constraints, "auto" stops as "converged" once more would gain little.
         max_seconds: for this call, checked between batches.
         target_cost: stop at a whole plan that costs this little.
         callback: one function or several, called with the `Search` after each batch. True stops it.
@@ -125,6 +126,8 @@ def plan(
     forget_overflow(problem)
     backend = problem.on_backend(search_backend or problem.backend).backend
     search = Search(problem, backend, options, rules, journal, as_scorer(scorer, problem))
+    has_no_budget = max_evals is None and max_seconds is None
+    search.may_stop = has_no_budget and target_cost is None and not problem.has_open_constraints
     if isinstance(resume, cbo_opt.Optimizer):
         search.sole_optimizer, history = resume, resume.history
         history["evaluations"] *= problem.rollouts_per_plan
@@ -145,7 +148,7 @@ def plan(
             if search_backend is None and (strategy == "whole" or callable(strategy)):
                 physics.warn_if_slow(problem.backend_reason if problem.backend == "mujoco" else None)
             elif search_backend is None:
-                physics.choose_backend(search)
+                physics.choose_physics(search)
             if budget == UNLIMITED and max_seconds is not None:
                 _fit_budget_to_time(search, max_seconds, resume)
             if constrained is not None:

@@ -62,6 +62,8 @@ def print_run(run: Run, folder: Path) -> None:
     )
     if run.request.strategy != "whole" and record.get("found_by") and run.improved:
         print(f'The best plan came from the stage "{record["found_by"]}".')
+    if record.get("stop_reason") == "converged":
+        print("It stopped, as more rollouts would gain little. A --max-evals is spent in full.")
     if record.get("rescored"):
         print(
             f"{record['rescored']:,} rollouts could not finish in SIMD lanes, and were made again on C MuJoCo."

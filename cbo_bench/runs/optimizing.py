@@ -16,6 +16,7 @@ from cbo_bench.runs import checkpoints, verify
 from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run, record_header
 from cbo_common.progress import Stage
+from cbo_envs.backends.selection import quick_backends
 
 HISTORY_ROWS = 400
 
@@ -46,7 +47,8 @@ def optimize(
     progress.status = "compiling"
     fingerprint, problem, judged = request.fingerprint(), request.problem(), request.judged_problem()
     # Compile before the clock starts, or a study's first run would pay for all.
-    for used in {problem, judged}:
+    quick = [] if request.strategy == "whole" else quick_backends(problem.task, problem.backend)[0]
+    for used in {problem, judged, *map(problem.on_backend, quick)}:
         used.cost(used.x0[None])
     keeper = checkpoints.Keeper(checkpoint, pause_after)
     with warnings.catch_warnings():
@@ -97,6 +99,7 @@ def run_of(
         "plan_shape": problem.shape,
         "all_options": {name: value for name, value in problem.task.options.items() if _is_data(value)},
         "all_settings": request.all_settings(),
+        "stop_reason": result.stop_reason,
         "found_by": result.found_by,
         "search_backend": result.search_backend,
         "standard_error": result.standard_error,

@@ -36,6 +36,7 @@ class Request:
     bounds: bool = True
     warm_start: list[list[float]] | None = None
     strategy: str = "whole"  # of `cbo_plan.plan`
+    may_stop: bool = False  # whether `max_evals` is only `plan`'s default, which it need not spend
 
     @property
     def asks_for_success(self) -> bool:
@@ -88,7 +89,7 @@ class Request:
             "optimizer": self.optimizer,
             "strategy": self.strategy,
             "x0": self.warm_start,
-            "max_evals": self.max_evals,
+            "max_evals": None if self.may_stop else self.max_evals,
             "seed": self.seed,
             "search_backend": self.problem().backend if is_chosen else None,
         }

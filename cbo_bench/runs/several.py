@@ -27,7 +27,8 @@ def motion_folders(folder: Path) -> list[Path]:
 
 def solve_several(request: Request, count: int, out: Path | None) -> tuple[list[Run], Path]:
     """The runs, and their folder. A search that was interrupted begins again."""
-    job = folders.Job(folders.MOTIONS, dataclasses.asdict(request) | {"count": count}, request.fingerprint())
+    asked = dataclasses.asdict(request) | {"count": count}
+    job = folders.Job(folders.MOTIONS, asked, request.fingerprint(), assumed={"may_stop": False})
     folder = out or job.default_folder(f"{request.optimizer}-{count}-motions", request.seed)
     with job.hold(folder):
         if not motion_folders(folder):

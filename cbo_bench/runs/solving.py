@@ -26,7 +26,8 @@ _SETTINGS_OF_WHOLE = {"restarts", "stages", "rescore", "sigma0_scale"}
 class _RunJob(folders.Job):
     def __init__(self, request: Request) -> None:
         asked = dataclasses.asdict(request)
-        super().__init__(folders.RUN, asked, request.fingerprint(), migrations.RUN_WITHOUT_STRATEGY)
+        assumed = migrations.RUN_WITHOUT_STRATEGY | {"may_stop": request.may_stop}
+        super().__init__(folders.RUN, asked, request.fingerprint(), assumed)
 
     def task_change(self, folder: Path, stored: dict[str, Any]) -> str | None:
         if stored["format"] > 1:
@@ -51,6 +52,9 @@ def make_request(
         storable(max_evals, "max_evals"),
         storable(settings),
         warm=warm_start is not None,
+    )
+    fields["may_stop"] = (
+        max_evals is None and fields["strategy"] == "auto" and not recipes.has_recipe(task.task)
     )
     if isinstance(warm_start, str | os.PathLike):
         fields["warm_start"] = read_plan(warm_start, task.problem().shape)

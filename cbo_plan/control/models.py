@@ -8,13 +8,11 @@ import numpy as np
 from cbo_common import checks
 from cbo_envs import MujocoTask, Problem
 from cbo_envs.backends.accelerators import filling_batch
-from cbo_plan.search.physics import TRIAL_PLANS, TRIAL_SPREAD, quickest_near
+from cbo_plan.search.physics import TRIAL_PLANS, TRIAL_SPREAD, longer_steps, quickest_near
 
 LOOKAHEAD = 0.6  # seconds, where the problem's horizon is too long
 LONGEST_HORIZON = 1.5  # that is planned over whole
 MOST_KNOTS = 2000  # in a lookahead
-LONG_STEPS = (0.0105, 0.00525)  # seconds, with a margin for intervals that they nearly divide
-LEAST_SAVING = 1.4  # the factor by which a longer step must cut the steps, to be worth its error
 # The work of a rollout is its physics steps times its degrees of freedom. Two cores do about this much in a second.
 WORK_RATE = 1.4e7
 BATCH, LEAST_BATCHES, MOST_BATCHES, MOST_POPULATION = 64, 3, 5, 192
@@ -64,18 +62,7 @@ def on_quick_physics(model: Problem, search_backend: str | None) -> Problem:
     noise = np.random.default_rng(0).normal(size=(TRIAL_PLANS, *model.shape))
     noise = (noise + noise[:, :1]) / np.sqrt(2)  # half of it lasts
     plans = np.clip(model.x0 + TRIAL_SPREAD * model.sigma0 * noise, *(model.bounds or (-np.inf, np.inf)))
-    return quickest_near(model, lambda variant: np.asarray(variant.cost(plans), float), _longer_steps(model))
-
-
-def _longer_steps(model: Problem) -> list[float]:
-    """None where constraints must hold at every step, or a history of controls or sensors has a row for each."""
-    task = model.task
-    if not isinstance(task, MujocoTask) or task.constraint_names or task.model.nhistory:
-        return []
-    if task.interpolation != "zero":  # a variant with another step has held knots
-        return []
-    counts = sorted({math.ceil(task.knot_interval / step) for step in LONG_STEPS})
-    return [task.knot_interval / count for count in counts if LEAST_SAVING * count <= task.steps_per_knot]
+    return quickest_near(model, lambda variant: np.asarray(variant.cost(plans), float), longer_steps(model))
 
 
 def affordable_rollouts(task: MujocoTask, seconds: float) -> float:

@@ -1,4 +1,4 @@
-"""The trial that chooses quicker physics for a search: another backend, and for a controller a longer step."""
+"""The trial that chooses quicker physics for a search: another backend, and a longer step."""
 
 import math
 import warnings
@@ -6,12 +6,23 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from cbo_envs import Prefix, Problem
+from cbo_envs import MujocoTask, Prefix, Problem
 from cbo_envs.backends.selection import quick_backends
 from cbo_plan.search.state import Search
 
 TRIAL_PLANS, TRIAL_SECONDS, TRIAL_SPREAD = 16, 0.3, 0.1
 LARGEST_ERROR = 0.5  # of the costs, over how much they differ from plan to plan
+LONG_STEPS = (0.0105, 0.00525)  # seconds, with a margin for intervals that they nearly divide
+LEAST_SAVING = 1.4  # the factor by which a longer step must cut the steps, to be worth its error
+
+
+def longer_steps(problem: Problem) -> list[float]:
+    """None where constraints must hold at every step, or a history of controls or sensors has a row for each."""
+    task = problem.task
+    if not isinstance(task, MujocoTask) or task.constraint_names or task.model.nhistory:
+        return []
+    counts = sorted({math.ceil(task.knot_interval / step) for step in LONG_STEPS})
+    return [task.knot_interval / count for count in counts if LEAST_SAVING * count <= task.steps_per_knot]
 
 
 def quickest_near(
@@ -30,8 +41,8 @@ def quickest_near(
     return quick
 
 
-def choose_backend(search: Search) -> None:
-    """Set the search's `backend`, and the most precise of the quick ones as its `fine_backend`."""
+def choose_physics(search: Search) -> None:
+    """Set the search's `backend` and `window_timestep`. The most precise quick backend becomes its `fine_backend`."""
     problem = search.problem
     backends, reason = quick_backends(problem.task, problem.backend)
     knots = min(search.num_knots, max(2, math.ceil(TRIAL_SECONDS / problem.task.knot_interval)))
@@ -39,12 +50,18 @@ def choose_backend(search: Search) -> None:
         warn_if_slow(reason)
         return  # so few rollouts take no time on any backend
     windows = search.random_plans(TRIAL_PLANS, TRIAL_SPREAD)[:, :knots]
+    start = Prefix.empty(problem)
+
+    def take(variant: Problem) -> None:
+        search.backend = variant.backend
+        search.window_timestep = None if variant.task is problem.task else variant.task.timestep
 
     def trial_costs(variant: Problem) -> np.ndarray:
-        search.backend = variant.backend
-        return search.score_windows(Prefix.empty(problem), search.x0, windows, 1.0)
+        take(variant)
+        return search.score_windows(start, search.x0, windows, 1.0, search.window_timestep)
 
-    search.backend = quickest_near(problem, trial_costs).backend
+    counts_steps = "disturbances" in start.worlds[0]  # a world's delay and pushes are counted in them
+    take(quickest_near(problem, trial_costs, [] if counts_steps else longer_steps(problem)))
     if search.backend in backends:
         search.fine_backend = backends[-1]
 
@@ -58,9 +75,7 @@ def _variants(problem: Problem, timesteps: Sequence[float], backends: list[str])
     for timestep in timesteps:
         for backend in backends:
             try:
-                yield problem.on_backend(backend).with_knots(
-                    problem.shape[0], problem.task.knot_interval, timestep
-                )
+                yield problem.on_backend(backend).with_timestep(timestep)
             except (TypeError, ValueError):  # the task or the backend refuses that step
                 continue
     yield from map(problem.on_backend, backends)

@@ -10,6 +10,7 @@ import cbo_opt
 from cbo_envs import Prefix, Problem
 from cbo_envs.core import derived_tasks
 from cbo_opt.support.runs import StopRules, mean_cost_and_spread
+from cbo_plan.search.compiling import compiling_seconds
 from cbo_plan.search.journal import Journal, Past
 from cbo_plan.search.options import PlanOptions
 from cbo_plan.search.scoring import Job, Scorer
@@ -30,10 +31,12 @@ class Search:
         best_x, best_cost: the best whole plan so far, played from the start. At first `x0`.
         evaluations: the physics steps so far, over the steps of one whole rollout, rounded up.
         max_evals: the budget.
+        may_stop: whether a strategy may leave a part of it that would gain little.
         iterations: batches so far.
         stage: what is being done, in a few words.
         candidate: an unfinished plan, which is judged if the search is stopped.
-        history: as `Optimizer.history`. In a window, `mean_cost` is that of plans that stop at its end.
+        history: as `Optimizer.history`, but its seconds leave out JAX's compilations. In a window, `mean_cost`
+            is that of plans that stop at its end.
     """
 
     def __init__(
@@ -47,18 +50,19 @@ class Search:
     ) -> None:
         self.problem, self.options, self.max_evals = problem, options, options.max_evals
         self.backend = self.fine_backend = backend  # that score batches: now, and where precision counts
+        self.window_timestep: float | None = None  # a longer physics step for moving windows
         self.x0, self.sigma0, self.bounds = options.x0, options.sigma0, (options.low, options.high)
         self.num_knots = problem.shape[0]
         self.best_x, self.best_cost = np.array(options.x0), math.inf
         self.stage = self.best_stage = "x0"
         self.candidate: np.ndarray | None = None
-        self.iterations = 0
+        self.iterations, self.may_stop = 0, False
         self.sole_optimizer: cbo_opt.Optimizer | None = None  # if the whole search is one run of it
         self.standard_error: float | None = None
         self.feasible_cost: float | None = None  # the lowest so far, if the task has constraints
         self._weights: dict[str, float] | None = None
         self._rules, self._journal, self._scorer = rules, journal, scorer
-        self._knots_played, self._seeds_drawn, self._seconds_before = 0, 0, 0.0
+        self._knots_played, self._seeds_drawn, self._seconds_before = 0, 0, compiling_seconds()
         self._rows: list[tuple[Any, ...]] = []
         self._is_over, self._best_elsewhere = False, math.inf
 
@@ -79,6 +83,10 @@ class Search:
     def is_exact(self) -> bool:
         """Whether batches are scored on the problem's own backend."""
         return self.backend == self.problem.backend
+
+    @property
+    def _working_seconds(self) -> float:
+        return self._rules.seconds - compiling_seconds()
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Plain arrays, for `np.savez`. `plan(..., resume=checkpoint)` goes on from here: see `journal.py`."""
@@ -110,10 +118,17 @@ class Search:
         return costs
 
     def score_windows(
-        self, prefix: Prefix, plan: np.ndarray, windows: np.ndarray, terminal_weight: float
+        self,
+        prefix: Prefix,
+        plan: np.ndarray,
+        windows: np.ndarray,
+        terminal_weight: float,
+        timestep: float | None = None,
     ) -> np.ndarray:
-        """As `Prefix.window_costs`."""
-        costs = self._costs(Job(self.backend, prefix, plan, terminal_weight, self._weights), windows)
+        """As `Prefix.window_costs`, with any other physics step."""
+        costs = self._costs(
+            Job(self.backend, prefix, plan, terminal_weight, self._weights, timestep), windows
+        )
         self.iterations += 1
         self._add_row(windows, costs)
         self.report()
@@ -169,7 +184,7 @@ class Search:
         recorded = self._rows[-1][0] if self._rows else 0
         if len(past.history) and past.history["evaluations"][-1] >= recorded:
             self._rows = past.history.tolist()
-            self._seconds_before = float(past.history["seconds"][-1]) - self._rules.seconds
+            self._seconds_before = float(past.history["seconds"][-1]) - self._working_seconds
             self._offer(past.best_x, float(past.history["best_cost"][-1]))
         self._knots_played = max(self._knots_played, past.knots_played)
 
@@ -213,5 +228,5 @@ class Search:
             self.best_x, self.best_cost, self.best_stage = np.array(plan, float), cost, self.stage
 
     def _add_row(self, batch: np.ndarray, costs: np.ndarray) -> None:
-        seconds = self._seconds_before + self._rules.seconds
+        seconds = self._seconds_before + self._working_seconds
         self._rows.append((self.evaluations, seconds, self.best_cost, *mean_cost_and_spread(batch, costs)))

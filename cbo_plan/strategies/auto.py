@@ -2,12 +2,12 @@
 
 A short window is searched far better than a long one, but does not see a slow fall coming. So a robot that topples
 gets the long one first, and any other the short one. A larger budget pays for both, and then for rounds of both.
+With no budget given, the second window gives up once it trails the first, and refinement ends when it gains little.
 """
 
 import numpy as np
 
 from cbo_envs import MujocoTask, Prefix
-from cbo_plan.search.spread import Spread
 from cbo_plan.search.state import Search
 from cbo_plan.strategies import tails, whole, window
 
@@ -26,6 +26,7 @@ def auto(search: Search) -> None:
     search.stage = "probing"
     if _has_only_a_terminal_cost(search):
         search.backend, plans = search.fine_backend, SEARCH_SHARE * search.plans_left
+        search.window_timestep = None  # no later window could make up for its error
         if not _run_long(search, search.sigma0, plans):
             window.Pass(search, search.num_knots, plans).run()
         tails.refine(search, window.first_spread(search), search.plans_left)
@@ -44,13 +45,16 @@ def auto(search: Search) -> None:
 def _round(search: Search, lengths: list[int], plans: float, share_of_passes: float) -> None:
     left_after, search.stage = search.plans_left - plans, "window"
     left_to_refine = left_after + (1 - share_of_passes) * plans
-    outcomes: list[tuple[float, Spread]] = []
+    passes: list[window.Pass] = []
     for index, knots in enumerate(lengths):
         share = (search.plans_left - left_to_refine) / (len(lengths) - index)
         if share > plans / 10:  # going back may have used it up
             way = window.Pass(search, knots, share, may_grow=len(lengths) == 1)
-            outcomes.append((way.run(), way.spread))
-    spread = min(outcomes, key=lambda outcome: outcome[0])[1]
+            way.run(rival=passes[0] if passes and search.may_stop else None)
+            passes.append(way)
+    if search.may_stop:  # what a pass has saved stays unspent
+        left_after += max(0, search.plans_left - left_to_refine)
+    spread = min(passes, key=lambda way: way.cost).spread
     search.backend = search.fine_backend
     scale = LONG_RUN_SCALE if spread.adapts else 1.0
     _run_long(search, scale * search.sigma0, SEARCH_SHARE * (search.plans_left - left_after))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbo_envs import Prefix
 from cbo_plan.search.spread import Spread
-from cbo_plan.search.state import Search
+from cbo_plan.search.state import Search, Stop
 from cbo_plan.strategies.window import (
     SECONDS,
     first_free_knot,
@@ -17,6 +17,10 @@ from cbo_plan.strategies.window import (
 )
 
 ITERATIONS = 25  # of one run
+LITTLE, PATIENCE = (
+    0.01,
+    2,
+)  # a search that may stop does so when so many runs gain less than this share of the cost
 
 
 def refine(search: Search, spread: Spread, plans: float, learned: dict[int, Spread] | None = None) -> None:
@@ -33,6 +37,7 @@ def refine(search: Search, spread: Spread, plans: float, learned: dict[int, Spre
         spreads.setdefault(length, dataclasses.replace(spread))
     yields = dict.fromkeys(lengths, np.inf)
     population = population_for(search, plans / 2, warn=False)
+    costs = [search.best_cost]
     while yields:
         length = max(yields, key=yields.__getitem__)
         left, before = search.plans_left, search.best_cost
@@ -41,6 +46,13 @@ def refine(search: Search, spread: Spread, plans: float, learned: dict[int, Spre
             del yields[length]
             continue
         _search_tail(search, length, spreads[length], population, iterations)
+        costs.append(search.best_cost)
+        if (
+            search.may_stop
+            and len(costs) > PATIENCE
+            and costs[-1 - PATIENCE] - costs[-1] <= LITTLE * abs(costs[-1])
+        ):
+            raise Stop("converged")
         gained = (before - search.best_cost) / (left - search.plans_left) if search.best_cost < before else 0
         yields[length] = gained if yields[length] == np.inf else (yields[length] + gained) / 2
         if not any(yields.values()):

@@ -1,5 +1,8 @@
 """A window that moves through time. The knots behind it are frozen, and never simulated again.
 
+It may search on a longer physics step. Knots are frozen on the problem's own, so the next window makes up for the
+error. Once that error is large beside what a window gains, the search goes back to the problem's own step.
+
 Where a window costs far more than those before it, the trouble began in knots that are already frozen. So the
 window goes back, and comes that way again with more effort. If that does not help, a short one becomes long.
 """
@@ -39,6 +42,8 @@ FAILURE = 1.5  # a window fails if it costs this many times more than the usual 
 WAYS_BACK = (2, 4)  # in positions
 OVERDRAFT = 0.4  # the share of a pass's plans that going back may add
 STARVED = 0.08  # below this ratio of price to gain, the noise was too narrow, and the window is searched on
+LONG_STEP_ERROR = 0.5  # of a window's cost, over its gain or the price of its noise
+RACE_FROM, LEAD = 0.25, 0.05  # shares of the way, and of a rival's cost
 # How many knots after a frozen stretch must stay as well, because its spline depends on them. A cubic one depends
 # on all, but by 7% or less beyond these. Holding more leaves the window too little say over a robot that falls.
 _SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 2}
@@ -87,7 +92,9 @@ def population_for(search: Search, samples: float, *, warn: bool = True) -> int:
     return min(size, affordable)
 
 
-def window_cost(search: Search, prefix: Prefix, plan: np.ndarray, end: int) -> Cost:
+def window_cost(
+    search: Search, prefix: Prefix, plan: np.ndarray, end: int, timestep: float | None = None
+) -> Cost:
     """The cost of going on from `prefix` with other knots than the plan's, and stopping at knot `end`.
 
     It includes a growing share of the terminal cost, taken at `end`. Without that, a window would be blind to a
@@ -98,7 +105,7 @@ def window_cost(search: Search, prefix: Prefix, plan: np.ndarray, end: int) -> C
 
     def score(knots: np.ndarray) -> np.ndarray:
         played = [np.broadcast_to(fixed, (len(knots), *fixed.shape)), knots[:, : end - first]]
-        return search.score_windows(prefix, plan, np.hstack(played), (end / search.num_knots) ** 2)
+        return search.score_windows(prefix, plan, np.hstack(played), (end / search.num_knots) ** 2, timestep)
 
     return score
 
@@ -145,6 +152,7 @@ class Pass:
         self._search, self._left_after = search, search.plans_left - plans
         self._floor = self._left_after - OVERDRAFT * plans
         self.spread = first_spread(search)
+        self.cost, self._paid = math.inf, {0: 0.0}  # of the whole plan; and the running cost up to some knots
         self._lay_out(knots, [])
 
     def _lay_out(self, knots: int, passed: list[int]) -> None:
@@ -167,8 +175,8 @@ class Pass:
         self._population = population_for(search, samples, warn=not passed)
         self._samples = min(samples, MOST_ITERATIONS * self._population)
 
-    def run(self) -> float:
-        """Returns the cost of the whole plan."""
+    def run(self, rival: "Pass | None" = None) -> None:
+        """It gives up, with no `cost`, once it is unlikely to beat a `rival` that has finished."""
         windows, calm_until = [self._first_window()], 0
         while len(windows) < len(self._positions):
             windows.append(self._search_window(windows, windows[-1].plan))
@@ -176,7 +184,19 @@ class Pass:
                 windows = self._go_back(windows)
                 if _has_failed(windows):  # this part is dear whatever is tried
                     calm_until = len(windows) + math.ceil(OVERLAP)
-        return self._search.judge(windows[-1].plan)
+            if rival is not None and self._trails(rival, windows[-1].prefix):
+                self._search.candidate = None
+                return
+        self._paid |= {window.prefix.knots: window.prefix.cost(self._search.problem) for window in windows}
+        self.cost = self._search.judge(windows[-1].plan)
+
+    def _trails(self, rival: "Pass", prefix: Prefix) -> bool:
+        """Whether it has no lead so far, and would have none at the end either, at this rate."""
+        share, paid = prefix.knots / self._search.num_knots, prefix.cost(self._search.problem)
+        so_far = np.interp(prefix.knots, list(rival._paid), list(rival._paid.values()))
+        return share >= RACE_FROM and all(
+            own > other - LEAD * abs(other) for own, other in ((paid, so_far), (paid / share, rival.cost))
+        )
 
     def _go_back(self, windows: list[Window]) -> list[Window]:
         for back in WAYS_BACK:
@@ -214,15 +234,15 @@ class Pass:
             other.append(self._search_window(other, other[-1].plan if other else self._search.x0, effort=2))
         return other
 
-    def _search_window(self, windows: list[Window], plan: np.ndarray, effort: float = 1) -> Window:
+    def _search_window(self, windows: list[Window], given: np.ndarray, effort: float = 1) -> Window:
         """Search the position after those of `windows`."""
-        search, plan = self._search, plan.copy()
+        search, plan = self._search, given.copy()
         search.candidate = plan
         prefix = windows[-1].prefix if windows else Prefix.empty(search.problem)
         prefix = search.extend(prefix, plan, self._positions[len(windows)])
         first = first_free_knot(search, prefix)
         end = min(first + self._knots, len(plan))
-        score = window_cost(search, prefix, plan, end)
+        score = window_cost(search, prefix, plan, end, search.window_timestep)
         if windows and first < windows[-1].end < end:
             plan[first:end] = _best_continuation(search, plan, first, windows[-1].end, end, score)
         samples = (search.plans_left - 2) / sum(self._prices[len(windows) :]) - CONTINUATIONS - 2
@@ -245,6 +265,11 @@ class Pass:
                 )
                 plan[first:end] = run.best
         evidence, running_cost = run.evidence(), run.best_cost - prefix.cost(search.problem)
+        if search.window_timestep is not None:
+            (own_cost,) = window_cost(search, prefix, plan, end)(plan[None, first:end])
+            if not own_cost - run.best_cost <= LONG_STEP_ERROR * max(evidence.gain, evidence.price):
+                search.window_timestep = None
+                return self._search_window(windows, given, effort)
         return Window(
             prefix,
             plan,

@@ -10,6 +10,7 @@ import numpy as np
 
 import cbo_envs
 import cbo_plan
+from cbo_envs.backends.selection import quick_backends
 from cbo_envs.closed_loop.guided import on_the_side_of
 from cbo_envs.closed_loop.reference import open_loop
 from cbo_envs.closed_loop.turns import quaternion_slices
@@ -57,7 +58,16 @@ def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) 
     x0 = commands[np.minimum(np.arange(task.num_knots) * COMMANDS_A_KNOT, target.commands)]
     x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
     rollouts *= larger_on(problem.backend)
-    found = cbo_plan.plan(problem, strategy="window", window=WINDOW, x0=x0, max_evals=rollouts, seed=seed)
+    backend = next(iter(quick_backends(task, problem.backend)[0]), problem.backend)  # and no longer step
+    found = cbo_plan.plan(
+        problem,
+        strategy="window",
+        window=WINDOW,
+        x0=x0,
+        max_evals=rollouts,
+        seed=seed,
+        search_backend=backend,
+    )
     run = Run.sampled(open_loop(task, problem.rollout(found.x)), task.steps_per_knot // COMMANDS_A_KNOT)
     return run.first(target.commands), found.evaluations
 

@@ -1,5 +1,6 @@
 import importlib.metadata
 import re
+from pathlib import Path
 
 import pytest
 
@@ -39,3 +40,21 @@ def test_check_says_what_a_long_run_needs(cbo, slider, monkeypatch):
         "rollouts/s",
     )
     assert all(fact in output for fact in (*facts, "0.09: terminal 0.09"))
+
+
+def test_check_says_when_float32_cannot_run_a_model(cbo, slider, monkeypatch):
+    monkeypatch.setattr("cbo_bench.cli.inspecting.TIMING_SECONDS", 0.01)
+    assert "Precision" not in cbo("check", slider)
+    ice = (
+        '<default><geom friction="0.01"/></default><worldbody><geom type="plane" size="1 1 1" pos="0 0 -1"/>'
+    )
+    Path("slider.xml").write_text(Path("slider.xml").read_text().replace("<worldbody>", ice))
+    assert "simd32 runs this model in float64, at half its speed. A friction pyramid" in cbo("check", slider)
+    assert "simd32, in float64" in cbo("check", slider, "--backend", "simd32")
+
+
+def test_solve_says_that_it_stopped_by_itself_unless_a_budget_is_given(cbo, toy):
+    command = "solve", toy, "--set", "horizon=2", "--set", "num_knots=20"
+    assert "more rollouts would gain little" in cbo(*command, "--out", "own")
+    assert "gain little" not in cbo(*command, "--max-evals", 2000, "--out", "given")
+    assert "differs in may_stop" in cbo(*command, "--max-evals", 20_000, "--out", "own", code=2)
