@@ -16,7 +16,7 @@ from cbo_plan.feedback.ilqr import Run
 from cbo_track.clips.clip import Clip
 from cbo_track.outputs import files
 from cbo_track.outputs.page import save_page
-from cbo_track.outputs.verdict import Verdict
+from cbo_track.outputs.verdict import Verdict, criteria
 
 FORMAT = 2
 RECORD = "verdict.json"
@@ -71,7 +71,9 @@ class Motion:
         self.trajectory.save(folder / "trajectory.npz")
         files.save_for_mjlab(folder / "motion.npz", robot, self._run, has_object=self.clip.has_object)
         files.save_for_unitree(folder / "motion.csv", robot, self.trajectory)
-        save_page(folder / "report.html", self.clip, self.qpos, self.verdict, self.report)
+        save_page(
+            folder / "report.html", self.clip, self.qpos, self.verdict, criteria(self.clip), self.report
+        )
         record = {
             "format": FORMAT,
             "clip": self.clip.name,

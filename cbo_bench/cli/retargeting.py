@@ -1,19 +1,17 @@
 """`cbo retarget`: what it prints and writes."""
 
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from cbo_bench.cli.outputs import check_file
 from cbo_common import checks
-from cbo_common.files import replacing, write_atomically
+from cbo_common.files import replacing
 from cbo_common.progress import stage
 from cbo_track import Clip, Robot
 from cbo_track.clips.captures import Retargeted, load_capture
-from cbo_track.outputs.page import body_poses, rods_of
+from cbo_track.outputs.page import scene_of, write_page
 from cbo_track.retargeting.person import LEG
 
 PAGE_FRAMES = 3000  # a longer clip is shown at a lower rate
@@ -62,16 +60,11 @@ def _save_page(path: Path, result: Retargeted, tables: dict[str, dict[str, str]]
     clip, person, humanoid, _ = result
     stride, limbs = len(clip.qpos) // PAGE_FRAMES + 1, person.anatomy.limbs[:, :3]
     first = min(person.anatomy.pelvis, person.anatomy.chest)  # above them is only a root that stays behind
-    scene = {
-        "fps": clip.fps / stride,
-        "size": clip.robot.size,
-        "base": int(clip.robot.bodies[0]),
-        "rods": rods_of(clip.robot),
-        "poses": body_poses(clip.robot, clip.qpos[::stride]),
+    scene = scene_of(clip.robot, clip.qpos[::stride], clip.fps / stride) | {
         "places": (1000 * humanoid.leg / LEG * person.places[::stride]).round().astype(int).tolist(),
         "bones": [[joint, int(parent)] for joint, parent in enumerate(person.parents) if parent >= first],
         "limbs": limbs.tolist(),
     }
-    template = resources.files(__package__).joinpath("retargeting.html").read_text("utf-8")
-    page = jinja2.Environment(autoescape=True).from_string(template)
-    write_atomically(path, page.render(name=clip.name, tables=tables, scene=scene))
+    write_page(
+        path, "capture.html", name=clip.name, outcome="retargeted", success=True, tables=tables, scene=scene
+    )

@@ -108,7 +108,8 @@ def onnx_page(source: Path, robot: str | None) -> Page:
     with stage("Loading the policy"):
         file, robot, verdict = policy_folder.locate(source, robot)
         policy = cbo_track.load_onnx(file, cbo_track.Robot(robot, visuals=True))
-    outcome = str(verdict.get("execution", ""))
+    figures = ", ".join(f"{name.lower()} {text}" for name, text in verdict.get("figures", {}).items())
+    outcome = f"Its verdict: {figures}. {verdict.get('execution')}" if figures else ""
     return Page(str(verdict.get("clip", file.stem)), lambda server: OnnxLive(server, policy, outcome))
 
 

@@ -13,15 +13,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogFormatter
 
 import cbo_envs
+from cbo_bench.colors import distinct_colors
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.results import CellResult
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
 _DASHES = ("-", "--", ":", "-.")
 _AXIS_LABELS = {
     "evaluations": "Rollouts",
-    "seconds": "Seconds",
+    "seconds": "Seconds, without compilation",
     "best_cost": "Best cost",
     "mean_cost": "Population's mean cost",
     "spread": "Population's spread",
@@ -33,13 +32,13 @@ Styles = dict[str, dict[str, Any]]
 def styles(of_study: list[CellResult], of_task: list[CellResult]) -> Styles:
     """By label. An optimizer has one colour throughout a study, and a dash for each of its strategies."""
     families = list(dict.fromkeys(map(_without_strategy, of_study)))
+    colors = dict(zip(families, distinct_colors(len(families)), strict=True))
     found: Styles = {}
     seen: collections.Counter[str] = collections.Counter()
     for result in of_task:
         family = _without_strategy(result)
-        lap, color = divmod(families.index(family), len(_COLORS))
-        dash = _DASHES[(lap + seen[family]) % len(_DASHES)]
-        found[result.cell.optimizer] = {"color": _COLORS[color], "linestyle": dash}
+        dash = _DASHES[seen[family] % len(_DASHES)]
+        found[result.cell.optimizer] = {"color": colors[family], "linestyle": dash}
         seen[family] += 1
     return found
 

@@ -13,7 +13,7 @@ from cbo_bench import names
 from cbo_bench.jobs import folders
 from cbo_bench.report import figures, rows, tables
 from cbo_bench.report.pictures import Picture, TaskPictures, animations_per_task
-from cbo_bench.report.remarks import remarks, verdict
+from cbo_bench.report.remarks import half_step_remark, remarks, verdict
 from cbo_bench.report.statistics import summarize
 from cbo_bench.runs.request import start_afresh
 from cbo_bench.studies.results import CellResult, Results, is_scored_by_replay, load_results
@@ -68,6 +68,8 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
         section = _Section(folder, task, cells, figures.styles(results.cells, cells), may_import)
         if note := tables.seeds_note(summaries[task]):
             section.notes.append(note)
+        if note := half_step_remark(summaries[task]):
+            section.notes.append(note)
         section.add_figures([summary.optimizer for summary in summaries[task]], animations, current)
         sections.append(
             vars(section)
@@ -75,6 +77,7 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
                 "verdict": verdict(summaries[task]),
                 "header": list(table),
                 "rows": list(zip(*table.values(), strict=True)),
+                "leaders": [summary.is_best or summary.is_tied for summary in summaries[task]],
             }
         )
     finished = [run.record for result in results.cells for run in result.runs]
@@ -87,6 +90,7 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
     page = environment.get_template("report.html").render(
         results=results,
         sections=sections,
+        columns={title for section in sections for title in section["header"]},
         finished=len(finished),
         planned=sum(len(result.cell.seeds) for result in results.cells),
         tuning_rollouts=sum(run.record["evaluations"] or 0 for run in tuning_runs),

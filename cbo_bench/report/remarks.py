@@ -56,6 +56,22 @@ def verdict(summaries: list[Summary]) -> str:
     return f"{text}{nothing} Lower costs are better."
 
 
+def half_step_remark(summaries: list[Summary]) -> str | None:
+    fragile = [
+        s.optimizer
+        for s in summaries
+        if s.half_step_cost is not None
+        and s.replay_cost is not None
+        and s.half_step_cost - s.replay_cost > abs(s.replay_cost)
+    ]
+    if not fragile:
+        return None
+    return (
+        f"At half the time step, the plans of {', '.join(fragile)} cost over twice as much. They fit this very "
+        "simulator, and need feedback on any other."
+    )
+
+
 def remarks(cells: list[CellResult]) -> list[str]:
     """On one task of a study."""
     runs = [run for result in cells for run in result.finite_runs]

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import viser
 
-# Okabe and Ito's palette.
-_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C")
+from cbo_bench.colors import distinct_colors
 
 
 class Note:
@@ -28,10 +27,8 @@ class TermPlot:
 
     def __init__(self, server: viser.ViserServer, title: str, names: Sequence[str]) -> None:
         lines = [
-            viser.uplot.Series(
-                label=name, stroke=_COLORS[index % len(_COLORS)], width=2, points={"show": False}
-            )
-            for index, name in enumerate(names)
+            viser.uplot.Series(label=name, stroke=color, width=2, points={"show": False})
+            for name, color in zip(names, distinct_colors(len(names)), strict=True)
         ]
         self._handle = server.gui.add_uplot(
             tuple(np.zeros((len(names) + 1, 1))),

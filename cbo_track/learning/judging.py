@@ -63,13 +63,14 @@ class PolicyVerdict:
         }
 
     def notes(self) -> list[str]:
-        return [self.test, f"Without pushes, {self.calm}", f"With pushes, {self.pushed}"]
+        return [f"Without pushes, {self.calm}", f"With pushes, {self.pushed}"]
 
     def record(self) -> dict[str, Any]:
         return {
             "success": self.success,
             "outcome": self.outcome,
             "test": self.test,
+            "figures": self.figures(),
             "executes": self.calm.share,
             "executes_with_pushes": self.pushed.share,
             "execution": str(self.calm),
@@ -82,7 +83,7 @@ class PolicyVerdict:
 
     def __str__(self) -> str:
         figures = ", ".join(f"{name.lower()} {text}" for name, text in self.figures().items())
-        return "\n".join([f"{self.outcome}; {figures}.", *self.notes()])
+        return "\n".join([f"{self.outcome}; {figures}.", self.test, *self.notes()])
 
 
 def judge_policy(
@@ -113,6 +114,7 @@ def judge_policy(
     wanted = wanted[np.minimum(np.arange(len(run)), len(wanted) - 1)]
     wanted[:, robot.root[:2]] = run[:, robot.root[:2]]
     test = (
+        f"It must hold on {MUST_HOLD:.0%} of the plants without pushes. "
         f"Each run starts {'at rest in the default pose' if policy.starts_at_rest else 'in the motion'}, and ends "
         f"{f'{AFTER_SECONDS:g} s after' if policy.ends_at_rest else 'with'} the motion. It fails if "
         f"{policy.model.body(policy.anchor).name} is {100 * nearness.BASE * robot.size:.0f} cm too high or low, or "

@@ -79,7 +79,14 @@ class LearnedPolicy:
             raise ValueError(f"{folder} holds other work, whose {RECORD} would be lost. Use another folder.")
         self.save_files(folder)
         verdict = self.verdict
-        save_page(folder / "report.html", verdict.clip(self.clip.name), verdict.run, verdict, verdict.calm)
+        save_page(
+            folder / "report.html",
+            verdict.clip(self.clip.name),
+            verdict.run,
+            verdict,
+            verdict.test,
+            verdict.calm,
+        )
         record = {"format": FORMAT, "clip": self.clip.name, "robot": robot.name, "seed": self.seed}
         record |= {
             "steps": self.steps,

@@ -1,6 +1,5 @@
-"""One HTML file that plays a motion beside its clip. It draws the robot's collision shapes, and needs no GL."""
+"""HTML files that play a motion beside its source. They draw the robot's collision shapes, and need no GL."""
 
-from importlib import resources
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,6 +14,7 @@ from cbo_track.robots.robot import RATE, Robot
 
 STRIDE = 2  # commands in a frame
 BONE = 0.012  # metres
+BODY_ERROR = "The bodies' mean distance from the clip (cm)"
 _EDGES = [(a, a | bit) for a in range(8) for bit in (1, 2, 4) if not a & bit]
 _CORNERS = np.array([[(corner >> axis & 1) * 2 - 1 for axis in range(3)] for corner in range(8)])
 
@@ -32,29 +32,41 @@ class Judged(Protocol):
 
 
 def save_page(
-    path: Path, clip: Clip, qpos: np.ndarray, verdict: Judged, report: cbo_plan.Report | None
+    path: Path, clip: Clip, qpos: np.ndarray, verdict: Judged, test: str, report: cbo_plan.Report | None
 ) -> None:
-    robot, times = clip.robot, np.arange(0, len(qpos), STRIDE) / RATE
-    motion, ghost = qpos[::STRIDE], clip.at(times)
-    errors = np.linalg.norm(robot.places(motion) - robot.places(ghost), axis=2).mean(axis=1)
-    scene = {
-        "fps": RATE / STRIDE,
-        "rods": rods_of(robot),
-        "motion": body_poses(robot, motion),
-        "ghost": body_poses(robot, ghost),
-        "base": int(robot.bodies[0]),
-        "size": float(np.ptp(robot.places(robot.model.qpos0[None])[0], axis=0).max()),
-        "errors": (100 * errors).round(2).tolist(),
-    }
-    template = jinja2.Environment(autoescape=True).from_string(
-        resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    )
+    robot, motion = clip.robot, qpos[::STRIDE]
+    ghost = clip.at(np.arange(len(motion)) * STRIDE / RATE)
+    errors = [(title, values.round(4).tolist()) for title, values in errors_of(robot, motion, ghost).items()]
+    scene = scene_of(robot, motion, RATE / STRIDE) | {"ghost": _body_poses(robot, ghost), "errors": errors}
+    heading = {"name": clip.name, "outcome": verdict.outcome, "success": verdict.success, "test": test}
     joints = report.joints if report else {}
-    page = template.render(name=clip.name, verdict=verdict, servos=robot.servos, joints=joints, scene=scene)
-    write_atomically(path, page)
+    write_page(
+        path, "motion.html", **heading, scene=scene, verdict=verdict, servos=robot.servos, joints=joints
+    )
 
 
-def body_poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
+def errors_of(robot: Robot, qpos: np.ndarray, wanted: np.ndarray) -> dict[str, np.ndarray]:
+    """In each frame, by a title with the unit."""
+    return {
+        BODY_ERROR: 100 * np.linalg.norm(robot.places(qpos) - robot.places(wanted), axis=2).mean(axis=1),
+        "The joints' error, as a root mean square (rad)": np.sqrt(
+            np.mean((qpos - wanted)[:, robot.joints] ** 2, axis=1)
+        ),
+    }
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    write_atomically(path, templates.get_template(template).render(values))
+
+
+def scene_of(robot: Robot, qpos: np.ndarray, fps: float) -> dict[str, Any]:
+    """What `player.html` needs."""
+    shapes = {"size": robot.size, "base": int(robot.bodies[0]), "rods": _rods(robot)}
+    return shapes | {"fps": fps, "poses": _body_poses(robot, qpos)}
+
+
+def _body_poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
     """Of each body in each frame, in thousandths."""
     data, poses = mujoco.MjData(robot.model), []
     for frame in qpos:
@@ -64,7 +76,7 @@ def body_poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
     return (1000 * np.array(poses)).round().astype(int).tolist()
 
 
-def rods_of(robot: Robot) -> list[Any]:
+def _rods(robot: Robot) -> list[Any]:
     """Each is a body, two points in its frame and a radius. Other shapes than capsules show their bounding boxes."""
     model = robot.model
     rods = [(model.body_parentid[body], np.zeros(3), model.body_pos[body], BONE) for body in robot.bodies[1:]]

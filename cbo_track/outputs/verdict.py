@@ -77,14 +77,29 @@ class Verdict:
 
     def notes(self) -> list[str]:
         return [
-            "Bodies and joints are errors from the clip. Foot slip is the clip's, and then the motion's. Executes is "
-            "the share of perturbed plants that stay on the clip under its gains.",
+            "Bodies and joints are errors from the clip. A roughness of 1 is as smooth as the clip. Foot slip is the "
+            "clip's, and then the motion's. Executes is the share of perturbed plants that stay on the clip under its "
+            "gains.",
             self.execution,
         ]
 
     def __str__(self) -> str:
         figures = ", ".join(f"{name.lower()} {text}" for name, text in self.figures().items())
         return f"{self.outcome}; {figures}. {self.execution}"
+
+
+def criteria(clip: Clip) -> str:
+    """What `judge` asks for, in words."""
+    centimetres = 100 * clip.robot.size
+    text = (
+        f"Up to the end, the base must stay within {nearness.BASE * centimetres:.0f} cm and {nearness.TURN:g} rad of "
+        f"the clip. No limb may be {nearness.BODY * centimetres:.0f} cm off, and no joint {nearness.JOINT:g} rad, for "
+        f"{nearness.BRIEF:g} s or at the end."
+    )
+    return text + clip.has_object * (
+        f" The object must stay within {nearness.OBJECT * centimetres:.0f} cm and {nearness.TURN:g} rad, and on "
+        f"average within {OBJECT_DISTANCE * centimetres:.0f} cm and {OBJECT_ANGLE:g}°."
+    )
 
 
 def judge(clip: Clip, qpos: np.ndarray, floor_shift: float = 0.0) -> Verdict:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import cbo_bench
 from cbo_bench.cli.printing import print_study
+from cbo_bench.colors import distinct_colors
 from cbo_bench.report import figures
 
 LABEL = "<b>=1+1_%"
@@ -72,3 +73,11 @@ def test_optimizers_that_end_at_the_same_cost_are_a_tie(cbo, toy, no_figures, ca
     assert "there is no winner" in Path("out/report.html").read_text()
     for text in (printed, Path("out/table.tex").read_text(), tables[0]):
         assert re.findall(r"\b(tie|best|worse)\b", text) == ["tie", "tie"]
+    assert tables[0].count('<tr class="leader">') == 2
+    method = Path("out/report.html").read_text().partition('id="method"')[2]
+    assert "<dt>Range</dt>" in method and "Gap" not in method and "Half step" not in method
+
+
+def test_no_two_lines_of_a_plot_have_one_colour():
+    for count in (3, 8, 9, 40):
+        assert len(set(distinct_colors(count))) == count
