@@ -2,6 +2,7 @@
 
 An optimizer's generation plays from a new start, the same for all its members. The observations' scales follow what has
 been seen. Its episodes are short at first, which is cheap, and makes standing still pay less than getting going.
+Every generation has another cost, which misleads an optimizer's own rule for its spread, so the budget narrows that.
 Now and then the mean is tried in whole episodes. The best few of those trials meet at the end, on starts that no part
 of the search has used.
 """
@@ -23,6 +24,7 @@ from cbo_common import checks
 from cbo_common.progress import Stage, stage
 from cbo_envs import ObservationPolicy, PolicyProblem
 from cbo_envs.backends.selection import quick_backends
+from cbo_opt.registry import for_a_short_run
 from cbo_plan.policies.by_ppo import HIDDEN, PpoSearch
 from cbo_plan.search.options import prepare_for
 
@@ -30,6 +32,8 @@ PPO = "ppo"
 DEFAULT_MAX_EVALS, POPULATION = 40_000, 128
 TRIALS, TRIAL_STARTS = 12, 16
 FIRST_LENGTH, LEAST_KNOTS, LONGEST_FROM = 0.15, 100, 0.9  # shares of the horizon and of the search
+GROWING = 80  # generations, after which episodes are whole in any case. With more, a dive becomes a habit
+LAST_WIDTH = 0.25  # of the noise, over the first. With less, a policy is fitted too closely to its few episodes
 QUICK_UNTIL = 0.6  # the share of the search that may use a cheaper integrator
 FINALISTS, FINAL_STARTS = 3, 32
 SEARCH_SHARE = 0.95  # of the time
@@ -86,6 +90,7 @@ def find_policy(
     else:
         settings = {"population": 2 * int(np.clip(for_the_search / 80, 8, POPULATION / 2))} | settings
         sigma0 = settings.pop("sigma0", space.sigma0)
+        settings = for_a_short_run(optimizer, settings["population"], len(run.mean), settings)
         searcher = cbo_opt.make(optimizer, run.mean, sigma0, seed=run.new_seed(), **settings)
 
     def share_done() -> float:
@@ -134,6 +139,7 @@ class _Run:
     def __init__(self, space: PolicyProblem, seed: int, earlier: ObservationPolicy | None) -> None:
         self._space, self.mean, self._before = space, space.x0, {"episodes": 0, "steps": 0}
         self._own, self._quick = space.problem, _with_a_cheaper_integrator(space.problem)
+        self._generations = 0
         self._kept: list[ObservationPolicy] = []
         self._earlier = [] if earlier is None else [earlier]
         if earlier is not None:
@@ -161,19 +167,18 @@ class _Run:
         )
 
     def generation(self, searcher: PpoSearch | cbo_opt.Optimizer, share: float) -> None:
-        task = self._own.task
-        length = task.num_knots * (
-            FIRST_LENGTH ** max(0, 1 - share / LONGEST_FROM) if task.running_names else 1
-        )
+        task, self._generations = self._own.task, self._generations + 1
+        grown = max(share / LONGEST_FROM, self._generations / GROWING) if task.running_names else 1
+        length = task.num_knots * FIRST_LENGTH ** max(0, 1 - grown)
         self._space.length = min(task.num_knots, max(LEAST_KNOTS, round(length)))
         self._space.problem = self._quick if share < QUICK_UNTIL else self._own
         if isinstance(searcher, PpoSearch):
             self.mean = searcher.generation(share)
             return
         self._space.draw_starts(1, self.new_seed())
-        members = searcher.ask()
-        searcher.tell(members, self._space.cost(members))
-        self.mean = searcher.mean
+        members, mean, width = searcher.ask(), searcher.mean, LAST_WIDTH**share
+        searcher.tell(members, self._space.cost(self.mean + width * (members - mean)))
+        self.mean = self.mean + width * (searcher.mean - mean)
         self._space.normalize()
 
     def trial(self) -> ObservationPolicy:
