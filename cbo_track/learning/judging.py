@@ -118,7 +118,7 @@ def judge_policy(
         f"Each run starts {'at rest in the default pose' if policy.starts_at_rest else 'in the motion'}, and ends "
         f"{f'{AFTER_SECONDS:g} s after' if policy.ends_at_rest else 'with'} the motion. It fails if "
         f"{policy.model.body(policy.anchor).name} is {100 * nearness.BASE * robot.size:.0f} cm too high or low, or "
-        f"tilts by {TILT:g} rad more than it should. All plants are simulated."
+        f"tilts by {TILT:g} rad more than it should. Drift does not count. All plants are simulated."
     )
     own = frames[frames < len(run)] if np.sum(frames < len(run)) > 2 else np.arange(len(run))
     return PolicyVerdict(
