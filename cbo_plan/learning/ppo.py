@@ -80,6 +80,7 @@ class Learner:
         self, worlds: Sequence[Worlds], actions: int, codes: np.ndarray, settings: Settings, seed: Any
     ) -> None:
         self.worlds, self.settings, self.steps = worlds, settings, 0
+        self.discount = settings.discount  # it may be changed between rounds
         self._rng, *self._rngs = np.random.default_rng(seed).spawn(1 + len(worlds))
         seen = worlds[0].seen
         network = Network.new(seen.actor.shape[1], settings.actor, actions, codes, self._rng)
@@ -147,7 +148,7 @@ class Learner:
         critic = self.state["critic"][0]
         values = np.array([_outputs(critic, one.critic, one.phase, settings) for one in seen])[..., 0]
         advantages = estimate_advantages(
-            (1 - settings.discount) * rewards, values, ended, cut_off, settings.discount, settings.trace
+            (1 - self.discount) * rewards, values, ended, cut_off, self.discount, settings.trace
         )
         log_densities = -0.5 * np.einsum("...i,...i", noise, noise) - log_spread.sum()
         others = actions, log_densities, advantages, advantages + values[:-1]

@@ -3,15 +3,21 @@
 import jax.numpy as jnp
 import numpy as np
 
-from cbo_envs import PolicyProblem
+from cbo_envs import MujocoTask, PolicyProblem
 from cbo_envs.envs.policies.endless import EndlessEpisodes
 from cbo_envs.envs.policies.forms import Layers
+from cbo_envs.export.servos import servo_actuators
 from cbo_envs.support.runtime import num_threads
 from cbo_plan.learning import ppo
 
-HIDDEN, SPREAD = (64, 64), 0.8
+HIDDEN = (64, 64)
+SPREAD, SERVO_SPREAD = (
+    0.8,
+    0.15,
+)  # of the first exploration. Under more, a robot with servos learns to lie down
 STARTS, MOST_BATCHES = 128, 8
 FORESIGHT = 2.0  # seconds, over which rewards count
+FIRST_FORESIGHT = 0.2  # a share of it, for the start. Standing still then pays less than getting going
 LARGEST_INPUT, LARGEST_COST = 10.0, 300.0  # in their usual sizes
 
 
@@ -57,6 +63,7 @@ class PpoSearch:
         for worlds in self._worlds:
             worlds.look()
         matrices = [matrix.astype(np.float32) for matrix in self._form.matrices(mean)]
+        has_servos = isinstance(task, MujocoTask) and len(servo_actuators(task.model)) > 0
         settings = ppo.Settings(
             actor=tuple(len(matrix) for matrix in matrices[:-1]),
             critic=HIDDEN,
@@ -66,7 +73,7 @@ class PpoSearch:
             minibatches=8,
             discount=float(np.clip(1 - task.knot_interval / FORESIGHT, 0.9, 0.995)),
             trace=0.9,
-            spread=SPREAD,
+            spread=SERVO_SPREAD if has_servos else SPREAD,
             entropy=0.005,
             rate=1e-3,
         )
@@ -80,6 +87,8 @@ class PpoSearch:
     def generation(self, share: float) -> np.ndarray:
         """Returns the parameters after it."""
         space, learner, before = self._space, self._learner, self._learner.steps
+        foresight = np.interp(share, [0, 0.5], [FIRST_FORESIGHT, 1]) / (1 - learner.settings.discount)
+        learner.discount = max(0.8, 1 - 1 / foresight)
         learner.improve(
             ppo.pace_at(share) * bool(self._usual_cost)
         )  # the first round only finds the costs' size
