@@ -94,7 +94,7 @@ gpu-on-pinned-jax: .venv/core.stamp
 	$(if $(JAX_EXTRA),$(BIN)/python -m pip install --quiet --constraint constraints.txt 'jax[$(JAX_EXTRA)]' warp-lang)
 	$(BIN)/cbo gpu $(GPU_FLAGS)
 
-# MPC on plain C MuJoCo plants, against real time: the first table of docs/closed-loop-results.md.
+# MPC on plain C MuJoCo plants, against real time: the first table of docs/feedback.md.
 control: .venv/core.stamp
 	$(BIN)/python -m benchmarks.control
 
@@ -108,7 +108,7 @@ test-viewer: .venv/all.stamp .venv/playwright.stamp
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt playwright==1.66.1
 	@touch $@
 
-# Plans on perturbed plants, with and without feedback: tables of docs/closed-loop-results.md.
+# Plans on perturbed plants, with and without feedback: tables of docs/feedback.md.
 feedback: .venv/all.stamp
 	$(BIN)/python -m benchmarks.feedback
 
@@ -191,7 +191,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[all]'
 	@touch .venv/core.stamp $@
 
-# The manual's tables. docs/results.md says how long each part takes.
+# The tables of the manual and of results/README.md. It takes most of a day, and resumes.
 results: $(STUDY_TARGETS) results-bbob results-robust feedback control robots speed
 	@echo "The studies' files are in results/, and the other tables are printed above."
 

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.retargeting FOLDER`: its BVH files on some robots, for the table of docs/retargeting.md."""
+"""`python -m benchmarks.retargeting FOLDER`: its BVH files on some robots, for the table of docs/tracking.md."""
 
 import time
 from pathlib import Path

@@ -14,7 +14,8 @@ from cbo_bench.studies import files, runner
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
-    str(page.relative_to(ROOT)): page for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+    str(page.relative_to(ROOT)): page
+    for page in [ROOT / "README.md", ROOT / "results/README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
 BLOCK = re.compile(r"(<!-- not run -->\n)?^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 

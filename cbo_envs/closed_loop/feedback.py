@@ -1,4 +1,4 @@
-"""Linear feedback around a motion, as plain arrays. docs/feedback.md describes them."""
+"""Linear feedback around a motion, as plain arrays. docs/export.md describes them."""
 
 import dataclasses
 from typing import Self

@@ -1,4 +1,4 @@
-"""The channels in which exports hold feedback. docs/feedback.md describes them."""
+"""The channels in which exports hold feedback. docs/export.md describes them."""
 
 from typing import Protocol
 

@@ -29,7 +29,7 @@ class Randomization:
         reduce: for a robust problem, "mean", "worst" or "cvar" over the worlds' total costs.
         tail: the share of worst worlds that "cvar" averages.
         latency: each plant's commands come from 0 to this many seconds late.
-        sensor_noise: a factor on a legged robot's noise, which docs/robust.md lists.
+        sensor_noise: a factor on a legged robot's noise, which docs/feedback.md lists.
         push: every 1 to 3 s, the base's speed jumps by up to this many m/s, and its spin with it.
         center_of_mass: that of the trunk is off by up to this many metres along each axis.
         rate: for `evaluate`, commands a second, each held until the next. By default the controller's own.

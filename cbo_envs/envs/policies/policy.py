@@ -1,4 +1,4 @@
-"""A policy with its parameters, and its file. docs/policies.md describes the format."""
+"""A policy with its parameters, and its file. docs/environments/README.md describes the format."""
 
 import dataclasses
 import math

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import json
 import re
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def test_the_manuals_replay_gives_the_scenes_own_model_the_servos(dog_xml, folde
 
 
 def test_a_g1_that_stands_stays_up_long_after_the_end():
-    robot, control = cbo_track.Robot("unitree_g1"), from_the_manual("feedback.md", "control")
+    robot, control = cbo_track.Robot("unitree_g1"), from_the_manual("export.md", "control")
     motion = cbo_track.track(
         cbo_track.Clip(robot, np.tile(robot.model.key_qpos[0], (10, 1)), 30), effort=0.05
     )
@@ -93,3 +94,11 @@ def test_a_clips_name_stays_text_on_the_page(motion):
     page = Path("out/report.html").read_text()
     assert "&lt;script&gt;alert(1)" in page
     assert "<script>alert" not in page
+
+
+def test_the_page_states_its_test_and_plots_the_errors_of_its_verdict(motion, folder):
+    page = (folder / "report.html").read_text()
+    assert f"the base must stay within {17.8 * motion.clip.robot.size:.0f} cm and 0.8 rad" in page
+    (_, bodies), (_, joints) = json.loads(re.search("const scene = (.*);", page)[1])["errors"]
+    assert np.mean(bodies) == pytest.approx(100 * motion.verdict.body_error, rel=0.05)
+    assert np.sqrt(np.mean(np.square(joints))) == pytest.approx(motion.verdict.joint_error, rel=0.05)
