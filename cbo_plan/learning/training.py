@@ -15,6 +15,7 @@ from cbo_plan.learning.ppo import Learner, pace_at
 
 TRIALS, TRIAL_SECONDS = 15, (15.0, 60.0)  # in a whole training; and the least and most between two of them
 STALLED, PATIENCE = 0.003, 6  # a gain in the score, as a share; and the least trials in which to reach it
+STEADY = 0.03  # scores that scatter by more show steps that are too long, and will still rise as those shorten
 LANDING = 1.15  # after a stall, it slows down until it has had this many times the work so far
 
 
@@ -59,8 +60,8 @@ class Training:
         if self.scores[-1] >= max(self.scores):
             self.best = jax.device_get(self.learner.actor.network)
         recent = max(PATIENCE, len(self.scores) // 2)
-        earlier = max(self.scores[:-recent], default=None)
-        if earlier is not None and max(self.scores[-recent:]) < earlier + STALLED * abs(earlier):
+        earlier, latest = max(self.scores[:-recent], default=math.nan), self.scores[-recent:]
+        if max(latest) < earlier + STALLED * abs(earlier) and np.ptp(latest) < STEADY * abs(earlier):
             self.landing = min(self.landing, LANDING * self.seconds)
 
     def arrays(self) -> dict[str, Any]:

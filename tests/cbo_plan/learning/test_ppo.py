@@ -93,6 +93,13 @@ def test_training_keeps_its_best_actor_and_stops_when_it_stalls(clock):
     assert biases[2] != biases[-1]
 
 
+def test_scores_that_still_scatter_are_no_stall(clock):
+    learner = new_learner()
+    run = training.Training(learner, itertools.cycle([3.4, 3.0]).__next__, learner.actor.network)
+    list(run.rounds(lambda pace: None, 400))
+    assert run.seconds == 400
+
+
 def test_training_that_gains_uses_its_time_and_goes_on_from_its_arrays(clock):
     def new_training(settings=SETTINGS):
         learner = new_learner(settings)
