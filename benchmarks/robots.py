@@ -54,14 +54,15 @@ def _cost(qpos: Any, qvel: Any, control: Any) -> Any:
     return (qpos**2).sum() + 0.01 * (qvel**2).sum() + 0.01 * (control**2).sum()
 
 
-def _task(model: mujoco.MjModel, name: str) -> cbo_envs.MujocoTask:
-    """Half a second from the first keyframe, with the default plan and spread."""
+def _task(model: mujoco.MjModel, name: str, spread: float | None) -> cbo_envs.MujocoTask:
+    """Half a second from the first keyframe, with the default plan."""
     hold = max(1, round(0.1 / model.opt.timestep))
     return cbo_envs.MujocoTask(
         model,
         name=name,
         horizon=5 * hold * model.opt.timestep,
         num_knots=5,
+        sigma0=spread,
         keyframe=0 if model.nkey else None,
         running_cost=lambda state, control: _cost(state.qpos, state.qvel, control),
     )
@@ -93,12 +94,12 @@ def _error(task: cbo_envs.MujocoTask) -> tuple[float, float]:
     return float(np.mean(contacts)), max(errors)
 
 
-def measure(name: str, model: mujoco.MjModel, repeats: int) -> Result:
-    task = _task(model, name)
+def measure(name: str, model: mujoco.MjModel, repeats: int, spread: float | None = None) -> Result:
+    task = _task(model, name, spread)
     shipped, note = cbo_envs.make_problem(task), ""
     if shipped.backend != "simd":
         reason = (shipped.backend_reason or "").partition("because it has ")[2] or shipped.backend_reason
-        task = _task(converged(model), name)
+        task = _task(converged(model), name, spread)
         if cbo_envs.make_problem(task).backend != "simd":
             return Result(name, shipped.backend, str(reason))
         note = f"Measured with converged settings. It ships with {reason}"
@@ -125,6 +126,9 @@ def main(
     folder: Path,
     only: Annotated[list[str] | None, typer.Option(help="A model's name. Repeatable.")] = None,
     repeats: Annotated[int, typer.Option(min=1)] = 3,
+    spread: Annotated[
+        float | None, typer.Option(help="Of the controls. Default: each task's sigma0.")
+    ] = None,
 ) -> None:
     everything, collections = [], _collections(folder.expanduser())
     known = [name for files in collections.values() for name in files]
@@ -137,7 +141,7 @@ def main(
                 model = mujoco.MjModel.from_xml_path(str(files[name]))
                 if model.nu:
                     print(f"Measuring {name} ...", file=sys.stderr)
-                    results.append(measure(name, model, repeats))
+                    results.append(measure(name, model, repeats, spread))
         header = ("Model", "Backend", "Contacts", "Error", "simd", "simd32", "Rescored", "Note")
         print_table(f"{title}, on {machine()}", header, [result.row() for result in results])
         if fast := [result.speeds for result in results if result.backend == "simd"]:

@@ -1,5 +1,6 @@
 """A linear policy that trots Menagerie's Go1 at a given speed, and its trial on plain MuJoCo."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +54,8 @@ def main(speed: float = 0.5, seconds: float = 120.0, out: Path = Path("go1_polic
     )
     policy = cbo_plan.find_policy(problem, max_seconds=seconds, progress=True)
     policy.save(out)
-    plants: list[Any] = [cbo_envs.make_problem("go1-trot").task for _ in range(PLANTS)]
-    speeds = [mean_speed(plant.model, policy, seed) for seed, plant in enumerate(plants)]
+    task: Any = cbo_envs.make_task("go1-trot")
+    speeds = [mean_speed(copy.copy(task.model), policy, seed) for seed in range(PLANTS)]
     print(f"Asked for {speed} m/s. Over {SECONDS:g} s on {PLANTS} plants: {np.round(speeds, 2)}")
 
 
