@@ -23,14 +23,15 @@ def run_demo(out: Path) -> None:
     study = load_study("demo")
     with ThreadPoolExecutor(1) as pool:  # the comparison needs no MuJoCo physics, so that compiles meanwhile
         compiling = pool.submit(cbo_sim.precompile, "float32")
-        printing.compare_and_print(study, out)
+        printing.compare_and_print(study, out / "demo-study")
         compiling.result()
     problem = cbo_envs.make_problem(TASK, backend="mujoco")
     walk = _walk(problem, out)
     clip, clip_folder = _track(problem, out)
     templates = jinja2.Environment(loader=jinja2.PackageLoader("cbo_bench.cli", "."), autoescape=True)
+    paths = next((out / "demo-study").glob("figures/*-paths.png")).relative_to(out).as_posix()
     page = templates.get_template("demo.html").render(
-        walk=walk, clip=clip, clip_folder=clip_folder, study=study
+        walk=walk, clip=clip, clip_folder=clip_folder, study=study, paths=paths
     )
     write_atomically(out / "demo.html", page)
     print(f"{walk}\nA clip of {CLIP_SECONDS:g} s: {clip}\nOpen {out / 'demo.html'}")
