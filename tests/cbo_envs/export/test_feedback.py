@@ -13,7 +13,7 @@ import pytest
 import cbo_envs
 import cbo_plan
 
-MANUAL = Path(__file__).parents[3] / "docs" / "feedback.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "export.md"
 # A ball joint and an activation, so that positions, velocities and errors all differ in size.
 ARM = """
 <mujoco>
