@@ -85,7 +85,7 @@ def test_a_clip_that_flies_away_is_lost(walk):
     qpos = walk.qpos[:31].copy()
     qpos[:, 2] += 8 * np.maximum(walk.times[:31] - 0.5, 0)
     verdict = cbo_track.track(dataclasses.replace(walk, qpos=qpos), effort=0.05).verdict
-    assert 0.4 < verdict.lost_at < 0.9  # the search sees the launch coming, and may leave the clip just before
+    assert 0.4 < verdict.lost_at < 0.9  # the search sees the launch coming, and may leave the clip first
     assert not verdict.success
 
 
