@@ -123,7 +123,7 @@ def read_tracked(
     robot = cbo_track.Robot(name, record.get("box") and cbo_track.Box(**record["box"]), visuals=visuals)
     try:
         with open_npz(folder / "trajectory.npz", MAX_BYTES) as file:
-            arrays = {key: file[key][:: robot.hold] for key in ("time", "qpos", "clip_qpos", "cost")}
+            arrays = {key: file[key][:: robot.hold] for key in ("time", "qpos", "clip_qpos")}
     except (ValueError, KeyError) as error:
         raise records.corrupt(folder / "trajectory.npz", error) from None
     if arrays["qpos"].shape[1] != robot.model.nq:

@@ -81,7 +81,7 @@ def timed_backends(task: Task, batch: int | None = None) -> dict[str, float]:
 
 @functools.lru_cache(maxsize=32)
 def _timed_backends(task: Task, revision: int, batch: int | None) -> dict[str, float]:
-    host = next(iter(quick_backends(task, "mujoco")[0]), "mujoco")
+    host = quickest_backend(task, "mujoco")
     for device in ("warp", "mjx"):
         try:
             if device not in task.backends or _refusal(task, device):
@@ -108,6 +108,11 @@ def quick_backends(task: Any, backend: str) -> tuple[list[str], str | None]:
         return ["simd32", "simd"], None
     reason = _against_lanes(task, "simd-converged")
     return ([], reason) if reason else (["simd32-converged", "simd-converged"], None)
+
+
+def quickest_backend(task: Task, backend: str) -> str:
+    """The first of the `quick_backends`, or else `backend`."""
+    return next(iter(quick_backends(task, backend)[0]), backend)
 
 
 def why_not_simd(task: Task) -> str | None:

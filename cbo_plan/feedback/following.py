@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 import cbo_envs
 from cbo_common import checks
-from cbo_envs.backends.selection import quick_backends
+from cbo_envs.backends.selection import quickest_backend
 from cbo_envs.closed_loop.feedback import ON_A_STEP
 from cbo_envs.closed_loop.guided import on_coordinates, on_the_side_of
 from cbo_envs.core.mujoco_fields import APPLIED_FORCES, state_of
@@ -72,7 +72,7 @@ class Follower(Controller):
         interval = tick * max(1, round(INTERVAL / tick))
         self._task = task = staying_task(problem, max(2 * interval, LOOKAHEAD), tick)
         batch = affordable_rollouts(task, interval) / FEEDBACK_OVERHEAD / LEAST_BATCHES
-        backend = next(iter(quick_backends(task, "mujoco")[0]), "mujoco")
+        backend = quickest_backend(task, "mujoco")
         super().__init__(
             cbo_envs.make_problem(task, backend=backend),
             interval,

@@ -23,7 +23,7 @@ import cbo_opt
 from cbo_common import checks
 from cbo_common.progress import Stage, stage
 from cbo_envs import ObservationPolicy, PolicyProblem
-from cbo_envs.backends.selection import quick_backends
+from cbo_envs.backends.selection import quickest_backend
 from cbo_opt.registry import for_a_short_run
 from cbo_plan.policies.by_ppo import HIDDEN, PpoSearch
 from cbo_plan.search.options import prepare_for
@@ -74,7 +74,7 @@ def find_policy(
     budget = DEFAULT_MAX_EVALS if max_seconds is None else math.inf
     if max_evals is not None:
         budget = checks.whole("max_evals", max_evals, minimum=400)
-    backend = search_backend or next(iter(quick_backends(problem.task, problem.backend)[0]), problem.backend)
+    backend = search_backend or quickest_backend(problem.task, problem.backend)
     own, is_network = problem.on_backend(backend), policy == "mlp" or isinstance(policy, tuple | list)
     if optimizer is None:
         optimizer = PPO if is_network and not settings else "cbo-adaptive"

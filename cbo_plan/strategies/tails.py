@@ -17,10 +17,8 @@ from cbo_plan.strategies.window import (
 )
 
 ITERATIONS = 25  # of one run
-LITTLE, PATIENCE = (
-    0.01,
-    2,
-)  # a search that may stop does so when so many runs gain less than this share of the cost
+# A search that may stop does so when so many runs gain less than this share of the cost.
+PATIENCE, LITTLE = 2, 0.01
 
 
 def refine(search: Search, spread: Spread, plans: float, learned: dict[int, Spread] | None = None) -> None:

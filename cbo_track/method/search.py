@@ -10,7 +10,7 @@ import numpy as np
 
 import cbo_envs
 import cbo_plan
-from cbo_envs.backends.selection import quick_backends
+from cbo_envs.backends.selection import quickest_backend
 from cbo_envs.closed_loop.guided import on_the_side_of
 from cbo_envs.closed_loop.reference import open_loop
 from cbo_envs.closed_loop.turns import quaternion_slices
@@ -58,7 +58,7 @@ def search(problem: cbo_envs.Problem, target: Target, rollouts: int, seed: int) 
     x0 = commands[np.minimum(np.arange(task.num_knots) * COMMANDS_A_KNOT, target.commands)]
     x0 = x0.clip(*problem.bounds or (-np.inf, np.inf))
     rollouts *= larger_on(problem.backend)
-    backend = next(iter(quick_backends(task, problem.backend)[0]), problem.backend)  # and no longer step
+    backend = quickest_backend(task, problem.backend)  # and no longer step
     found = cbo_plan.plan(
         problem,
         strategy="window",
