@@ -13,12 +13,14 @@ import mujoco
 import numpy as np
 
 from cbo_sim.kernel import get_kernel, target_for
+from cbo_sim.lanes.records import address
 from cbo_sim.memory.tree import Cell
 from cbo_sim.memory.world import STATE_PARTS
 from cbo_sim.model.allow_list import UnsupportedError
 from cbo_sim.model.readings import Readings, make_readings
 from cbo_sim.model.tables import make_tables
-from cbo_sim.workspace import Parameters, Recording, Workspace, address, parameters_of
+from cbo_sim.recording import Recording
+from cbo_sim.workspace import Parameters, Workspace, parameters_of
 
 # Steps between pauses of the kernel, in which running costs are taken and Ctrl-C is seen. With an odd number, the
 # buffer's rows fall into different sets of the CPU's cache.
@@ -36,7 +38,7 @@ VARIABLE_FIELDS |= {"body_ipos", "body_sameframe", "geom_sameframe", "site_samef
 
 @dataclasses.dataclass(frozen=True)
 class Score:
-    """A function of readings, from fields of shape `(*their shape in MjData, columns)` to `(terms, columns)`.
+    """A function from a `Recording`, with fields of shape `(*their shape in MjData, columns)`, to `(terms, columns)`.
 
     It always gets the same number of columns. Those that are not in use hold anything, and are ignored.
 
@@ -95,9 +97,15 @@ class Engine:
             self._columns[field] = slice(start, start + value.size)
             start += value.size
 
-    def readings(self, wanted: Mapping[str, Any]) -> Readings:
-        """For each field of MjData, a mask of the numbers to compute, or True for all."""
-        return make_readings(self._tables, wanted)
+    def readings(
+        self, wanted: Mapping[str, Any], given: Mapping[str, tuple[int, ...]] | None = None
+    ) -> Readings:
+        """For each field of MjData, a mask of the numbers to compute, or True for all.
+
+        `given` has the shapes of further fields, which a score writes into the recording itself.
+        """
+        readings = make_readings(self._tables, wanted)
+        return dataclasses.replace(readings, shapes={**readings.shapes, **(given or {})})
 
     def variant(self, changes: Mapping[str, Any]) -> Parameters:
         """The model with other values for some of `VARIABLE_FIELDS`, as `rollout` takes it."""
@@ -172,7 +180,7 @@ class Engine:
             sums = self._run(workspace, count, models, running, steps)
             final = np.zeros((0, count))
             if terminal.terms:
-                final = np.array(terminal.function(last.fields), float)[:, :count]
+                final = np.array(terminal.function(last), float)[:, :count]
         return Outcome(self._unpack(ends), statuses.astype(int), sums[:, :count], final)
 
     def _run(
@@ -199,7 +207,7 @@ class Engine:
                 places = (owners, numbers.repeat(lanes)) if running.needs_places else ()
                 # `add.at` adds one step after the other, so no sum depends on where the pauses fell.
                 with np.errstate(invalid="ignore", over="ignore"):
-                    terms = np.asarray(running.function(steps.fields, *places), float)
+                    terms = np.asarray(running.function(steps, *places), float)
                     for total, values in zip(sums, terms, strict=True):
                         np.add.at(total, owners, values[: len(owners)])
             samples_done += filled

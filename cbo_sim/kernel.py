@@ -8,9 +8,10 @@ from cbo_sim.lanes import cache
 from cbo_sim.lanes.loader import Kernel
 from cbo_sim.lanes.target import PRECISIONS, Target, host_target
 
-ENTRY = "cbo_sim.stages.rollout:run"
+ENTRY = "cbo_sim.stages.rollout:run,cbo_sim.stages.formulas:evaluate"
+ROLLOUTS, FORMULAS = range(2)
 
-_kernels: dict[Target, Kernel] = {}
+_kernels: dict[Target, list[Kernel]] = {}
 _locks: dict[tuple[int, str], threading.Lock] = {}  # by process too, since a fork copies locks that are held
 
 
@@ -25,11 +26,12 @@ def target_for(precision: str) -> Target:
     return host_target(precision)
 
 
-def get_kernel(target: Target) -> Kernel:
+def get_kernel(target: Target, entry: int = ROLLOUTS) -> Kernel:
     with _locks.setdefault((os.getpid(), target.precision), threading.Lock()):
         if target not in _kernels:
-            _kernels[target] = Kernel(cache.object_code(ENTRY, target, sources()), target)
-        return _kernels[target]
+            code = cache.object_code(ENTRY, target, sources())
+            _kernels[target] = [Kernel(code, target, one) for one in (ROLLOUTS, FORMULAS)]
+        return _kernels[target][entry]
 
 
 def precompile(precision: str = "float64") -> None:

@@ -7,8 +7,10 @@ import numpy as np
 
 from cbo_sim.engine import Engine
 from cbo_sim.kernel import get_kernel
+from cbo_sim.lanes.records import address
 from cbo_sim.model.readings import Readings
-from cbo_sim.workspace import Parameters, Recording, Workspace, address
+from cbo_sim.recording import Recording
+from cbo_sim.workspace import Parameters, Workspace
 
 
 class Runner:

@@ -2,21 +2,21 @@
 
 import functools
 import itertools
-import math
 
 import mujoco
 import numpy as np
 
 from cbo_sim.lanes import records
+from cbo_sim.lanes.records import address
 from cbo_sim.lanes.target import Target
 from cbo_sim.memory.collision import MAX_POINTS, Point
 from cbo_sim.memory.constraints import Branch, Column, Contacts, SpinContacts, Tile
-from cbo_sim.memory.probes import Probe, Recorder
 from cbo_sim.memory.tree import Cell
 from cbo_sim.memory.world import SCRATCH_SIZE, Job, World
 from cbo_sim.model.c_functions import ray_function
 from cbo_sim.model.readings import Readings
 from cbo_sim.model.tables import RECORDS, Tables
+from cbo_sim.recording import Recording
 
 KEPT_VECTORS = 16  # of models, side by side as the lanes take them
 
@@ -39,28 +39,6 @@ def parameters_of(tables: Tables) -> Parameters:
         for name, field in records.fields(record).items()
         if field.kind == "per_model"
     )
-
-
-def address(array: np.ndarray) -> int:
-    return array.ctypes.data
-
-
-class Recording:
-    """A recorder and its buffer. `fields` are views of that, with a last axis over samples and lanes."""
-
-    def __init__(self, readings: Readings, capacity: int, target: Target) -> None:
-        self.capacity, self.columns = capacity, capacity * target.lanes
-        self._probes = records.instantiate(Probe, readings.probes, target)
-        self.buffer = buffer = records.allocate(target.real, readings.rows * self.columns)
-        self.fields, start = {}, 0
-        for name, shape in readings.shapes.items():
-            size = math.prod(shape) * self.columns
-            self.fields[name] = buffer[start : start + size].reshape(*shape, self.columns)
-            start += size
-        self.recorder = recorder = records.allocate(records.layout(Recorder, target), 1)
-        recorder["probes"], recorder["count"] = address(self._probes), len(self._probes)
-        recorder["needs"], recorder["needs_quats"] = readings.needs, readings.needs_quats
-        recorder["buffer"], recorder["capacity"] = address(buffer), capacity
 
 
 class Workspace:

@@ -53,7 +53,7 @@ class RolloutExtras:
 
     def inputs(self, fields: tuple[str, ...], rollouts: Any, steps: Any) -> dict[str, np.ndarray]:
         """Those of `fields` that come from the extras, for rollouts and steps that broadcast together."""
-        rollouts, steps = np.broadcast_arrays(rollouts, steps)
+        given_steps, (rollouts, steps) = steps, np.broadcast_arrays(rollouts, steps)
         values = {}
         if "control_change" in fields:  # the last state keeps that of the last knot
             knots = np.minimum(steps // self._hold, self._changes.shape[1] - 1)
@@ -61,14 +61,12 @@ class RolloutExtras:
         if "gain_factors" in fields:
             factors = np.atleast_2d(extras.gain_factors(self._task.model, self._starts))
             values["gain_factors"] = factors.take(self._origins[rollouts], axis=0, mode="clip")
-        if "reference" in fields and len(self._starts["time"]) == 1 and steps.size:
-            # All share one reference. Its numbers come first in memory, as the lanes want them.
-            first = steps.min()
-            table = np.moveaxis(self._reference(np.zeros(1, int), np.arange(first, steps.max() + 1)), 0, -1)
-            gathered = np.take(np.ascontiguousarray(table), steps - first, axis=-1)
-            values["reference"] = np.moveaxis(gathered, range(-steps.ndim, 0), range(steps.ndim))
-        elif "reference" in fields:
-            values["reference"] = self._reference(self._origins[rollouts], steps)
+        if "reference" in fields:
+            shared = len(self._starts["time"]) == 1
+            rows = self._reference(
+                np.zeros((), int) if shared else self._origins[rollouts], np.asarray(given_steps)
+            )
+            values["reference"] = np.broadcast_to(rows, steps.shape + self._starts["reference"].shape[2:])
         return values
 
     def _reference(self, origins: np.ndarray, steps: np.ndarray) -> np.ndarray:

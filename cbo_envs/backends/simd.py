@@ -1,4 +1,4 @@
-"""The `simd` and `simd32` backends: `cbo_sim` on all cores, with the costs taken by XLA on what it records.
+"""The `simd` and `simd32` backends: `cbo_sim` on all cores, with the costs taken on what it records.
 
 A rollout that the lanes cannot finish, because it has too many contacts, its solver does not converge or it blows
 up, is made again on C MuJoCo, which has the last word. One that does not converge in float32 first gets float64 lanes.
@@ -12,13 +12,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import cbo_sim
-from cbo_envs.backends.blocks import on_threads, plain_loops
+from cbo_envs.backends.blocks import on_threads
 from cbo_envs.backends.fallback import FallbackSimulator
-from cbo_envs.backends.reads import numbers_read
+from cbo_envs.backends.lane_functions import lane_score
 from cbo_envs.backends.rollout_extras import RolloutExtras, memory_after, starts_of, stop_at_ends
 from cbo_envs.backends.simulator import is_wild, stack, take
 from cbo_envs.core import extras
@@ -27,7 +26,7 @@ from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.models.quick_models import quick_model
-from cbo_envs.support.runtime import num_threads, on_cpu
+from cbo_envs.support.runtime import num_threads
 
 _LATEST_VARIANTS = 1024
 _LEAST_WORK = 8000  # in a span, as vectors × steps × joints: about 2 ms, against 0.2 ms for handing it over
@@ -75,42 +74,27 @@ class SimdSimulator(FallbackSimulator):
     def _score(
         self, terms: Callable[[dict[str, Any]], list[Any]], fields: tuple[str, ...]
     ) -> cbo_sim.Score | None:
-        shapes = {field: self.task.field_shape(field) for field in fields}
-        count = len(
-            jax.eval_shape(terms, {field: np.zeros(shape, np.float32) for field, shape in shapes.items()})
-        )
-        if not count:
-            return None
-        # With the rollouts as the last axis, XLA's loops run over contiguous memory.
-        by_column = jax.vmap(terms, in_axes=-1)
-        compiled = jax.jit(lambda values: jnp.stack(by_column(values)), compiler_options=plain_loops())
-
-        def function(values: dict[str, np.ndarray]) -> np.ndarray:
-            with on_cpu(x64=self._is_double):
-                return np.asarray(compiled(values))
-
-        wanted = {
-            field: mask for field, mask in numbers_read(terms, shapes).items() if field not in extras.INPUTS
-        }
-        return cbo_sim.Score(self.engine.readings(wanted), function, count)
+        score = lane_score(self.engine, terms, {field: self.task.field_shape(field) for field in fields})
+        return score if score.terms else None
 
     def _scores(self, carried: RolloutExtras | None, steps: int) -> dict[str, Any]:
         """The costs for a call of the engine that takes this many steps."""
         task, running, terminal = self.task, self._running, self._terminal
         if carried is None:
             return {"running": running, "terminal": terminal}
-        count = len(carried.end_steps)
+        count, lanes = len(carried.end_steps), self.engine.lanes
 
-        def take_running(values: dict[str, np.ndarray], rollouts: np.ndarray, at: np.ndarray) -> list[Any]:
+        def take_running(values: cbo_sim.Recording, rollouts: np.ndarray, at: np.ndarray) -> list[Any]:
             assert running is not None
             is_used, rollouts = rollouts < count, np.minimum(rollouts, count - 1)
-            found = running.function(_with_inputs(values, carried.inputs(task.running_fields, rollouts, at)))
+            inputs = carried.inputs(task.running_fields, rollouts.reshape(-1, lanes), at[::lanes, None])
+            found = running.function(_with_inputs(values, inputs))
             terms = dict(zip(task.running_names, found[:, : len(at)], strict=True))
             return list(carried.charge_running(terms, rollouts, at, is_used).values())
 
-        def take_terminal(values: dict[str, np.ndarray]) -> list[Any]:
+        def take_terminal(values: cbo_sim.Recording) -> list[Any]:
             assert terminal is not None
-            inputs = carried.inputs(task.terminal_fields, np.arange(count), steps)
+            inputs = carried.inputs(task.terminal_fields, np.arange(count)[None], steps)
             found = terminal.function(_with_inputs(values, inputs))[:, :count]
             return list(carried.charge_terminal(dict(zip(self._terminal_names, found, strict=True))).values())
 
@@ -173,7 +157,8 @@ class SimdSimulator(FallbackSimulator):
         if isinstance(plans, jax.core.Tracer):
             raise TypeError("The simd backends cannot be traced by JAX. Use backend='mjx' inside jit.")
         task, count = self.task, len(plans)
-        starts = stack([_lane_fields(world) for world in worlds])
+        fields = [_lane_fields(world) for world in worlds]
+        starts = stack(fields) if len(worlds) > 1 else None
         variants = [
             self._variants(world["model"], [...])[0] if "model" in world else None for world in worlds
         ]
@@ -190,7 +175,7 @@ class SimdSimulator(FallbackSimulator):
                     task, extra_starts, world, plans[plan, first_knot:]
                 )
                 outcome = self.engine.rollout(
-                    take(starts, world if len(worlds) > 1 else 0),
+                    fields[0] if starts is None else take(starts, world),
                     plans[plan],
                     task.steps_per_knot,
                     weights=weights,
@@ -218,6 +203,8 @@ class SimdSimulator(FallbackSimulator):
         if not self._is_double:  # a cost can overflow in float32 alone
             failed |= ~np.isfinite(costs)
         costs[~np.isfinite(costs) | ~is_sane] = np.inf
+        if not np.count_nonzero(failed):
+            return
         too_stiff = (statuses == cbo_sim.UNCONVERGED) & is_sane & (self.engine.target.precision == "float32")
         if too_stiff.any():
             before = self._in_float64.rescored
@@ -280,7 +267,10 @@ class SimdSimulator(FallbackSimulator):
         return after, terms, diverged
 
     def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
-        outcome = self._step_states(states, controls, 1)
+        is_held = not controls.strides[1]
+        outcome = self._step_states(
+            states, *((controls[:, :1], controls.shape[1]) if is_held else (controls, 1))
+        )
         after, is_sound = outcome.states, outcome.statuses == cbo_sim.SOUND
         if len(rows := np.flatnonzero(~is_sound | _has_applied_force(states, batched=True))):
             self.count_rescored(len(rows))
@@ -302,14 +292,15 @@ class SimdSimulator(FallbackSimulator):
         return terms
 
 
-def _with_inputs(recorded: dict[str, np.ndarray], inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Add values with a row for each column in use to what the engine recorded, in the same layout."""
-    some = next(iter(recorded.values()))
-    values = dict(recorded)
-    for field, rows in inputs.items():
-        values[field] = np.zeros((*rows.shape[1:], some.shape[-1]), some.dtype)
-        values[field][..., : len(rows)] = np.moveaxis(rows, 0, -1)
-    return values
+def _with_inputs(recording: cbo_sim.Recording, inputs: dict[str, np.ndarray]) -> cbo_sim.Recording:
+    """Write values `(samples, lanes, ...)` beside what the engine recorded."""
+    for field, values in inputs.items():
+        columns = recording[field][..., : values.shape[0] * values.shape[1]]
+        # Casting what all lanes share before it is spread takes a fraction of the time.
+        distinct = values[:, :1] if not values.strides[1] else values
+        source = np.moveaxis(distinct, (0, 1), (-2, -1)).astype(columns.dtype, order="C")
+        columns.reshape(*columns.shape[:-1], *values.shape[:2])[...] = source
+    return recording
 
 
 def _lane_fields(state: State) -> State:

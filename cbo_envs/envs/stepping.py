@@ -7,22 +7,20 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import cbo_sim
-from cbo_envs.backends.blocks import on_one_thread, on_threads, pad_rows
+from cbo_envs.backends.blocks import on_threads, pad_rows
 from cbo_envs.backends.disturbed import for_state, sensor_errors
-from cbo_envs.backends.reads import numbers_read
+from cbo_envs.backends.lane_functions import lane_score
 from cbo_envs.backends.selection import BACKENDS, get_simulator
 from cbo_envs.backends.simd import SimdSimulator
 from cbo_envs.backends.simulator import Simulator, take
-from cbo_envs.closed_loop.feedback import displaced
+from cbo_envs.closed_loop.feedback import MOTION_FIELDS, displaced
 from cbo_envs.core import derived_tasks, extras, termination
 from cbo_envs.core.mujoco_fields import APPLIED_FORCES, STEPPED_FIELDS
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.task import TERMINATION, State, Task
-from cbo_envs.support.runtime import on_cpu
 
 MOST_ROWS, MOST_STEPS = 128, 256  # of one runner, and of its knot
 
@@ -105,7 +103,7 @@ class Stepper:
 
 
 class _LaneStepper(Stepper):
-    """One call of the kernel and one of XLA, on memory that stays. What those cannot do is left to `Stepper`."""
+    """On memory that stays. What the lanes cannot do is left to `Stepper`."""
 
     def __init__(self, simulator: SimdSimulator, backend: str, capacity: int) -> None:
         super().__init__(simulator, backend, capacity)
@@ -168,16 +166,17 @@ def _has_model_or_forces(states: State) -> bool:
 
 
 class _LaneBatch:
-    """A runner, and the compiled function of what it records."""
+    """A runner, and the function of what it records."""
 
     def __init__(self, simulator: SimdSimulator, size: int, steps: int) -> None:
         self._task, self._steps, self.lanes = simulator.task, steps, simulator.engine.lanes
-        self._runner = runner = cbo_sim.Runner(simulator.engine, size, steps, _readings(simulator))
+        self._score = _terms_and_observation(simulator)
+        self._runner = runner = cbo_sim.Runner(simulator.engine, size, steps, self._score.readings)
         self._inputs = [(field, values) for field, values in runner.starts.items() if values.size]
         self._outputs = [(field, runner.ends[field]) for field in STEPPED_FIELDS if runner.ends[field].size]
-        # As 32-bit words, which JAX takes as they are, whatever its x64 setting.
-        self._words = runner.recording.buffer.view(np.uint32)
-        self._evaluate = _evaluation(simulator, runner.vectors, steps)
+        rows = np.arange(size)
+        first_columns = rows // self.lanes * (steps + 1) * self.lanes + rows % self.lanes
+        self._columns = first_columns + self.lanes * np.arange(steps + 1)[:, None]  # (steps + 1, rows)
 
     def play(self, states: State, controls: np.ndarray) -> Knot:
         task, runner, count = self._task, self._runner, len(controls)
@@ -185,75 +184,43 @@ class _LaneBatch:
             values[:count] = states[field]
         runner.controls[:count] = controls
         runner.run(count)
-        table, terms = np.array(self._evaluate(self._words), float)[:, :count], len(task.running_names)
+        table = self._score.function(runner.recording).take(self._columns[:, :count], axis=1)
+        terms, seen = table[: len(task.running_names)], table[len(task.running_names) :, -1]
         after = states | {field: values[:count] for field, values in self._outputs}
-        played, ended = table[terms], table[terms] <= self._steps
-        if task.can_end_early and ended.any():
-            after["ended"] = played < self._steps
-            self._rewind(after, np.flatnonzero(after["ended"]), played)
-        elif task.can_end_early:
-            after["ended"] = ended.copy()
-        observations = table[terms + 1 :].T if task.has_own_observation else None
-        return Knot(after, table[:terms], runner.statuses[:count] != cbo_sim.SOUND, ended, observations)
+        ended = np.zeros(count, bool)
+        if task.can_end_early:
+            after["ended"], ends = ended.copy(), terms[task.running_names.index(TERMINATION)]
+            if np.count_nonzero(ends):
+                has_ended = np.logical_or.accumulate(ends > 0)
+                played = np.sum(~has_ended[:-1], axis=0)
+                after["ended"], ended = played < self._steps, has_ended[-1]
+                self._rewind(after, np.flatnonzero(after["ended"]), played)
+                seen = table[len(terms) :, played, np.arange(count)]
+                by_name = dict(zip(task.running_names, terms.astype(float), strict=True))
+                terms = np.array(list(termination.charge_running(task, by_name, has_ended).values()))
+        sums = task.timestep * np.add.reduce(terms[:, :-1], axis=1, dtype=float)
+        observations = seen.T.astype(float) if task.has_own_observation else None
+        return Knot(after, sums, runner.statuses[:count] != cbo_sim.SOUND, ended, observations)
 
     def _rewind(self, states: State, rows: np.ndarray, played: np.ndarray) -> None:
         """Put these rows back to where they ended."""
-        steps = played[rows].astype(int)
-        columns = (rows // self.lanes * (self._steps + 1) + steps) * self.lanes + rows % self.lanes
-        for field in ("qpos", "qvel", "act"):
-            states[field][rows] = self._runner.recording.fields[field][:, columns].T
-        states["time"][rows] -= (self._steps - steps) * self._task.timestep
-
-
-def _outputs(task: Any, fields: dict[str, Any]) -> tuple[list[Any], Any]:
-    """The running terms of one recorded state, and its observation."""
-    view = MujocoState(task.model, fields.__getitem__)
-    terms = task.running_terms(view, fields["ctrl"])
-    observation = task.observe(view) if task.has_own_observation else jnp.zeros(0)
-    return [terms[name] for name in task.running_names], observation
+        for field in MOTION_FIELDS:
+            states[field][rows] = self._runner.recording[field][:, self._columns[played[rows], rows]].T
+        states["time"][rows] -= (self._steps - played[rows]) * self._task.timestep
 
 
 @functools.lru_cache(maxsize=32)
-def _readings(simulator: SimdSimulator) -> Any:
+def _terms_and_observation(simulator: SimdSimulator) -> cbo_sim.Score:
     task = simulator.task
-    shapes = {
-        field: task.field_shape(field) for field in (*task.running_fields, *_observed_fields(task), "ctrl")
-    }
-    wanted: dict[str, Any] = numbers_read(functools.partial(_outputs, task), shapes)
-    return simulator.engine.readings(wanted | dict.fromkeys(("qpos", "qvel", "act"), True))
 
-
-@functools.lru_cache(maxsize=64)
-def _evaluation(simulator: SimdSimulator, vectors: int, steps: int) -> Any:
-    """From a recording to `(numbers, rows)`: the running terms, the steps before any end, and the observation."""
-    task, shapes, lanes = simulator.task, _readings(simulator).shapes, simulator.engine.lanes
-    real, sizes = np.dtype(simulator.engine.target.real), [math.prod(shape) for shape in shapes.values()]
-
-    def of_columns(numbers: jax.Array) -> tuple[list[Any], Any]:
-        parts = zip(shapes.items(), jnp.split(numbers, np.cumsum(sizes)[:-1]), strict=True)
-        fields = {field: part.reshape(*shape, numbers.shape[1]) for (field, shape), part in parts}
-        return jax.vmap(functools.partial(_outputs, task), -1, -1)(fields)
-
-    def evaluate(words: jax.Array) -> jax.Array:
-        numbers = jax.lax.bitcast_convert_type(words.reshape(-1, 2) if real.itemsize == 8 else words, real)
-        by_step = (
-            numbers.reshape(-1, vectors, steps + 1, lanes)
-            .transpose(2, 0, 1, 3)
-            .reshape(steps + 1, -1, vectors * lanes)
+    def outputs(fields: dict[str, Any]) -> list[Any]:
+        view = MujocoState(task.model, fields.__getitem__)
+        terms = task.running_terms(view, fields["ctrl"])
+        return [terms[name] for name in task.running_names] + (
+            [task.observe(view)] if task.has_own_observation else []
         )
-        values = of_columns(by_step.transpose(1, 0, 2).reshape(sum(sizes), -1))[0]
-        terms = {
-            name: value.reshape(steps + 1, -1) for name, value in zip(task.running_names, values, strict=True)
-        }
-        played, last = jnp.full(vectors * lanes, steps + 1), by_step[steps]
-        if task.can_end_early:
-            for step in reversed(range(steps + 1)):
-                ends = terms[TERMINATION][step] > 0
-                played, last = jnp.where(ends, step, played), jnp.where(ends, by_step[step], last)
-            terms = termination.charge_running(task, terms, jnp.arange(steps + 1)[:, None] >= played, jnp)
-        sums = [task.timestep * terms[name][:steps].sum(axis=0) for name in task.running_names]
-        return jnp.vstack([*sums, played.astype(real), of_columns(last)[1]])
 
-    words = np.zeros(sum(sizes) * vectors * (steps + 1) * lanes, real).view(np.uint32)
-    with on_cpu(x64=real.itemsize == 8):
-        return jax.jit(evaluate, compiler_options=on_one_thread()).lower(words).compile()
+    fields = (*task.running_fields, *_observed_fields(task), "ctrl")
+    return lane_score(
+        simulator.engine, outputs, {field: task.field_shape(field) for field in fields}, MOTION_FIELDS
+    )

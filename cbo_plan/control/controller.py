@@ -192,12 +192,10 @@ class Controller:
         noise, score = self._noise, functools.partial(self._costs, problem)
         center, other = self._warm_starts
         run = Corrections(self.optimizer, noise.mixing, center, self._bounds, other - center)
-        batches = []
         for iteration in range(self._iterations):
             batch_started = time.perf_counter()
             run.iterate(score, noise.width(iteration), noise.stretch(iteration))
             run.undo_a_bad_move()
-            batches.append((run.offsets, run.costs))
             now = time.perf_counter()
             if self.deadline is not None and (now - started) + (now - batch_started) > self.deadline:
                 break
@@ -209,7 +207,7 @@ class Controller:
             )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
             return
-        noise.learn(run.evidence(), batches)
+        noise.learn(run.evidence(), run.batches)
         # The centre's last move has not been scored. It is trusted only while the centre beats all samples.
         is_trusted = run.costs[-EXTRA_ROWS:].min() == run.best_cost
         self.plan = run.best

@@ -68,7 +68,7 @@ class Noise:
         return np.vstack([np.ones((self._samples - scouts, nu)), factors])[:, None]
 
     def learn(self, evidence: Evidence, batches: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        """From a step's batches: the `offsets` and `costs` of `Corrections`."""
+        """From the `batches` of a step's `Corrections`."""
         spread, (offsets, costs) = self._spread, batches[0]
         best = int(costs.argmin())
         has_won = best < len(offsets) and costs[best] < costs[-1]

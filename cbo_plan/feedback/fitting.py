@@ -6,6 +6,7 @@ which a derivative at one state does not. At the width `EXACT`, the models are s
 """
 
 import collections
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,7 @@ RIDGE = 0.01
 # Derivatives suit motions that must be followed closely, and end just so.
 EXACT, EXACT_VELOCITY_WEIGHT, EXACT_FINAL_SECONDS = 0.001, 0.1, 10.0
 INTERVALS_AT_ONCE = 400
+DRAWS = 16  # intervals' worth of noise
 
 Controls = Sequence[np.ndarray] | np.ndarray
 
@@ -106,28 +108,43 @@ class ModelFitter:
 
     def fit(self, states: State, controls: Controls, bounds: Any, gains: Any = None) -> LinearModels:
         """From each of `states` to the next, under its `controls` `(steps, nu)`, `bounds` and `gains`."""
-        model, rng, fits = self.model, self._rng, []
+        model, fits = self.model, []
         low, high = (np.broadcast_to(side, (len(controls), model.nu)) for side in bounds)
         if self.is_exact:
             return self._derivatives(states, controls, high)
-        errors = self.width * FIRST_ERROR * rng.normal(size=(self._members, len(self.noise)))
+        size = len(self.noise)
+        errors = np.float32(self.width * FIRST_ERROR) * self._normal()[:, :size]
         for row, planned in enumerate(controls):
             first, end = ({field: states[field][at] for field in MOTION_FIELDS} for at in (row, row + 1))
             seconds = len(planned) * model.opt.timestep
             noise = self.width * self.noise * np.sqrt(seconds / SECONDS)
-            errors = self._pulled_in(errors) + noise * rng.normal(size=errors.shape)
-            changes = self._control_noise * rng.normal(size=(self._members, model.nu))
+            inputs = self._normal() * np.concatenate([noise, self._control_noise], dtype=np.float32)
+            inputs[:, :size] += self._pulled_in(errors)
+            errors, changes = inputs[:, :size], inputs[:, size:]
             if gains is not None:
-                changes -= errors @ gains[row].T
-            applied = (planned + changes[:, None]).clip(low[row], high[row])
+                changes -= errors @ gains[row].T.astype(np.float32)
+            is_held = (planned == planned[0]).all()
+            applied = (planned[: 1 if is_held else None] + changes[:, None]).clip(low[row], high[row])
+            applied = np.broadcast_to(applied, (self._members, *planned.shape))
             reached, is_sound = self._step(displaced(model, first, errors), applied)
-            after = np.zeros_like(errors)
-            after[is_sound] = errors_from(model, end, reached)[is_sound]
-            fits.append(self._regression(np.hstack([errors, changes])[is_sound], after[is_sound], seconds))
-            errors = after
+            errors = errors_from(model, end, reached).astype(np.float32)
+            errors[~is_sound] = 0
+            used = slice(None) if is_sound.all() else is_sound
+            fits.append(self._regression(inputs[used], errors[used], seconds))
         self.rollouts += self._members
         matrices, offsets = map(np.array, zip(*fits, strict=True))
         return LinearModels(matrices[..., : len(self.noise)], matrices[..., len(self.noise) :], offsets)
+
+    @functools.cached_property
+    def _draws(self) -> np.ndarray:
+        return self._rng.standard_normal(
+            DRAWS * self._members * (len(self.noise) + self.model.nu), np.float32
+        )
+
+    def _normal(self) -> np.ndarray:
+        """For each member and unknown. New draws for every interval would take as long as the physics."""
+        count = len(self._draws) // DRAWS
+        return self._draws[self._rng.integers(len(self._draws) - count) :][:count].reshape(self._members, -1)
 
     def _step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
         count, start = len(controls), self._start
@@ -155,7 +172,8 @@ class ModelFitter:
         return LinearModels(matrices[..., :size], matrices[..., size:], offsets)
 
     def _pulled_in(self, errors: np.ndarray) -> np.ndarray:
-        sizes = np.sqrt(errors**2 @ self.on_errors / self.on_errors[: self.model.nv].sum())
+        weights = (self.on_errors / self.on_errors[: self.model.nv].sum()).astype(errors.dtype)
+        sizes = np.sqrt(errors**2 @ weights)
         return errors * np.minimum(1, self.width * LARGEST_ERROR / np.maximum(sizes, 1e-12))[:, None]
 
     def _regression(
@@ -167,8 +185,10 @@ class ModelFitter:
         prior = np.eye(len(units), size) + seconds * np.eye(len(units), size, -nv) * (np.arange(size) < nv)
         if not len(inputs):
             return prior.T, np.zeros(size)
-        centre, unexplained = inputs.mean(axis=0), outputs - inputs @ prior
-        scaled = (inputs - centre) / units
+        mean = np.full(len(inputs), 1 / len(inputs), inputs.dtype)
+        centre, unexplained = mean @ inputs, outputs - inputs[:, :size]
+        unexplained[:, :nv] -= seconds * inputs[:, nv : 2 * nv]
+        scaled = (inputs - centre) / units.astype(inputs.dtype)
         change = np.linalg.solve(scaled.T @ scaled + RIDGE * np.eye(len(units)), scaled.T @ unexplained)
         matrix = prior + change / units[:, None]
-        return matrix.T, outputs.mean(axis=0) - centre @ matrix
+        return matrix.T, mean @ outputs - centre @ matrix

@@ -42,7 +42,8 @@ class Corrections:
 
     Attributes:
         best, best_cost: of all batches.
-        plans, costs: of the last batch. Its samples come first, and `offsets` are their variables less the mean.
+        plans, costs: of the last batch. Its samples come first.
+        batches: for each, its samples' variables less the mean, and all its costs.
     """
 
     def __init__(
@@ -57,8 +58,7 @@ class Corrections:
         self.best = self.center = start
         self.best_cost = math.inf
         self._center_costs: list[float] = []
-        self._prices: list[float] = []
-        self._blames: list[np.ndarray] = []
+        self.batches: list[tuple[np.ndarray, np.ndarray]] = []
 
     def iterate(self, score: Cost, width: np.ndarray, stretch: np.ndarray | None = None) -> None:
         """Score a batch, and move the centre. `stretch` is a factor on each sample's offset."""
@@ -66,8 +66,8 @@ class Corrections:
         asked, mean = optimizer.ask(), optimizer.mean
         if stretch is not None:
             asked = mean + stretch * (asked - mean)
-        self.offsets = asked - mean
-        samples = center + width * (self._mixing @ self.offsets)
+        offsets = asked - mean
+        samples = center + width * (self._mixing @ offsets)
         self.plans = np.concatenate([samples, [center + self._step, center]]).clip(*self._bounds)
         self.costs = costs = score(self.plans)
         if costs.min() < self.best_cost:  # in a tie the centre wins, so that a flat cost moves nothing
@@ -81,8 +81,7 @@ class Corrections:
         self.center = np.clip(center + self._step, *self._bounds)
 
         self._center_costs.append(float(costs[-1]))
-        self._prices.append(float(np.sort(sample_costs)[len(asked) // 2]) - float(costs[-1]))
-        self._blames.append(blame(self.offsets, sample_costs))
+        self.batches.append((offsets, costs))
 
     def undo_a_bad_move(self) -> None:
         """Go on from the best plan if the centre got worse. A run of a few batches has no time to find its way back."""
@@ -90,7 +89,10 @@ class Corrections:
             self.center, self._step = self.best, self.center - self.best
 
     def evidence(self) -> Evidence:
-        iterations = len(self._prices)
-        price = float(np.sort(np.nan_to_num(self._prices, posinf=np.inf))[iterations // 2])
-        blamed = np.mean(self._blames, axis=0) * min(iterations, SHAPE_BATCHES)
+        offsets, costs = map(np.array, zip(*self.batches, strict=True))
+        iterations, samples = offsets.shape[:2]
+        with np.errstate(invalid="ignore"):
+            prices = np.sort(costs[:, :samples])[:, samples // 2] - costs[:, -1]
+        price = float(np.sort(np.nan_to_num(prices, posinf=np.inf))[iterations // 2])
+        blamed = blame(offsets, costs[:, :samples]).mean(axis=0) * min(iterations, SHAPE_BATCHES)
         return Evidence(price, self._center_costs[0] - self.best_cost, blamed)

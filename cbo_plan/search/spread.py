@@ -89,9 +89,13 @@ def mixing(knots: int, interval: float, rows: int = MOST_ROWS) -> np.ndarray:
 
 
 def blame(noise: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """For each actuator, the correlation of its part of the noise `(N, rows, nu)` with the rank of the cost."""
-    energy = (noise**2).sum(axis=1)
-    parts = energy / np.maximum(energy.sum(axis=1, keepdims=True), 1e-300)
-    ranks = np.searchsorted(np.sort(costs), costs)  # equal costs share a rank
-    parts, ranks = parts - parts.mean(axis=0), ranks - ranks.mean()
-    return ranks @ parts / np.maximum(np.linalg.norm(ranks) * np.linalg.norm(parts, axis=0), 1e-9)
+    """`(batches, nu)`: how an actuator's part of the noise `(batches, N, rows, nu)` correlates with the cost's rank."""
+    energy = np.einsum("bnra,bnra->bna", noise, noise)
+    parts = energy / np.maximum(energy.sum(axis=2, keepdims=True), 1e-300)
+    ranks = np.array([np.searchsorted(np.sort(batch), batch) for batch in costs])  # equal costs share a rank
+    parts, ranks = (
+        parts - parts.mean(axis=1, keepdims=True),
+        (ranks - ranks.mean(axis=1, keepdims=True))[..., None],
+    )
+    sizes = np.linalg.norm(ranks, axis=1) * np.linalg.norm(parts, axis=1)
+    return (ranks * parts).sum(axis=1) / np.maximum(sizes, 1e-9)

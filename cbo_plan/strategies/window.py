@@ -17,6 +17,7 @@ import numpy as np
 from cbo_common import checks
 from cbo_envs import Prefix
 from cbo_envs.backends.accelerators import filling_batch
+from cbo_opt.engines.native import one_blas_thread
 from cbo_plan.search.corrections import (
     EXTRA_ROWS,
     LEAST_POPULATION,
@@ -126,8 +127,9 @@ def short_run(
     optimizer = optimizer_of_corrections(options.optimizer, shape, population, iterations, settings)
     run = Corrections(optimizer, mix, plan[knots], [side[knots] for side in search.bounds])
     sigma0 = ramp * spread.shares * search.sigma0[knots]
-    for scale in spread.scales(iterations, iterations * (population - EXTRA_ROWS) / math.prod(shape)):
-        run.iterate(score, scale * sigma0)
+    with one_blas_thread():  # set once, and not again for each batch
+        for scale in spread.scales(iterations, iterations * (population - EXTRA_ROWS) / math.prod(shape)):
+            run.iterate(score, scale * sigma0)
     return run
 
 

@@ -1,11 +1,11 @@
-"""Compiles a kernel to object code: `python -m cbo_sim.lanes.build MODULE:FUNCTION FILE`.
+"""Compiles a kernel to object code: `python -m cbo_sim.lanes.build MODULE:FUNCTION[,...] FILE`.
 
 It runs as a process of its own, because the target is a constant of the stages' code. numba only turns that code
 into LLVM's. LLVM then optimizes it once, as a whole, which is quicker than numba's function by function.
 """
 
 import gc
-import importlib
+import pkgutil
 import sys
 import typing
 from pathlib import Path
@@ -19,19 +19,16 @@ from cbo_sim.lanes.pointers import RecordType
 from cbo_sim.lanes.vector import TARGET
 
 
-def object_code(entry: Any) -> bytes:
-    """`entry` is a stage that takes records, and returns nothing."""
+def _module(entry: Any, symbol: str) -> Any:
+    """`entry` is a stage that takes two records, and returns nothing."""
     hints = typing.get_type_hints(entry.py_func)
     arguments = tuple(RecordType(record) for name, record in hints.items() if name != "return")
     entry.compile(arguments)
     module = binding.parse_assembly(entry.inspect_llvm(arguments))
     entry_name = entry.overloads[arguments].fndesc.mangled_name
-
-    machine = target_machine(TARGET)
-    module.triple, module.data_layout = TARGET.triple, str(machine.target_data)
     for function in module.functions:
         if function.name == entry_name:
-            function.name = ENTRY_SYMBOL
+            function.name = symbol
         elif not function.is_declaration:
             function.linkage = "internal"
             if not any(b"alwaysinline" in attribute for attribute in function.attributes):
@@ -39,7 +36,15 @@ def object_code(entry: Any) -> bytes:
     for variable in module.global_variables:
         if not variable.is_declaration:
             variable.linkage = "internal"
+    return module
 
+
+def object_code(entries: list[Any]) -> bytes:
+    module, *others = (_module(entry, f"{ENTRY_SYMBOL}{index}") for index, entry in enumerate(entries))
+    for other in others:
+        module.link_in(other)
+    machine = target_machine(TARGET)
+    module.triple, module.data_layout = TARGET.triple, str(machine.target_data)
     options = binding.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = binding.create_pass_builder(machine, options)
@@ -57,11 +62,10 @@ def _skip_numbas_machine_code() -> None:
     codegen.JITCodeLibrary.get_pointer_to_function = lambda library, name: library._ensure_finalized() or 1
 
 
-def main(entry: str, file: str) -> None:
+def main(entries: str, file: str) -> None:
     gc.disable()  # this process is short, and nearly all of its objects last
     _skip_numbas_machine_code()
-    module, function = entry.split(":")
-    Path(file).write_bytes(object_code(getattr(importlib.import_module(module), function)))
+    Path(file).write_bytes(object_code([pkgutil.resolve_name(entry) for entry in entries.split(",")]))
 
 
 if __name__ == "__main__":

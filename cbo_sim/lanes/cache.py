@@ -26,7 +26,7 @@ _HASH_BYTES = 32
 
 
 def object_code(entry: str, target: Target, sources: list[Path]) -> bytes:
-    """The code of the stage `entry`, given as `module:function`."""
+    """The code of the stages in `entry`, given as `module:function` with commas between."""
     name = f"{target.precision}-{_key(target, sources)}.bin"
     for folder in _folders():
         if (code := _read(folder / name)) is not None:

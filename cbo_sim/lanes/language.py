@@ -45,6 +45,7 @@ __all__ = [
     "clip",
     "either",
     "export_lane",
+    "floor",
     "flush_denormals",
     "greatest",
     "inline",
@@ -103,6 +104,11 @@ def where(mask: Mask, if_true: Lanes, if_false: Lanes) -> Lanes:
 @traced
 def sqrt(value: Real) -> Real:
     return vector.call("sqrt", value)
+
+
+@traced
+def floor(value: Real) -> Real:
+    return vector.call("floor", value)
 
 
 @traced

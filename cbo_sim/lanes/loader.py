@@ -24,9 +24,9 @@ def target_machine(target: Target) -> Any:
 
 
 class Kernel:
-    """Called with the addresses of its two records."""
+    """One of the entries of some code. It is called with the addresses of its two records."""
 
-    def __init__(self, code: bytes, target: Target) -> None:
+    def __init__(self, code: bytes, target: Target, entry: int = 0) -> None:
         from llvmlite import binding
 
         self.target = target
@@ -36,7 +36,7 @@ class Kernel:
         self._engine.finalize_object()
         # numba's calling convention starts with two pointers: for the result, and for an exception.
         prototype = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)
-        self._function = prototype(self._engine.get_function_address(ENTRY_SYMBOL))
+        self._function = prototype(self._engine.get_function_address(f"{ENTRY_SYMBOL}{entry}"))
         self._unused = ctypes.create_string_buffer(16)
 
     def __call__(self, first: int, second: int) -> None:

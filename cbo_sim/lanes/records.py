@@ -143,6 +143,10 @@ def allocate(dtype: np.dtype, count: int) -> np.ndarray:
     return memory[start : start + size].view(dtype)
 
 
+def address(array: np.ndarray) -> int:
+    return array.ctypes.data
+
+
 def instantiate(record: type, values: np.ndarray, target: Target) -> np.ndarray:
     """Records for the kernel, from those of `blank`."""
     table = allocate(layout(record, target), len(values))

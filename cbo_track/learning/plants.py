@@ -83,7 +83,7 @@ class LanePlants:
         return runner.statuses == cbo_sim.SOUND
 
     def _read_poses(self) -> None:
-        runner, fields = self._runner, self._runner.recording.fields
+        runner, fields = self._runner, self._runner.recording
         last = np.arange(runner.recording.columns).reshape(runner.vectors, -1, runner.lanes)[:, -1].ravel()
         places = np.stack(
             [fields["xpos"][body][:, last].T for body in self._bodies], axis=1, dtype=np.float32
