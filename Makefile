@@ -4,7 +4,7 @@ BIN := .venv/bin
 STUDIES := recipes ablation suite fair paper paper-g1
 STUDY_TARGETS := $(addprefix results-,$(STUDIES))
 
-.PHONY: demo test test-features test-long test-portable test-seeds test-slow test-viewer control feedback robots urdfs lint install constraints
+.PHONY: demo test test-features test-long test-portable test-seeds test-slow test-viewer control feedback robots motrixsim urdfs lint install constraints
 .PHONY: gpu hands unplanned policies ppo retarget track test-lowest test-newest test-walkthrough
 .PHONY: notebooks speed results results-bbob results-robust $(STUDY_TARGETS)
 # The targets time things, or use every core.
@@ -116,6 +116,15 @@ feedback: .venv/all.stamp
 robots: .venv/core.stamp .venv/robots.stamp
 	$(BIN)/python -m benchmarks.robots .venv/robots
 	MENAGERIE_ROOT=.venv/menagerie $(BIN)/python -m benchmarks.contacts .venv/robots
+
+# The same rollouts on MotrixSim, which has an environment of its own.
+motrixsim: .venv/core.stamp .venv/menagerie.stamp .venv/motrixsim.stamp
+	MENAGERIE_ROOT=.venv/menagerie $(BIN)/python -m benchmarks.motrixsim .venv/motrixsim/bin/python
+
+.venv/motrixsim.stamp:
+	$(PYTHON) -m venv .venv/motrixsim
+	.venv/motrixsim/bin/python -m pip install --quiet --no-compile motrixsim==0.10.1
+	@touch $@
 
 # panda-pick and leap-cube, and a planning step of judo beside ours.
 hands: .venv/core.stamp .venv/judo.stamp

@@ -21,6 +21,7 @@ from cbo_bench.speed.rollouts import bare_batch
 from cbo_bench.speed.timing import Work, machine, speedup
 from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.models.menagerie import locate
+from cbo_envs.models.quick_models import Rough
 
 PLANS, BARE_PLANS, SEARCH = 256, 32, 2000
 SEARCHED_TASKS = ("go1-trot", "unitree-g1-walk", "panda-pick", "leap-cube")
@@ -121,12 +122,16 @@ def measure(name: str, problem: cbo_envs.Problem, plans: np.ndarray, repeats: in
         mujoco.mj_step(task.model, data)
         contacts.append(data.ncon)
     problem.cost(plans)
-    rescored, ours = problem.rescored / len(plans), Work(lambda: problem.cost(plans), len(plans))
-    figure = speedup(name, ours, bare_batch(problem, plans[:BARE_PLANS]), repeats)
+    rescored, bare = problem.rescored / len(plans), bare_batch(problem, plans[:BARE_PLANS])
+    figure, with_capsules = (
+        speedup(name, Work(functools.partial(one.cost, plans), len(plans)), bare, repeats)
+        for one in (problem, problem.with_rough_physics(Rough(capsules=True)))
+    )
     return [
         name,
         f"{np.mean(contacts):.0f}",
         f"{np.median(figure.values):.1f}×",
+        f"{np.median(with_capsules.values):.1f}×",
         f"{rescored:.1%}",
         figure.detail,
     ]
@@ -135,7 +140,9 @@ def measure(name: str, problem: cbo_envs.Problem, plans: np.ndarray, repeats: in
 def main(folder: Path, repeats: Annotated[int, typer.Option(min=1)] = 3) -> None:
     rows = [measure(name, *holding(scene(folder.expanduser())), repeats) for name, scene in SCENES.items()]
     rows += [measure(f"Searching {name}", *searching(name), repeats) for name in SEARCHED_TASKS]
-    print_table(f"In contact, on {machine()}", ("Scene", "Contacts", "simd32", "Rescored", ""), rows)
+    print_table(
+        f"In contact, on {machine()}", ("Scene", "Contacts", "simd32", "With capsules", "Rescored", ""), rows
+    )
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def _cost(qpos: Any, qvel: Any, control: Any) -> Any:
     return (qpos**2).sum() + 0.01 * (qvel**2).sum() + 0.01 * (control**2).sum()
 
 
-def _task(model: mujoco.MjModel, name: str, spread: float | None) -> cbo_envs.MujocoTask:
+def half_a_second(model: mujoco.MjModel, name: str, spread: float | None) -> cbo_envs.MujocoTask:
     """Half a second from the first keyframe, with the default plan."""
     hold = max(1, round(0.1 / model.opt.timestep))
     return cbo_envs.MujocoTask(
@@ -95,11 +95,11 @@ def _error(task: cbo_envs.MujocoTask) -> tuple[float, float]:
 
 
 def measure(name: str, model: mujoco.MjModel, repeats: int, spread: float | None = None) -> Result:
-    task = _task(model, name, spread)
+    task = half_a_second(model, name, spread)
     shipped, note = cbo_envs.make_problem(task), ""
     if shipped.backend != "simd":
         reason = (shipped.backend_reason or "").partition("because it has ")[2] or shipped.backend_reason
-        task = _task(converged(model), name, spread)
+        task = half_a_second(converged(model), name, spread)
         if cbo_envs.make_problem(task).backend != "simd":
             return Result(name, shipped.backend, str(reason))
         note = f"Measured with converged settings. It ships with {reason}"

@@ -63,9 +63,9 @@ _REDUCTIONS = {
     "reduce_or": "maximum",
 }
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-# They only move numbers. So many of their first arguments hold those, and the rest are indices.
-_MOVES = {"gather": 1, "dynamic_slice": 1, "rev": 1, "tile": 1, "split": 1, "unstack": 1}
-_MOVES |= {"pad": 2, "scatter": 2, "dynamic_update_slice": 2}
+# They only move numbers. These of their arguments hold those, and the others are indices.
+_MOVES: dict[str, tuple[int, ...]] = {"pad": (0, 1), "dynamic_update_slice": (0, 1), "scatter": (0, 2)}
+_MOVES |= dict.fromkeys(("gather", "dynamic_slice", "rev", "tile", "split", "unstack"), (0,))
 _FOR_FLOATS_ONLY, _FOR_TRUTHS_ONLY = ("div", "pow"), ("and", "or", "not", "reduce_and", "reduce_or")
 
 
@@ -122,9 +122,8 @@ def _rearranged(equation: Any, given: list[np.ndarray]) -> np.ndarray | None:
     match equation.primitive.name:
         case "slice":
             steps = parameters["strides"] or (1,) * len(shape)
-            return given[0][
-                (*map(slice, parameters["start_indices"], parameters["limit_indices"], steps), ...)
-            ]
+            index: Any = (*map(slice, parameters["start_indices"], parameters["limit_indices"], steps), ...)
+            return given[0][index]
         case "squeeze" | "copy" | "stop_gradient":
             return given[0].reshape(shape)
         case "reshape" if parameters["dimensions"] is None:
@@ -190,20 +189,23 @@ def _product(
 
 def _left_to_jax(equation: Any, given: list[np.ndarray]) -> list[np.ndarray]:
     """An operation on constants, or one that moves numbers. JAX then moves their places in a list of them."""
-    primitive, types = equation.primitive, [variable.aval.dtype for variable in equation.invars]
-    moved = _MOVES.get(primitive.name, 0)
-    if not all(map(_is_known, given[moved:])) or any(kind.itemsize < 4 for kind in types[:moved]):
-        raise UnsupportedError([f"the operation {primitive.name}"])
-    numbers: list[Any] = []
-    arguments = []
-    for array, kind in zip(given[:moved], types, strict=False):
-        arguments.append(np.arange(len(numbers), len(numbers) + array.size, dtype=kind).reshape(array.shape))
-        numbers += array.flat
-    arguments += [array.astype(kind) for array, kind in zip(given[moved:], types[moved:], strict=True)]
-    results = primitive.bind(*arguments, **equation.params)
+    primitive, parameters = equation.primitive, dict(equation.params)
+    moved, arguments, numbers = _MOVES.get(primitive.name, ()), [], list[Any]()
+    for index, (array, variable) in enumerate(zip(given, equation.invars, strict=True)):
+        if index in moved and variable.aval.dtype in (np.float32, np.float64, np.int32, np.int64):
+            places = np.arange(len(numbers), len(numbers) + array.size).reshape(array.shape)
+            arguments.append(places.astype(variable.aval.dtype))
+            numbers += array.flat
+        elif index not in moved and _is_known(array):
+            arguments.append(array.astype(variable.aval.dtype))
+        else:
+            raise UnsupportedError([f"the operation {primitive.name}"])
+    if "fill_value" in parameters:
+        parameters["fill_value"] = -1
+    results = primitive.bind(*arguments, **parameters)
     results = results if primitive.multiple_results else [results]
     if not moved:
         return [_as_objects(result) for result in results]
-    if not all(np.all(np.asarray(places) >= 0) for places in results):
+    if any(np.any(np.asarray(places) < 0) for places in results):
         raise UnsupportedError(["an index past an array's end"])
     return [np.array(numbers, object)[np.asarray(places).astype(int), ...] for places in results]

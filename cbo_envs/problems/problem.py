@@ -16,8 +16,10 @@ from cbo_envs.backends.overflow import Overflow
 from cbo_envs.backends.selection import BACKENDS, choose_backend, get_simulator, timed_backends, why_not_simd
 from cbo_envs.backends.simulator import Simulator, stack, take
 from cbo_envs.core import derived_tasks, extras
+from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.core.plan_space import as_batch, as_plan
 from cbo_envs.core.task import TERMINATION, State, Task
+from cbo_envs.models import quick_models
 from cbo_envs.problems import divergence, violations
 from cbo_envs.problems.playback import Playback, Rollout
 from cbo_envs.support import fingerprints
@@ -26,6 +28,18 @@ from cbo_envs.support import fingerprints
 @functools.lru_cache(maxsize=32)
 def _shared_variant(task: Task, revision: int, **options: Any) -> Task:
     return task.replace(**options)
+
+
+@functools.lru_cache(maxsize=32)
+def _rough_variant(task: Any, revision: int, rough: quick_models.Rough) -> Task:
+    variant = task.replace(max_timestep=rough.timestep) if rough.timestep else copy.copy(task)
+    if rough.capsules:
+        quick_models.make_capsules(variant.model, loose_meshes(task))
+    return variant
+
+
+def loose_meshes(task: Any) -> np.ndarray:
+    return quick_models.loose_meshes(task.model, data_at(task.model, task.start(np.random.default_rng(0))))
 
 
 class Problem:
@@ -143,10 +157,10 @@ class Problem:
         problem._set_task(_shared_variant(self.task, self.task.refresh(), **grid))
         return problem._from(self.start)
 
-    def with_timestep(self, max_timestep: float) -> Self:
-        """The same problem with another physics step. Its costs are compiled again."""
+    def with_rough_physics(self, rough: quick_models.Rough) -> Self:
+        """The same problem as a search may score it."""
         problem = copy.copy(self)
-        problem.task = _shared_variant(self.task, self.task.refresh(), max_timestep=max_timestep)
+        problem.task = _rough_variant(self.task, self.task.refresh(), rough)
         return problem._from(self.start)
 
     def after_holding(self, control: ArrayLike, seconds: float) -> Self:

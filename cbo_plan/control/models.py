@@ -8,7 +8,8 @@ import numpy as np
 from cbo_common import checks
 from cbo_envs import MujocoTask, Problem
 from cbo_envs.backends.accelerators import filling_batch
-from cbo_plan.search.physics import TRIAL_PLANS, TRIAL_SPREAD, longer_steps, quickest_near
+from cbo_envs.models.quick_models import Rough
+from cbo_plan.search.physics import TRIAL_PLANS, TRIAL_SPREAD, quickest_near, rough_physics
 
 LOOKAHEAD = 0.6  # seconds, where the problem's horizon is too long
 LONGEST_HORIZON = 1.5  # that is planned over whole
@@ -62,7 +63,13 @@ def on_quick_physics(model: Problem, search_backend: str | None) -> Problem:
     noise = np.random.default_rng(0).normal(size=(TRIAL_PLANS, *model.shape))
     noise = (noise + noise[:, :1]) / np.sqrt(2)  # half of it lasts
     plans = np.clip(model.x0 + TRIAL_SPREAD * model.sigma0 * noise, *(model.bounds or (-np.inf, np.inf)))
-    return quickest_near(model, lambda variant: np.asarray(variant.cost(plans), float), longer_steps(model))
+
+    def variant(backend: str, rough: Rough | None) -> Problem:
+        return model.on_backend(backend).with_rough_physics(rough) if rough else model.on_backend(backend)
+
+    # No later check would notice a capsule that meets an object otherwise than its mesh.
+    options = rough_physics(model, capsules=False)
+    return variant(*quickest_near(model, lambda *one: np.asarray(variant(*one).cost(plans), float), options))
 
 
 def affordable_rollouts(task: MujocoTask, seconds: float) -> float:

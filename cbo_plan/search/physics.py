@@ -1,5 +1,6 @@
-"""The trial that chooses quicker physics for a search: another backend, and a longer step."""
+"""The trial that chooses quicker physics for a search: another backend, a longer step and simpler shapes."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -8,6 +9,8 @@ import numpy as np
 
 from cbo_envs import MujocoTask, Prefix, Problem
 from cbo_envs.backends.selection import quick_backends
+from cbo_envs.models.quick_models import Rough
+from cbo_envs.problems.problem import loose_meshes
 from cbo_plan.search.state import Search
 
 TRIAL_PLANS, TRIAL_SECONDS, TRIAL_SPREAD = 16, 0.3, 0.1
@@ -16,33 +19,38 @@ LONG_STEPS = (0.0105, 0.00525)  # seconds, with a margin for intervals that they
 LEAST_SAVING = 1.4  # the factor by which a longer step must cut the steps, to be worth its error
 
 
-def longer_steps(problem: Problem) -> list[float]:
-    """None where constraints must hold at every step, or a history of controls or sensors has a row for each."""
+def rough_physics(problem: Problem, *, capsules: bool) -> list[Rough]:
+    """Quickest first. None where constraints must hold at every step, or a history has a row for each."""
     task = problem.task
     if not isinstance(task, MujocoTask) or task.constraint_names or task.model.nhistory:
         return []
     counts = sorted({math.ceil(task.knot_interval / step) for step in LONG_STEPS})
-    return [task.knot_interval / count for count in counts if LEAST_SAVING * count <= task.steps_per_knot]
+    steps = [task.knot_interval / count for count in counts if LEAST_SAVING * count <= task.steps_per_knot]
+    with_capsules = [*steps, None] if capsules and len(loose_meshes(task)) else []
+    return [Rough(step, True) for step in with_capsules] + [Rough(step) for step in steps]
 
 
 def quickest_near(
-    problem: Problem, trial_costs: Callable[[Problem], np.ndarray], timesteps: Sequence[float] = ()
-) -> Problem:
-    """`problem` with the first of `timesteps`, and on the quickest backend, whose trial costs are near its own."""
+    problem: Problem, trial_costs: Callable[[str, Rough | None], np.ndarray], options: Sequence[Rough]
+) -> tuple[str, Rough | None]:
+    """The quickest backend and the first of the `options` whose trial costs are near the problem's own."""
     backends, reason = quick_backends(problem.task, problem.backend)
-    quick = problem
-    if backends or timesteps:
-        own = trial_costs(problem)
-        variants = _variants(problem, timesteps, backends or [problem.backend])
-        quick = next((one for one in variants if one is problem or _are_near(trial_costs(one), own)), problem)
-    if backends and quick.backend not in backends:
+    as_given = problem.backend, None
+    quick: tuple[str, Rough | None] = as_given
+    if backends or options:
+        own = trial_costs(*as_given)
+        variants = _variants(problem, options, backends or [problem.backend])
+        quick = next(
+            (one for one in variants if one == as_given or _are_near(trial_costs(*one), own)), as_given
+        )
+    if backends and quick[0] not in backends:
         reason = f"They rank its plans differently. Pass search_backend={backends[0]!r} to use one anyway."
     warn_if_slow(reason)
     return quick
 
 
 def choose_physics(search: Search) -> None:
-    """Set the search's `backend` and `window_timestep`. The most precise quick backend becomes its `fine_backend`."""
+    """Set the search's `backend` and `rough` physics. The most precise quick backend becomes its `fine_backend`."""
     problem = search.problem
     backends, reason = quick_backends(problem.task, problem.backend)
     knots = min(search.num_knots, max(2, math.ceil(TRIAL_SECONDS / problem.task.knot_interval)))
@@ -52,16 +60,13 @@ def choose_physics(search: Search) -> None:
     windows = search.random_plans(TRIAL_PLANS, TRIAL_SPREAD)[:, :knots]
     start = Prefix.empty(problem)
 
-    def take(variant: Problem) -> None:
-        search.backend = variant.backend
-        search.window_timestep = None if variant.task is problem.task else variant.task.timestep
-
-    def trial_costs(variant: Problem) -> np.ndarray:
-        take(variant)
-        return search.score_windows(start, search.x0, windows, 1.0, search.window_timestep)
+    def trial_costs(backend: str, rough: Rough | None) -> np.ndarray:
+        search.backend = backend
+        return search.score_windows(start, search.x0, windows, 1.0, rough)
 
     counts_steps = "disturbances" in start.worlds[0]  # a world's delay and pushes are counted in them
-    take(quickest_near(problem, trial_costs, [] if counts_steps else longer_steps(problem)))
+    options = [] if counts_steps else rough_physics(problem, capsules=True)
+    search.backend, search.rough = quickest_near(problem, trial_costs, options)
     if search.backend in backends:
         search.fine_backend = backends[-1]
 
@@ -71,14 +76,16 @@ def warn_if_slow(reason: str | None) -> None:
         warnings.warn(f"This search cannot use the quick SIMD backends. {reason}", stacklevel=4)
 
 
-def _variants(problem: Problem, timesteps: Sequence[float], backends: list[str]) -> Iterable[Problem]:
-    for timestep in timesteps:
-        for backend in backends:
-            try:
-                yield problem.on_backend(backend).with_timestep(timestep)
-            except (TypeError, ValueError):  # the task or the backend refuses that step
-                continue
-    yield from map(problem.on_backend, backends)
+def _variants(
+    problem: Problem, options: Sequence[Rough], backends: list[str]
+) -> Iterable[tuple[str, Rough | None]]:
+    for rough, backend in itertools.product(options, backends):
+        try:
+            problem.on_backend(backend).with_rough_physics(rough)
+        except (TypeError, ValueError):  # the task or the backend refuses it
+            continue
+        yield backend, rough
+    yield from ((backend, None) for backend in backends)
 
 
 def _are_near(costs: np.ndarray, own: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from cbo_envs import Prefix, Problem
+from cbo_envs.models.quick_models import Rough
 
 KEPT_PROBLEMS = 8
 _on_this_worker: dict[str, Problem] = {}
@@ -23,12 +24,12 @@ class Job:
     plan: Any = None
     terminal_weight: float = 1.0
     weights: dict[str, float] | None = None  # on the terms of `Problem.with_penalties`
-    timestep: float | None = None  # in place of the problem's own
+    rough: Rough | None = None
 
     def __call__(self, problem: Problem, batch: np.ndarray) -> np.ndarray:
         there = problem if problem.backend == self.backend else problem.on_backend(self.backend)
-        if self.timestep is not None:
-            there = there.with_timestep(self.timestep)
+        if self.rough is not None:
+            there = there.with_rough_physics(self.rough)
         if self.weights is not None:
             there = there.with_penalties({}).with_weights(self.weights)
         if self.prefix is None:

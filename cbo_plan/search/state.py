@@ -9,6 +9,7 @@ import numpy as np
 import cbo_opt
 from cbo_envs import Prefix, Problem
 from cbo_envs.core import derived_tasks
+from cbo_envs.models.quick_models import Rough
 from cbo_opt.support.runs import StopRules, mean_cost_and_spread
 from cbo_plan.search.compiling import compiling_seconds
 from cbo_plan.search.journal import Journal, Past
@@ -50,7 +51,7 @@ class Search:
     ) -> None:
         self.problem, self.options, self.max_evals = problem, options, options.max_evals
         self.backend = self.fine_backend = backend  # that score batches: now, and where precision counts
-        self.window_timestep: float | None = None  # a longer physics step for moving windows
+        self.rough: Rough | None = None  # the physics of moving windows
         self.x0, self.sigma0, self.bounds = options.x0, options.sigma0, (options.low, options.high)
         self.num_knots = problem.shape[0]
         self.best_x, self.best_cost = np.array(options.x0), math.inf
@@ -123,12 +124,10 @@ class Search:
         plan: np.ndarray,
         windows: np.ndarray,
         terminal_weight: float,
-        timestep: float | None = None,
+        rough: Rough | None = None,
     ) -> np.ndarray:
-        """As `Prefix.window_costs`, with any other physics step."""
-        costs = self._costs(
-            Job(self.backend, prefix, plan, terminal_weight, self._weights, timestep), windows
-        )
+        """As `Prefix.window_costs`, on any rough physics."""
+        costs = self._costs(Job(self.backend, prefix, plan, terminal_weight, self._weights, rough), windows)
         self.iterations += 1
         self._add_row(windows, costs)
         self.report()

@@ -26,7 +26,7 @@ def auto(search: Search) -> None:
     search.stage = "probing"
     if _has_only_a_terminal_cost(search):
         search.backend, plans = search.fine_backend, SEARCH_SHARE * search.plans_left
-        search.window_timestep = None  # no later window could make up for its error
+        search.rough = None  # no later window could make up for its error
         if not _run_long(search, search.sigma0, plans):
             window.Pass(search, search.num_knots, plans).run()
         tails.refine(search, window.first_spread(search), search.plans_left)

@@ -1,7 +1,7 @@
 """A window that moves through time. The knots behind it are frozen, and never simulated again.
 
-It may search on a longer physics step. Knots are frozen on the problem's own, so the next window makes up for the
-error. Once that error is large beside what a window gains, the search goes back to the problem's own step.
+It may search on rough physics. Knots are frozen on the problem's own, so the next window makes up for the error.
+Once that error is large beside what a window gains, the search goes back to the problem's own step, and then shapes.
 
 Where a window costs far more than those before it, the trouble began in knots that are already frozen. So the
 window goes back, and comes that way again with more effort. If that does not help, a short one becomes long.
@@ -17,6 +17,7 @@ import numpy as np
 from cbo_common import checks
 from cbo_envs import Prefix
 from cbo_envs.backends.accelerators import filling_batch
+from cbo_envs.models.quick_models import Rough
 from cbo_opt.engines.native import one_blas_thread
 from cbo_plan.search.corrections import (
     EXTRA_ROWS,
@@ -43,7 +44,7 @@ FAILURE = 1.5  # a window fails if it costs this many times more than the usual 
 WAYS_BACK = (2, 4)  # in positions
 OVERDRAFT = 0.4  # the share of a pass's plans that going back may add
 STARVED = 0.08  # below this ratio of price to gain, the noise was too narrow, and the window is searched on
-LONG_STEP_ERROR = 0.5  # of a window's cost, over its gain or the price of its noise
+ROUGH_ERROR = 0.5  # of a window's cost, over its gain or the price of its noise
 RACE_FROM, LEAD = 0.25, 0.05  # shares of the way, and of a rival's cost
 # How many knots after a frozen stretch must stay as well, because its spline depends on them. A cubic one depends
 # on all, but by 7% or less beyond these. Holding more leaves the window too little say over a robot that falls.
@@ -94,7 +95,7 @@ def population_for(search: Search, samples: float, *, warn: bool = True) -> int:
 
 
 def window_cost(
-    search: Search, prefix: Prefix, plan: np.ndarray, end: int, timestep: float | None = None
+    search: Search, prefix: Prefix, plan: np.ndarray, end: int, rough: Rough | None = None
 ) -> Cost:
     """The cost of going on from `prefix` with other knots than the plan's, and stopping at knot `end`.
 
@@ -106,7 +107,7 @@ def window_cost(
 
     def score(knots: np.ndarray) -> np.ndarray:
         played = [np.broadcast_to(fixed, (len(knots), *fixed.shape)), knots[:, : end - first]]
-        return search.score_windows(prefix, plan, np.hstack(played), (end / search.num_knots) ** 2, timestep)
+        return search.score_windows(prefix, plan, np.hstack(played), (end / search.num_knots) ** 2, rough)
 
     return score
 
@@ -244,7 +245,7 @@ class Pass:
         prefix = search.extend(prefix, plan, self._positions[len(windows)])
         first = first_free_knot(search, prefix)
         end = min(first + self._knots, len(plan))
-        score = window_cost(search, prefix, plan, end, search.window_timestep)
+        score = window_cost(search, prefix, plan, end, search.rough)
         if windows and first < windows[-1].end < end:
             plan[first:end] = _best_continuation(search, plan, first, windows[-1].end, end, score)
         samples = (search.plans_left - 2) / sum(self._prices[len(windows) :]) - CONTINUATIONS - 2
@@ -267,10 +268,10 @@ class Pass:
                 )
                 plan[first:end] = run.best
         evidence, running_cost = run.evidence(), run.best_cost - prefix.cost(search.problem)
-        if search.window_timestep is not None:
+        if (rough := search.rough) is not None:
             (own_cost,) = window_cost(search, prefix, plan, end)(plan[None, first:end])
-            if not own_cost - run.best_cost <= LONG_STEP_ERROR * max(evidence.gain, evidence.price):
-                search.window_timestep = None
+            if not own_cost - run.best_cost <= ROUGH_ERROR * max(evidence.gain, evidence.price):
+                search.rough = Rough(capsules=True) if rough.timestep and rough.capsules else None
                 return self._search_window(windows, given, effort)
         return Window(
             prefix,

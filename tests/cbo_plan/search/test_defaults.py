@@ -82,7 +82,7 @@ def timesteps_of_the_windows(running_cost):
 
     def scorer(job, batch):
         if job.prefix is not None and len(batch) > 16:
-            timesteps.append((job.prefix.knots, job.timestep))
+            timesteps.append((job.prefix.knots, job.rough and job.rough.timestep))
         return job(problem, batch)
 
     result = cbo_plan.plan(problem, strategy="window", window=0.5, max_evals=3000, scorer=scorer)
@@ -106,6 +106,28 @@ def test_a_longer_step_is_given_up_where_it_misleads():
     timesteps = timesteps_of_the_windows(cost)
     assert timesteps[0][1] == pytest.approx(0.01)
     assert {timestep for knots, timestep in timesteps if knots >= 10} == {None}
+
+
+@pytest.mark.parametrize(("wall", "kept"), [(5.0, True), (0.6, False)])
+def test_windows_take_capsules_for_meshes_until_a_contact_shows_the_difference(wall, kept):
+    """A flat, wide mesh slides along x. Its capsule is far thinner, and so would pass into the wall."""
+    corners = " ".join(f"{x} {y} {z}" for x in (-0.2, 0.2) for y in (-0.4, 0.4) for z in (-0.02, 0.02))
+    model = mujoco.MjSpec.from_string(f"""<mujoco><option timestep="0.01" gravity="0 0 0"/>
+        <asset><mesh name="plate" vertex="{corners}"/></asset>
+        <worldbody><geom type="box" size="0.1 1 1" pos="{wall + 0.1} 0 0"/>
+        <body><joint name="x" type="slide" axis="1 0 0" damping="5"/><geom type="mesh" mesh="plate" mass="1"/></body>
+        </worldbody><actuator><motor joint="x" gear="10" ctrlrange="-1 1"/></actuator></mujoco>""")
+    task = cbo_envs.MujocoTask(
+        model, horizon=3, num_knots=30, running_cost=lambda state, _: (state.qpos[0] - state.time / 3) ** 2
+    )
+    problem, used = cbo_envs.make_problem(task), []
+    result = cbo_plan.plan(
+        problem, strategy="window", max_evals=2000, callback=lambda now: used.append(now.rough)
+    )
+    assert used[10].capsules
+    assert (used[-1] is not None) == kept
+    assert result.cost == pytest.approx(problem.on_backend("mujoco").cost(result.x[None])[0], rel=1e-4)
+    assert task.model.geom_type[1] == mujoco.mjtGeom.mjGEOM_MESH
 
 
 def test_a_history_leaves_out_the_time_in_which_jax_compiles():
