@@ -2,6 +2,7 @@
 
 from cbo_envs import costs, splines
 from cbo_envs.core.jax_task import JaxTask
+from cbo_envs.core.limits import Limits
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import Task
@@ -23,6 +24,7 @@ from cbo_envs.support import migrations as _migrations
 __all__ = [
     "FunctionalEnv",
     "JaxTask",
+    "Limits",
     "MujocoState",
     "MujocoTask",
     "ObservationPolicy",

@@ -30,6 +30,7 @@ from cbo_plan.strategies.whole import whole
 from cbo_plan.strategies.window import larger_on, one_pass
 
 DEFAULT_MAX_EVALS = 20_000
+CONSTRAINED_FACTOR = 4
 UNLIMITED = 10**15
 
 _STRATEGIES: dict[str, Callable[..., None]] = {
@@ -77,6 +78,7 @@ def plan(
     scorer: Any = None,
     search_backend: str | None = None,
     window: float | None = None,
+    ilqr: bool = True,
     **settings: Any,
 ) -> Result:
     """Find a plan for a problem. Ctrl-C returns the best so far.
@@ -88,8 +90,8 @@ def plan(
         strategy: "auto", "whole", "window", "coarse-to-fine", or your own function of a `Search`.
         x0: a plan to start from, in place of the problem's. The result is never worse.
         max_evals: the budget in whole rollouts, never exceeded. Every physics step counts, in every world of a
-            robust problem. By default what fits into `max_seconds`, or else 20,000, and more on an accelerator.
-            With neither, no target and no constraints, "auto" stops as "converged" once more would gain little.
+            robust problem. By default what fits into `max_seconds`, or else 20,000, four times that with
+            constraints, and more on an accelerator. With neither and no target, "auto" stops as "converged" once more would gain little.
         max_seconds: for this call, checked between batches.
         target_cost: stop at a whole plan that costs this little.
         callback: one function or several, called with the `Search` after each batch. True stops it.
@@ -102,12 +104,15 @@ def plan(
         search_backend: score batches on this backend. By default the quickest that is near enough, but for "whole"
             and your own strategy the problem's own. Frozen knots and results are always played on the problem's own.
         window: for the strategy "window", its length in seconds.
+        ilqr: let "auto", and any search with constraints, end with iterative LQR. The optimizer has no part in that.
         **settings: the optimizer's own, `population`, `bounds`, and a `sigma0`, which fixes the spread.
     """
     prepare_for("plan", problem)
     run = _strategy(strategy, window, resume, settings)
     rules = StopRules(max_seconds, target_cost, callback)
-    usual = DEFAULT_MAX_EVALS * larger_on(search_backend or problem.backend)
+    usual = default_budget(problem) * larger_on(search_backend or problem.backend)
+    if isinstance(resume, Mapping) and int(resume.get("max_evals", 0)) == DEFAULT_MAX_EVALS:
+        usual = DEFAULT_MAX_EVALS  # constraints did not always get more
     budget = usual if max_seconds is None else UNLIMITED
     if max_evals is not None:
         least = 2 + 2 * PLANS_FOR_A_CHECK if problem.has_open_constraints else 1
@@ -127,7 +132,8 @@ def plan(
     backend = problem.on_backend(search_backend or problem.backend).backend
     search = Search(problem, backend, options, rules, journal, as_scorer(scorer, problem))
     has_no_budget = max_evals is None and max_seconds is None
-    search.may_stop = has_no_budget and target_cost is None and not problem.has_open_constraints
+    search.may_stop = has_no_budget and target_cost is None
+    search.may_clean = checks.flag("ilqr", ilqr)
     if isinstance(resume, cbo_opt.Optimizer):
         search.sole_optimizer, history = resume, resume.history
         history["evaluations"] *= problem.rollouts_per_plan
@@ -163,8 +169,10 @@ def plan(
         violations = constrained.conclude().violations if constrained else problem.violations(search.best_x)
         if reason == "max_evals":  # what is left would not pay for a batch
             shown.count_rollouts(search.max_evals, search.best_cost)
-    if missed := ", ".join(f"{name} by {value:.3g}" for name, value in violations.items() if value > 0):
-        warnings.warn(f"No feasible plan was found. The nearest misses {missed}.", stacklevel=2)
+    if any(value > 0 for value in violations.values()):
+        warnings.warn(f"No feasible plan was found. {problem.why_infeasible(search.best_x)}", stacklevel=2)
+    elif constrained and (conflict := constrained.conflict()):
+        warnings.warn(conflict, stacklevel=2)
     return Result(
         x=search.best_x,
         cost=search.best_cost,
@@ -178,6 +186,10 @@ def plan(
         search_backend=search.backend,
         violations=violations,
     )
+
+
+def default_budget(problem: cbo_envs.Problem) -> int:
+    return DEFAULT_MAX_EVALS * (CONSTRAINED_FACTOR if problem.has_open_constraints else 1)
 
 
 def _strategy(

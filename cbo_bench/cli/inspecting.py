@@ -80,7 +80,7 @@ def _print_options(name: str) -> None:
         ]
     print_table(f"Options of {names.task_label(name)}, for --set KEY=VALUE", ("Key", "Default"), rows)
     if not recipes.has_recipe(name):
-        print(f"It has no recipe: cbo solve spends {recipes.PLAN_EVALS:,} rollouts under the strategy auto.")
+        print("It has no recipe: cbo solve takes the strategy auto, and stops once more would gain little.")
         return
     recipe = recipes.for_task(name)
     settings = ", ".join(

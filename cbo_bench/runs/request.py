@@ -37,6 +37,7 @@ class Request:
     warm_start: list[list[float]] | None = None
     strategy: str = "whole"  # of `cbo_plan.plan`
     may_stop: bool = False  # whether `max_evals` is only `plan`'s default, which it need not spend
+    ilqr: bool = False  # as for `plan`, unless the settings say otherwise
 
     @property
     def asks_for_success(self) -> bool:
@@ -84,15 +85,19 @@ class Request:
     def plan_arguments(self) -> dict[str, Any]:
         """Those of `cbo_plan.plan`."""
         is_chosen = self.backend != "auto" or self.strategy == "whole"
-        return self._search_settings() | {
-            "problem": self.judged_problem(),
-            "optimizer": self.optimizer,
-            "strategy": self.strategy,
-            "x0": self.warm_start,
-            "max_evals": None if self.may_stop else self.max_evals,
-            "seed": self.seed,
-            "search_backend": self.problem().backend if is_chosen else None,
-        }
+        return (
+            {"ilqr": self.ilqr}
+            | self._search_settings()
+            | {
+                "problem": self.judged_problem(),
+                "optimizer": self.optimizer,
+                "strategy": self.strategy,
+                "x0": self.warm_start,
+                "max_evals": None if self.may_stop else self.max_evals,
+                "seed": self.seed,
+                "search_backend": self.problem().backend if is_chosen else None,
+            }
+        )
 
     def all_settings(self) -> dict[str, Any]:
         """Under "whole", the optimizer's defaults too. Other strategies change them as they go."""
@@ -117,6 +122,7 @@ class Request:
         settings = {"sigma0": problem.sigma0, "bounds": problem.bounds} | self._search_settings()
         if self.strategy != "whole":
             settings.pop("window", None)
+        settings.pop("ilqr", None)
         plans = (
             checks.whole("max_evals", self.max_evals, problem.rollouts_per_plan) // problem.rollouts_per_plan
         )

@@ -28,7 +28,9 @@ def motion_folders(folder: Path) -> list[Path]:
 def solve_several(request: Request, count: int, out: Path | None) -> tuple[list[Run], Path]:
     """The runs, and their folder. A search that was interrupted begins again."""
     asked = dataclasses.asdict(request) | {"count": count}
-    job = folders.Job(folders.MOTIONS, asked, request.fingerprint(), assumed={"may_stop": False})
+    job = folders.Job(
+        folders.MOTIONS, asked, request.fingerprint(), assumed={"may_stop": False, "ilqr": request.ilqr}
+    )
     folder = out or job.default_folder(f"{request.optimizer}-{count}-motions", request.seed)
     with job.hold(folder):
         if not motion_folders(folder):

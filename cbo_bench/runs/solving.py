@@ -18,6 +18,7 @@ from cbo_bench.runs.request import Request, for_task, storable
 from cbo_bench.runs.run import Run
 from cbo_common.checks import finite_array
 from cbo_common.progress import stage
+from cbo_plan.planning import default_budget
 
 _LOG = logging.getLogger(__name__)
 _SETTINGS_OF_WHOLE = {"restarts", "stages", "rescore", "sigma0_scale"}
@@ -26,7 +27,7 @@ _SETTINGS_OF_WHOLE = {"restarts", "stages", "rescore", "sigma0_scale"}
 class _RunJob(folders.Job):
     def __init__(self, request: Request) -> None:
         asked = dataclasses.asdict(request)
-        assumed = migrations.RUN_WITHOUT_STRATEGY | {"may_stop": request.may_stop}
+        assumed = migrations.RUN_WITHOUT_STRATEGY | {"may_stop": request.may_stop, "ilqr": request.ilqr}
         super().__init__(folders.RUN, asked, request.fingerprint(), assumed)
 
     def task_change(self, folder: Path, stored: dict[str, Any]) -> str | None:
@@ -56,6 +57,9 @@ def make_request(
     fields["may_stop"] = (
         max_evals is None and fields["strategy"] == "auto" and not recipes.has_recipe(task.task)
     )
+    fields["ilqr"] = True
+    if fields["may_stop"]:
+        fields["max_evals"] = default_budget(task.problem())
     if isinstance(warm_start, str | os.PathLike):
         fields["warm_start"] = read_plan(warm_start, task.problem().shape)
     elif warm_start is not None:
@@ -153,7 +157,7 @@ def solve(
         task: a built-in name, `module:name` or `file.py:name`.
         optimizer: by default the best recipe for the task, whose budget is also the default of `max_evals`.
         strategy: one of `cbo_plan.plan`'s, in place of a recipe's settings. A task with no recipe gets "auto"
-            and 20,000 rollouts, unless a setting needs "whole".
+            and `plan`'s own budget, unless a setting needs "whole".
         options, settings: the task's and the optimizer's.
         warm_start: a plan or the path of its CSV, to start from.
         scheduler: a Dask address or `distributed.Client`, whose workers share each population.

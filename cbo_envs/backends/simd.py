@@ -214,11 +214,11 @@ class SimdSimulator(FallbackSimulator):
             costs[again] = self._cost_on_c(world, plans[again], *stretch)
 
     def _step_states(
-        self, states: State, controls: np.ndarray, hold: int, score: str | None = None
+        self, states: State, controls: np.ndarray, hold: int, score: str | None = None, trace: Any = None
     ) -> cbo_sim.Outcome:
         """Play `controls` `(batch, n, nu)` for `hold` steps each, and take the "running" or "terminal" score.
 
-        Where a task can end early, the outcome's states have the `end_steps`.
+        Where a task can end early, the outcome's states have the `end_steps`. A `trace` gets each step's terms.
         """
         task, count, starts, outcomes = self.task, len(controls), _lane_fields(states), {}
         models = self._variants(states["model"], range(count)) if "model" in states else None
@@ -229,12 +229,15 @@ class SimdSimulator(FallbackSimulator):
                 carried = None
                 if self._needs_extras and score:
                     carried = RolloutExtras.of_states(task, take(states, span), controls[span])
+                scores = {score: self._scores(carried, 0)[score]} if score else {}
+                if trace is not None:
+                    scores = {"running": _traced(scores["running"], trace[:, span])}
                 outcomes[span.start] = self.engine.rollout(
                     {field: values[span] for field, values in starts.items()},
                     controls[span],
                     hold,
                     models=models and models[span],
-                    **({score: self._scores(carried, 0)[score]} if score else {}),
+                    **scores,
                 )
                 if carried is not None:
                     end_steps[span] = carried.end_steps
@@ -265,6 +268,22 @@ class SimdSimulator(FallbackSimulator):
         failed = ((outcome.statuses != cbo_sim.SOUND) & ~diverged) | _has_applied_force(states, batched=True)
         self._advance_on_c(failed, states, controls, (after, terms, diverged))
         return after, terms, diverged
+
+    def trace(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray, np.ndarray]:
+        task = self.task
+        if self._running is None or task.can_end_early or _has_applied_force(states):
+            return super().trace(states, controls)
+        table = np.zeros((len(task.running_names), *controls.shape[:2]))
+        outcome, diverged = (
+            self._step_states(states, controls, 1, "running", table),
+            np.zeros(len(controls), bool),
+        )
+        after = states | outcome.states | memory_after(task, states, controls)
+        if len(rows := np.flatnonzero(outcome.statuses != cbo_sim.SOUND)):
+            again, table[:, rows], diverged[rows] = super().trace(take(states, rows), controls[rows])
+            for field in STEPPED_FIELDS:
+                after[field][rows] = again[field]
+        return after, table, diverged
 
     def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
         is_held = not controls.strides[1]
@@ -301,6 +320,18 @@ def _with_inputs(recording: cbo_sim.Recording, inputs: dict[str, np.ndarray]) ->
         source = np.moveaxis(distinct, (0, 1), (-2, -1)).astype(columns.dtype, order="C")
         columns.reshape(*columns.shape[:-1], *values.shape[:2])[...] = source
     return recording
+
+
+def _traced(score: cbo_sim.Score, table: np.ndarray) -> cbo_sim.Score:
+    """It writes its terms into `table` `(terms, rollouts, steps)`, and sums none."""
+
+    def function(recording: cbo_sim.Recording, rollouts: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        terms = np.asarray(score.function(recording, *((rollouts, steps) if score.needs_places else ())))
+        used = np.flatnonzero(rollouts < table.shape[1])
+        table[:, rollouts[used], steps[used]] = terms[:, used]
+        return np.zeros((1, len(rollouts)))
+
+    return cbo_sim.Score(score.readings, function, 1, needs_places=True)
 
 
 def _lane_fields(state: State) -> State:

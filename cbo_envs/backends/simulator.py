@@ -76,6 +76,18 @@ class Simulator(abc.ABC):
         They are those of one knot, or of a part of it. With held knots they differ only in states with disturbances.
         """
 
+    def trace(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray, np.ndarray]:
+        """As `advance`, with each step's running terms per second: `(terms, batch, steps)`."""
+        names, diverged = self.task.running_names, np.zeros(len(controls), bool)
+        table = np.zeros((len(names), *controls.shape[:2]))
+        for step in range(controls.shape[1]):
+            states, terms, failed = self.advance(states, controls[:, step : step + 1])
+            table[..., step] = (
+                np.reshape([terms[name] for name in names], table.shape[:2]) / self.task.timestep
+            )
+            diverged |= failed
+        return states, table, diverged
+
     def step(self, states: State, controls: np.ndarray) -> tuple[State, np.ndarray]:
         """The physics alone, under a control for each step: the new states, and which of them are sound."""
         raise NotImplementedError

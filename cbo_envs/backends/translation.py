@@ -143,8 +143,14 @@ def _rearranged(equation: Any, given: list[np.ndarray]) -> np.ndarray | None:
 def _computed(apply: Callable[..., np.ndarray], equation: Any, given: list[np.ndarray]) -> np.ndarray | None:
     name, parameters, result = equation.primitive.name, equation.params, equation.outvars[0].aval
     kind = getattr(result.dtype, "kind", "")
-    if kind not in ("f", "i", "b") or not all(array.size for array in given):
+    if kind not in ("f", "i", "b"):
         return None
+    if not all(array.size for array in given):
+        return (
+            np.zeros(result.shape).astype(object)
+            if name in ("dot_general", "reduce_sum") or not result.size
+            else None
+        )
     if (name in _FOR_FLOATS_ONLY and kind != "f") or (name in _FOR_TRUTHS_ONLY and kind != "b"):
         return None
     if name in _SAME:

@@ -38,8 +38,7 @@ def with_constraint_terms(task: Task) -> Task:
         return task.running_terms(view, control) | _constraint_terms([(*item, 1) for item in values.items()])
 
     def terminal(view: Any, control: Any = None) -> Terms:
-        if control is None:
-            control = view._read("ctrl") if isinstance(view, MujocoState) else jnp.full(task.nu, jnp.nan)
+        control = _in_force(task, view, control)
         parts = [(name, one, task.timestep) for name, one in task.running_constraints(view, control).items()]
         parts += [(name, one, 1) for name, one in task.final_constraints(view).items()]
         return task.terminal_terms(view) | _constraint_terms(parts)
@@ -58,6 +57,42 @@ def with_final_constraint_terms(task: Task) -> Task:
     if not task.can_end_early:
         return with_constraint_terms(task)
     return _terminal_only(task, with_final_constraint_terms, with_constraint_terms(task).terminal_terms)
+
+
+def value_term(constraint: str, index: int) -> str:
+    """The term with one of its numbers."""
+    return f"{constraint}/{index}"
+
+
+@functools.lru_cache(maxsize=32)
+def with_value_terms(task: Task) -> Task:
+    """The task with a `value_term` for each number of its constraints. In the last state, the terminal ones follow."""
+
+    def values(*groups: Terms) -> Terms:
+        joined = {
+            name: [number for group in groups for number in group.get(name, ())]
+            for name in task.constraint_names
+        }
+        return {
+            value_term(name, index): number
+            for name, one in joined.items()
+            for index, number in enumerate(one)
+        }
+
+    def running(view: Any, control: Any) -> Terms:
+        return task.running_terms(view, control) | values(task.running_constraints(view, control))
+
+    def terminal(view: Any, control: Any = None) -> Terms:
+        of_a_step = task.running_constraints(view, _in_force(task, view, control))
+        return task.terminal_terms(view) | values(of_a_step, task.final_constraints(view))
+
+    return _derive(task, with_value_terms, running_terms=running, terminal_terms=terminal)
+
+
+def _in_force(task: Task, view: Any, control: Any) -> Any:
+    if control is not None:
+        return control
+    return view._read("ctrl") if isinstance(view, MujocoState) else jnp.full(task.nu, jnp.nan)
 
 
 @functools.lru_cache(maxsize=32)

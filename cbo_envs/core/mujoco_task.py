@@ -1,6 +1,7 @@
 """A task made of a MuJoCo model and two costs."""
 
 import copy
+import dataclasses
 import os
 import threading
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from cbo_common import checks
 from cbo_envs.core import extras, mujoco_starts, results
+from cbo_envs.core.limits import REST_SECONDS, SWEEP_SECONDS, Limit, Limits, as_limits, constraints_of
 from cbo_envs.core.mujoco_fields import state_of
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.plan_space import checked_space, time_grid
@@ -51,7 +53,7 @@ class MujocoTask(Task):
             taken at the start of every physics step. `state` is a `MujocoState`.
         terminal_cost: `(state) ->` the same.
         max_timestep: the longest physics step. By default the model's own.
-        interpolation: "zero", "linear" or "cubic".
+        interpolation: "zero", "linear" or "cubic". By default "zero", and with `limits` "linear".
         keyframe: the name or index of the keyframe to start from. By default the model's `qpos0`.
         qpos, qvel: the start's own, in place of the keyframe's: a whole array, or a dict by joint.
         mocap: poses of mocap bodies by name, such as a goal: a position, a position and a quaternion, or a dict
@@ -71,11 +73,12 @@ class MujocoTask(Task):
         approximate_mjx: let `mjx` run what it computes its own way, such as the contacts of boxes and meshes.
         constraints: `(state, control) ->` a dict of named arrays that must not exceed 0 at any physics step.
         terminal_constraints: `(state) ->` the same, for the last state.
+        limits: a `Limits`, which adds the machine's own constraints.
         observation: `(state) ->` the vector that environments and policies see.
     """
 
     backends: tuple[str, ...] = ("simd", "simd32", "mujoco", "mjx", "warp")
-    common_options = (*Task.common_options, "terminate", "termination_cost", "start_noise")
+    common_options = (*Task.common_options, "terminate", "termination_cost", "start_noise", "limits")
     state_has_extras = True
     goal = np.zeros(0)  # a subclass's fixed goal, appended to observations
 
@@ -88,7 +91,7 @@ class MujocoTask(Task):
         running_cost: RunningCost | None = None,
         terminal_cost: TerminalCost | None = None,
         max_timestep: float | None = None,
-        interpolation: str = "zero",
+        interpolation: str | None = None,
         keyframe: str | int | None = None,
         qpos: JointValues | None = None,
         qvel: JointValues | None = None,
@@ -107,6 +110,7 @@ class MujocoTask(Task):
         constraints: RunningCost | None = None,
         terminal_constraints: TerminalCost | None = None,
         observation: Callable[[Any], Any] | None = None,
+        limits: Limits | None = None,
     ) -> None:
         self.model = load_model(model)
         self.model_file = os.fspath(model) if isinstance(model, str | os.PathLike) else None
@@ -124,6 +128,7 @@ class MujocoTask(Task):
         self._model_watch = model_edits.ModelWatch(self.model)
         self._data = start_data(self.model, keyframe, qpos, qvel, mocap)
         defaults = hold_start(self.model, self._data)
+        self._useful_ranges = 4 * defaults.sigma0
         if isinstance(bounds, str) and bounds == "actuators":
             bounds = (defaults.low, defaults.high)
         super().__init__(
@@ -132,7 +137,7 @@ class MujocoTask(Task):
             horizon=horizon,
             num_knots=num_knots,
             max_timestep=longest_step,
-            interpolation=interpolation,
+            interpolation=("linear" if limits else "zero") if interpolation is None else interpolation,
             running_cost=running_cost,
             terminal_cost=terminal_cost,
             bounds=bounds,
@@ -152,7 +157,10 @@ class MujocoTask(Task):
         check_indices("running_cost", lambda: self.running_terms(self._probe(set(), np), self.x0[0]))
         check_indices("terminal_cost", lambda: self.terminal_terms(self._probe(set(), np)))
         self._set_common(
-            constraints=constraints, terminal_constraints=terminal_constraints, observation=observation
+            constraints=constraints,
+            terminal_constraints=terminal_constraints,
+            observation=observation,
+            limits=limits,
         )
 
     def _set_common(self, **options: Any) -> None:
@@ -162,7 +170,28 @@ class MujocoTask(Task):
             terminate = options.pop("terminate", self._terminate)
             self._set_termination(terminate, options.pop("termination_cost", price))
             self._inspect_costs()
+        if (given := options.pop("limits", None)) is not None:
+            self.limits = as_limits(given)
+            if self.limits.rest_time is None:
+                rest_time = float(self._data.time) + self.horizon - REST_SECONDS
+                self.limits = dataclasses.replace(self.limits, rest_time=rest_time)
+            self.limit_constraints()  # a joint that the model lacks is refused in plain words
         super()._set_common(**options)
+
+    def limit_constraints(self) -> dict[str, Limit]:
+        """From the model as it is now."""
+        if self.limits is None:
+            return {}
+        changes = self._useful_ranges * self.knot_interval / SWEEP_SECONDS
+        return constraints_of(self.limits, self.model, self._data, changes)
+
+    def running_constraints(self, view: Any, control: jax.Array) -> Terms:
+        own, added = super().running_constraints(view, control), self.limit_constraints()
+        if shared := own.keys() & added.keys():
+            raise ValueError(f"the constraint {min(shared)!r} belongs to limits=. Give yours another name.")
+        return own | with_copied_constants(
+            lambda: {name: limit.excess(view) for name, limit in added.items()}
+        )
 
     def _trace_option(self, option: str, function: RunningCost) -> Any:
         read, in_a_step = set[str](), option == "constraints"

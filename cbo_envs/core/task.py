@@ -30,7 +30,7 @@ TerminalCost = Callable[[Any], Any]
 TERMINATION = "termination"
 DEFAULT_TERMINATION_COST = 1e9
 _GRID = ("horizon", "num_knots", "steps_per_knot", "knot_interval", "timestep", "interpolation")
-_FIXED = {*_GRID, "nu", "shape", "model", "termination_cost"}
+_FIXED = {*_GRID, "nu", "shape", "model", "termination_cost", "limits"}
 
 
 class Scores(NamedTuple):
@@ -53,6 +53,7 @@ class Task(Rebuildable):
     terminal_constraint_names: tuple[str, ...] = ()
     termination_cost: float | None = None  # None if no condition ends a rollout early
     state_has_extras = False  # whether a state is a dict that may hold those of `extras.py`
+    limits: Any = None  # a MuJoCo task's `Limits`
     is_shared = False  # whether `make_task` hands it to all who ask for the same
     is_in_use = False
     _constraints: RunningCost | None = None
@@ -126,7 +127,11 @@ class Task(Rebuildable):
             "terminal_constraints": lambda view, _: self.final_constraints(view),
             "observation": lambda view, _: self.observe(view),
         }
-        return {option: function for option, function in functions.items() if getattr(self, f"_{option}")}
+        return {
+            option: function
+            for option, function in functions.items()
+            if getattr(self, f"_{option}") or (option == "constraints" and self.limits)
+        }
 
     def _trace_option(self, option: str, function: RunningCost) -> Any:
         """The shapes that one of the `_other_functions` returns."""
@@ -178,6 +183,10 @@ class Task(Rebuildable):
         if (function := self._constraints) is None:
             return {}
         return with_copied_constants(lambda: results.as_constraints("constraint", function(view, control)))
+
+    def limit_constraints(self) -> dict[str, Any]:
+        """Those among them that `limits` adds."""
+        return {}
 
     def final_constraints(self, view: Any) -> Terms:
         if (function := self._terminal_constraints) is None:

@@ -35,14 +35,23 @@ def excess(
     pulls = _is_on_tendon(model) & (model.actuator_trnid[:, 0] == np.arange(model.ntendon)[:, None])
     tendon_ranges = _ranges(model.tendon_actfrclimited, model.tendon_actfrcrange)
     tensions = _unclamped(pulls @ given, tendon_ranges, pulls @ asked)
-    low, high = np.hstack([joint_ranges, tendon_ranges, _force_ranges(model)])
+    (low, high), owners, gears = _limited(model)
     if not len(limited := np.flatnonzero(np.isfinite(high))):
         raise ValueError("the model limits the torque of no joint. Pass limits.")
     values = jnp.concatenate([torques, tensions, asked])[limited]
-    excesses = jnp.maximum(values - share * high[limited], share * low[limited] - values)
+    excesses = gears[limited] * jnp.maximum(values - share * high[limited], share * low[limited] - values)
+    # For each owner, the places of its excesses, the last of which is repeated to fill the row.
+    places = [np.flatnonzero(owners[limited] == owner) for owner in np.unique(owners[limited])]
+    most = max(map(len, places))
+    return excesses[np.array([np.pad(row, (0, most - len(row)), "edge") for row in places])].max(axis=1)
 
-    # An actuator's excess counts as that of its joint, through the gear, or as that of its tendon.
-    owners, gears = np.arange(len(high)), np.ones(len(high))
+
+def _limited(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ranges of all joints, tendons and actuators in turn, whose excess each counts as, and through which gear."""
+    joint_ranges = _ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid]
+    tendon_ranges = _ranges(model.tendon_actfrclimited, model.tendon_actfrcrange)
+    ranges, moments = np.hstack([joint_ranges, tendon_ranges, _force_ranges(model)]), constant_moments(model)
+    owners, gears = np.arange(ranges.shape[1]), np.ones(ranges.shape[1])
     for actuator, target in enumerate(model.actuator_trnid[:, 0]):
         index = model.nv + model.ntendon + actuator
         if _is_on_tendon(model)[actuator]:
@@ -50,8 +59,17 @@ def excess(
         elif moments[:, actuator].any():
             owners[index] = model.jnt_dofadr[target]
             gears[index] = abs(moments[owners[index], actuator])
-    belongs = np.unique(owners[limited])[:, None] == owners[limited]
-    return jnp.where(belongs, gears[limited] * excesses, -jnp.inf).max(axis=1)
+    return ranges, owners, gears
+
+
+def limited_parts(model: mujoco.MjModel) -> list[str]:
+    """What each value of `excess` is about, with the model's own limits."""
+    parts = [("joint", joint) for joint in model.dof_jntid] + [
+        ("tendon", one) for one in range(model.ntendon)
+    ]
+    parts += [("actuator", one) for one in range(model.nactuator)]
+    (_, high), owners, _ = _limited(model)
+    return [mujoco_names.label(model, *parts[owner]) for owner in np.unique(owners[np.isfinite(high)])]
 
 
 def limits_of_joints(model: mujoco.MjModel) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cbo_common import checks
 
+SPEED_LIMIT = "speed limit of "  # and a joint's name: the `<numeric>` in which a model may state that
 _COUNTS = {
     "body": "nbody",
     "site": "nsite",
@@ -22,6 +23,12 @@ def ids_by_name(model: mujoco.MjModel, kind: str) -> dict[str, int]:
     object_type = getattr(mujoco.mjtObj, f"mjOBJ_{kind.upper()}")
     names = (mujoco.mj_id2name(model, object_type, index) for index in range(getattr(model, _COUNTS[kind])))
     return {name: index for index, name in enumerate(names) if name}
+
+
+def label(model: mujoco.MjModel, kind: str, index: int) -> str:
+    """For messages, such as "the joint 'knee'" or "joint 3"."""
+    name = mujoco.mj_id2name(model, getattr(mujoco.mjtObj, f"mjOBJ_{kind.upper()}"), index)
+    return f"the {kind} {name!r}" if name else f"{kind} {index}"
 
 
 def find(model: mujoco.MjModel, kind: str, name: str) -> int:

@@ -70,6 +70,15 @@ class Problem:
         self.task = task
         self.shape, self.sigma0, self.bounds = task.shape, task.sigma0, task.bounds
         self.x0 = task.first_plan(self.start)
+        self._pin_first_knot()
+
+    def _pin_first_knot(self) -> None:
+        """Under limits, a plan begins with the command that is in force."""
+        if self.task.limits:
+            low, high = self.task.bounds or (-np.inf, np.inf)
+            low, high, self.x0 = (np.array(np.broadcast_to(one, self.shape)) for one in (low, high, self.x0))
+            low[0] = high[0] = self.x0[0] = self.start["ctrl"]
+            self.bounds = low, high
 
     @property
     def precision(self) -> str:
@@ -153,6 +162,8 @@ class Problem:
             grid["max_timestep"] = max_timestep
         if self.task.interpolation != "zero":
             grid["interpolation"] = "zero"
+        if self.task.limits:  # with the time of its rest
+            grid["limits"] = self.task.limits
         problem = copy.copy(self)
         problem._set_task(_shared_variant(self.task, self.task.refresh(), **grid))
         return problem._from(self.start)
@@ -186,6 +197,7 @@ class Problem:
         get_simulator(self.task, self.backend).check_state(start)
         problem = copy.copy(self)
         problem.start, problem.rescored = start, 0
+        problem._pin_first_knot()
         return problem
 
     def starting_at(self, state: State) -> Self:
@@ -274,6 +286,10 @@ class Problem:
     def violations(self, plan: ArrayLike) -> dict[str, float]:
         """Each constraint's worst value, over all steps and worlds. None above 0 means that the plan is feasible."""
         return violations.worst(self.task, self.backend, self._all_starts(), as_plan(plan, self.shape))
+
+    def why_infeasible(self, plan: ArrayLike) -> str | None:
+        """Each constraint that a plan misses, with the worst amount, its place and its time. None if it is feasible."""
+        return violations.explain(self.task, self.backend, self._all_starts(), as_plan(plan, self.shape))
 
     def _all_starts(self) -> list[State]:
         """The states that `cost` plays a plan from."""

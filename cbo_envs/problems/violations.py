@@ -1,5 +1,6 @@
 """By how much a motion misses its task's constraints, at every physics step."""
 
+import itertools
 import math
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 from cbo_envs.backends.disturbed import for_state
 from cbo_envs.backends.selection import get_simulator
-from cbo_envs.backends.simulator import Simulator
+from cbo_envs.backends.simulator import Simulator, stack
 from cbo_envs.core import derived_tasks, extras
 from cbo_envs.core.task import TERMINATION, State, Task
 from cbo_envs.problems.playback import Playback
@@ -19,6 +20,40 @@ def worst(task: Task, backend: str, starts: list[State], plan: np.ndarray) -> di
         return {}
     values = np.vstack([along(task, backend, start, plan) for start in starts])
     return dict(zip(task.constraint_names, values.max(axis=0).tolist(), strict=True))
+
+
+def explain(task: Task, backend: str, starts: list[State], plan: np.ndarray) -> str | None:
+    task, sentences = derived_tasks.base_task(task), []
+    tables = [along(task, backend, start, plan) for start in starts] if task.constraint_names else []
+    for column, name in enumerate(task.constraint_names):
+        world = int(np.argmax([table[:, column].max() for table in tables]))
+        step = int(tables[world][:, column].argmax())
+        if (amount := tables[world][step, column]) == np.inf:
+            sentences.append(f"{name!r}, as it ends early or gives a NaN")
+        elif amount > 0:
+            values, limit = (
+                _values(task, backend, starts[world], plan, name, step),
+                task.limit_constraints().get(name),
+            )
+            index = int(np.argmax(values))
+            place = f" at {limit.parts[index]}" if limit else f" in its number {index}" * (len(values) > 1)
+            unit = f" {limit.unit}".rstrip() if limit else ""
+            sentences.append(f"{name!r} by {amount:.3g}{unit}{place}, after {step * task.timestep:.3g} s")
+    return f"It misses {'; '.join(sentences)}." if sentences else None
+
+
+def _values(task: Task, backend: str, start: State, plan: np.ndarray, name: str, step: int) -> list[float]:
+    """All numbers of a constraint in one state of a plan."""
+    played = Playback(_simulator(task, backend, start), extras.split_weights(task, start)[0], plan)
+    states = stack([played.at(np.array([step]))[0].state])
+    simulator = for_state(get_simulator(derived_tasks.with_value_terms(task), backend), start)
+    if step == played.last_step:
+        terms = simulator.terminal(states, played.last_control()[None])
+    else:
+        knot, within = divmod(step, task.steps_per_knot)
+        terms = simulator.advance(states, task.knot_controls(plan, knot)[None, within : within + 1])[1]
+    names = (derived_tasks.value_term(name, index) for index in itertools.count())
+    return [float(terms[term][0]) for term in itertools.takewhile(terms.__contains__, names)] or [0.0]
 
 
 def along(task: Task, backend: str, start: State, plan: np.ndarray) -> np.ndarray:

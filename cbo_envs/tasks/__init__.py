@@ -14,6 +14,7 @@ MODULES = (
     "push_t",
     "arm_lift",
     "go1_trot",
+    "go1_jump",
     "unitree_g1_walk",
     "panda_pick",
     "leap_cube",

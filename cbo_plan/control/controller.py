@@ -81,7 +81,7 @@ class Controller:
         self._population = max(population, LEAST_POPULATION)
         sigma0, bounds = settings.pop("sigma0", None), settings.pop("bounds", None)
         self._sigma0 = None if sigma0 is None else self._on_the_models_knots("sigma0", sigma0)
-        self._bounds: Any = self.model.bounds or (-np.inf, np.inf)
+        self._bounds: Any = self.model.task.bounds or (-np.inf, np.inf)
         if bounds is not None:
             self._bounds = tuple(self._on_the_models_knots("bounds", side) for side in bounds)
         self._settings = settings

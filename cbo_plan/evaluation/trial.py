@@ -36,6 +36,10 @@ class Trial:
         self._has_test = (
             self.task.verdict(dict.fromkeys(self.task.term_names, 0.0), problem.start) is not None
         )
+        # What `Limits` leave is the room for feedback. A report's joints show how much of it is used.
+        self._constraints = [
+            name for name in self.task.constraint_names if name not in self.task.limit_constraints()
+        ]
         self._is_floating = disturbances.floating_base(model) is not None
 
     @property
@@ -65,7 +69,11 @@ class Trial:
 
     def scores(self, runs: Runs, *, with_costs: bool) -> Scores:
         task = self.task
-        is_needed = task.step_constraint_names or task.can_end_early or self._tests_costs
+        is_needed = (
+            set(task.step_constraint_names) & set(self._constraints)
+            or task.can_end_early
+            or self._tests_costs
+        )
         return score(self.plants, self.problem.start, runs, with_running=bool(with_costs or is_needed))
 
     def terms(self, scores: Scores) -> dict[str, np.ndarray]:
@@ -102,8 +110,7 @@ class Trial:
         task, end = self.task, qpos[self._steps]
         yield from _first(np.isnan(qpos).any(axis=1), self.plants.timestep, "the simulation blows up")
         tests = {
-            derived_tasks.peak_term(name): f"the constraint {name!r} is broken"
-            for name in task.constraint_names
+            derived_tasks.peak_term(name): f"the constraint {name!r} is broken" for name in self._constraints
         }
         if task.can_end_early:
             tests[TERMINATION] = "the task's terminate ends it"

@@ -67,8 +67,8 @@ def eased(fitter: ModelFitter, start: State, motion: LinearFeedback, goal: Goal)
         approach, tail = motion.rows(np.s_[: motion.steps - steps + 1]), motion.rows(np.s_[-steps - 1 :])
         hold = math.gcd(steps, max(1, round(SECONDS / model.opt.timestep)))
         player = ilqr.Player(model, start | tail.state(0), hold, (tail.low[:-1:hold], tail.high[:-1:hold]))
-        objective = _Easing(fitter, player, goal)
-        improved = ilqr.improve(player, fitter, objective, ilqr.Run.sampled(tail, hold), SETTINGS)
+        system = ilqr.HeldCommands(player, fitter, _Easing(fitter, player, goal))
+        improved = ilqr.improve(system, ilqr.Run.sampled(tail, hold), SETTINGS)
         motion = approach.then(player.at_every_step(improved.run))
     return motion
 

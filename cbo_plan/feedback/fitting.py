@@ -49,6 +49,12 @@ def error_weights(model: mujoco.MjModel) -> np.ndarray:
     return np.concatenate([positions, VELOCITY_WEIGHT * positions, np.full(model.na, 1e-3)])
 
 
+def pulling_in(errors: np.ndarray, weights: np.ndarray, nv: int, width: float) -> np.ndarray:
+    """`(members, 1)`: the factors that bring a cloud's strays back to `LARGEST_ERROR`."""
+    sizes = np.sqrt(errors**2 @ (weights / weights[:nv].sum()).astype(errors.dtype))
+    return np.minimum(1, width * LARGEST_ERROR / np.maximum(sizes, 1e-12))[:, None]
+
+
 def control_scales(task: MujocoTask) -> np.ndarray:
     """A large change of each control: half of its range, or else twice the task's `sigma0`."""
     scales = 2 * np.broadcast_to(task.sigma0, task.shape).max(axis=0)
@@ -119,7 +125,7 @@ class ModelFitter:
             seconds = len(planned) * model.opt.timestep
             noise = self.width * self.noise * np.sqrt(seconds / SECONDS)
             inputs = self._normal() * np.concatenate([noise, self._control_noise], dtype=np.float32)
-            inputs[:, :size] += self._pulled_in(errors)
+            inputs[:, :size] += errors * pulling_in(errors, self.on_errors, model.nv, self.width)
             errors, changes = inputs[:, :size], inputs[:, size:]
             if gains is not None:
                 changes -= errors @ gains[row].T.astype(np.float32)
@@ -170,11 +176,6 @@ class ModelFitter:
             after = np.nan_to_num(errors_from(model, end, reached)).reshape(len(rows), -1, size)
             matrices[rows], offsets[rows] = (after[:, 1:] - after[:, :1]).swapaxes(1, 2) / nudges, after[:, 0]
         return LinearModels(matrices[..., :size], matrices[..., size:], offsets)
-
-    def _pulled_in(self, errors: np.ndarray) -> np.ndarray:
-        weights = (self.on_errors / self.on_errors[: self.model.nv].sum()).astype(errors.dtype)
-        sizes = np.sqrt(errors**2 @ weights)
-        return errors * np.minimum(1, self.width * LARGEST_ERROR / np.maximum(sizes, 1e-12))[:, None]
 
     def _regression(
         self, inputs: np.ndarray, outputs: np.ndarray, seconds: float

@@ -5,7 +5,7 @@ it is better there. So it also makes up for what the two differ in.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import mujoco
 import numpy as np
@@ -15,7 +15,7 @@ from cbo_envs.closed_loop.feedback import LinearFeedback
 from cbo_envs.core.task import State
 from cbo_envs.support import mujoco_log
 from cbo_plan.feedback.fitting import ModelFitter
-from cbo_plan.feedback.lqr import LinearModels, Quadratic, backward_pass, lqr_gains
+from cbo_plan.feedback.lqr import LinearModels, Quadratic, Weights, backward_pass, lqr_gains
 
 STEP_SIZES, DAMPING_FACTORS = (1.0, 0.5, 0.2, 0.05), (0.5, 1, 2, 3)
 
@@ -91,67 +91,103 @@ class Objective(Protocol):
 
 
 class Settings(NamedTuple):
-    """A change of a command costs `damping`, or at least `least_damping`, for each square of its scale."""
+    """A change of a command costs `damping`, within its limits, for each square of its scale."""
 
     iterations: float
     stalled: float  # it ends when three iterations leave this share of the cost
     damping: float
     least_damping: float
+    most_damping: float = np.inf
+
+
+class System(Protocol):
+    """What is improved. Its runs have `commands`, and its `weights` are those of gains that keep to a run."""
+
+    weights: Weights
+    good_enough: float  # the longest step that costs less is taken, even if the run before was cheaper
+
+    def fit(self, run: Any, gains: np.ndarray | None) -> LinearModels: ...
+
+    def step(
+        self, run: Any, models: LinearModels, gains: np.ndarray, damping: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The changes of the commands and their gains. The `models` and `gains` are those of `run`."""
+
+    def play(self, around: Any, tries: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[Any, float]]:
+        """The run and the cost of each of some commands and gains."""
+
+
+class HeldCommands:
+    """A `System` whose commands are held, for an objective that knows its own curvature."""
+
+    good_enough = -np.inf
+
+    def __init__(self, player: Player, fitter: ModelFitter, objective: Objective) -> None:
+        self._player, self._fitter, self._objective = player, fitter, objective
+        self._hold = round(player.hold * player.model.opt.timestep / fitter.model.opt.timestep)
+        self.weights = fitter.weights(effort=1.0, interval=self._hold * fitter.model.opt.timestep)
+
+    def fit(self, run: Run, gains: np.ndarray | None) -> LinearModels:
+        count, nu = run.commands.shape
+        controls = np.broadcast_to(run.commands[:, None], (count, self._hold, nu))
+        return self._fitter.fit(run._asdict(), controls, self._player.bounds, gains)
+
+    def step(
+        self, run: Run, models: LinearModels, gains: np.ndarray, damping: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        quadratics = self._objective.quadratics(run, models)
+        final = next(quadratics)
+        damped = Quadratic.diagonal(0 * self.weights.final, damping * self.weights.effort).hessian
+        running = (Quadratic(hessian + damped, gradient) for hessian, gradient in quadratics)
+        return backward_pass(models.by_state, models.by_control, final, running)
+
+    def play(self, around: Run, tries: list[tuple[np.ndarray, np.ndarray]]) -> list[tuple[Run, float]]:
+        runs = [around] * len(tries)
+
+        def work(indices: Iterator[int]) -> None:
+            for index in indices:
+                runs[index] = self._player.play(tries[index][0], around, tries[index][1])
+
+        with mujoco_log.quiet():
+            on_threads(work, list(range(len(tries))))
+        self._fitter.rollouts += len(runs)
+        return [(run, np.inf if np.isnan(run.qpos).any() else self._objective.cost(run)) for run in runs]
 
 
 class Improved(NamedTuple):
-    run: Run
+    run: Any
     cost: float
     gains: np.ndarray  # that keep the model on the run
     models: LinearModels
 
 
-def improve(
-    player: Player, fitter: ModelFitter, objective: Objective, run: Run, settings: Settings
-) -> Improved:
-    """`run` need not be one of the player's model."""
-    hold = round(player.hold * player.model.opt.timestep / fitter.model.opt.timestep)
-    weights = fitter.weights(effort=1.0, interval=hold * fitter.model.opt.timestep)
+def improve(system: System, run: Any, settings: Settings) -> Improved:
+    """`run` need not be one that the system played."""
+    weights = system.weights
 
     def fit(gains: np.ndarray | None) -> tuple[LinearModels, np.ndarray]:
-        controls = np.broadcast_to(run.commands[:, None], (len(run.commands), hold, run.commands.shape[1]))
-        models = fitter.fit(run._asdict(), controls, player.bounds, gains)
+        models = system.fit(run, gains)
         return models, lqr_gains(models.by_state, models.by_control, weights)
 
     costs, damping, (models, gains) = list[float](), settings.damping, fit(None)
     while len(costs) < settings.iterations and not (
-        len(costs) > 3 and costs[-1] >= settings.stalled * costs[-4]
+        len(costs) > 3 and costs[-4] - costs[-1] <= (1 - settings.stalled) * abs(costs[-4])
     ):
         models, gains = fit(gains)
-        quadratics = objective.quadratics(run, models)
-        final = next(quadratics)
-        damped = Quadratic.diagonal(0 * weights.final, damping * weights.effort).hessian
-        running = (Quadratic(hessian + damped, gradient) for hessian, gradient in quadratics)
-        changes, own_gains = backward_pass(models.by_state, models.by_control, final, running)
+        changes, own_gains = system.step(run, models, gains, damping)
         tries = [(run.commands + size * changes, own_gains) for size in STEP_SIZES]
         if not costs:
             tries[-1] = run.commands, gains
-        runs = _play_all(player, run, tries)
-        fitter.rollouts += len(runs)
-        found = [np.inf if np.isnan(one.qpos).any() else objective.cost(one) for one in runs]
-        best = int(np.argmin(found))
+        runs, found = zip(*system.play(run, tries), strict=True)
+        best = next(
+            (index for index, cost in enumerate(found) if cost < system.good_enough), int(np.argmin(found))
+        )
         if not costs and np.isinf(found[best]):
             return Improved(runs[-1], np.inf, gains, models)
-        is_better = not costs or found[best] < costs[-1]
-        damping = max(settings.least_damping, damping * DAMPING_FACTORS[best if is_better else -1])
+        is_better = not costs or found[best] < max(costs[-1], system.good_enough)
+        damping *= DAMPING_FACTORS[best if is_better else -1]
+        damping = min(max(damping, settings.least_damping), settings.most_damping)
         run = runs[best] if is_better else run
         costs.append(found[best] if is_better else costs[-1])
     models, gains = fit(gains)
     return Improved(run, costs[-1], gains, models)
-
-
-def _play_all(player: Player, around: Run, tries: list[tuple[np.ndarray, np.ndarray]]) -> list[Run]:
-    runs = [around] * len(tries)
-
-    def work(indices: Iterator[int]) -> None:
-        for index in indices:
-            runs[index] = player.play(tries[index][0], around, tries[index][1])
-
-    with mujoco_log.quiet():
-        on_threads(work, list(range(len(tries))))
-    return runs

@@ -33,6 +33,7 @@ class Search:
         evaluations: the physics steps so far, over the steps of one whole rollout, rounded up.
         max_evals: the budget.
         may_stop: whether a strategy may leave a part of it that would gain little.
+        may_clean: whether the last step is iLQR.
         iterations: batches so far.
         stage: what is being done, in a few words.
         candidate: an unfinished plan, which is judged if the search is stopped.
@@ -57,7 +58,7 @@ class Search:
         self.best_x, self.best_cost = np.array(options.x0), math.inf
         self.stage = self.best_stage = "x0"
         self.candidate: np.ndarray | None = None
-        self.iterations, self.may_stop = 0, False
+        self.iterations, self.may_stop, self.may_clean = 0, False, False
         self.sole_optimizer: cbo_opt.Optimizer | None = None  # if the whole search is one run of it
         self.standard_error: float | None = None
         self.feasible_cost: float | None = None  # the lowest so far, if the task has constraints

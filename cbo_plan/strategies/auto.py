@@ -1,4 +1,4 @@
-"""The default: a window finds a motion, and runs that are scored to the end refine it.
+"""The default: a window finds a motion, and iLQR and runs that are scored to the end refine it.
 
 A short window is searched far better than a long one, but does not see a slow fall coming. So a robot that topples
 gets the long one first, and any other the short one. A larger budget pays for both, and then for rounds of both.
@@ -9,10 +9,11 @@ import numpy as np
 
 from cbo_envs import MujocoTask, Prefix
 from cbo_plan.search.state import Search
-from cbo_plan.strategies import tails, whole, window
+from cbo_plan.strategies import cleaning, tails, whole, window
 
 LEAST_FOR_TWO_PASSES, FIRST_ROUND = 12_000, 30_000  # plans. Each further round has twice as many
 SEARCH_SHARE = 0.88  # of a round, for its passes or its long run. The rest refines
+SHARE_BEFORE_ILQR = 0.75
 LATER_SHARE = 0.4  # for the passes of a later round
 LONG_RUN_SCALE = 0.3  # of sigma0, around a plan that windows have found
 PLANS_PER_NUMBER = (
@@ -29,12 +30,16 @@ def auto(search: Search) -> None:
         search.rough = None  # no later window could make up for its error
         if not _run_long(search, search.sigma0, plans):
             window.Pass(search, search.num_knots, plans).run()
+        if search.may_clean:
+            cleaning.clean(search, search.plans_left)
         tails.refine(search, window.first_spread(search), search.plans_left)
         return
     lengths = [window.knots_in(search, seconds) for seconds in (window.SHORT_SECONDS, window.SECONDS)]
     if lengths[0] != lengths[1] and _topples(search):
         lengths.reverse()
     plans, share, quick_backend = float(FIRST_ROUND), SEARCH_SHARE, search.backend
+    if search.may_clean and cleaning.is_affordable(search, (1 - SHARE_BEFORE_ILQR) * search.plans_left):
+        share = SHARE_BEFORE_ILQR
     while search.plans_left > 2 * plans:
         _round(search, lengths, plans, share)
         plans, share, search.backend = 2 * plans, LATER_SHARE, quick_backend
@@ -55,6 +60,8 @@ def _round(search: Search, lengths: list[int], plans: float, share_of_passes: fl
     if search.may_stop:  # what a pass has saved stays unspent
         left_after += max(0, search.plans_left - left_to_refine)
     spread = min(passes, key=lambda way: way.cost).spread
+    if search.may_clean:
+        cleaning.clean(search, min(search.plans_left - left_after, (1 - SHARE_BEFORE_ILQR) * plans))
     search.backend = search.fine_backend
     scale = LONG_RUN_SCALE if spread.adapts else 1.0
     _run_long(search, scale * search.sigma0, SEARCH_SHARE * (search.plans_left - left_after))

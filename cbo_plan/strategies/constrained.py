@@ -15,21 +15,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbo_envs import MujocoTask, Problem
 from cbo_envs.core import derived_tasks
+from cbo_envs.models.disturbances import floating_base
+from cbo_plan.evaluation.falling import Falls
 from cbo_plan.search import long_runs
 from cbo_plan.search.constraint_scales import PROBES, Scale, probes, scales, without_costs
 from cbo_plan.search.spread import Spread
 from cbo_plan.search.state import Search, Stop
-from cbo_plan.strategies import auto, tails
-from cbo_plan.strategies.window import first_spread
+from cbo_plan.strategies import auto, cleaning, tails, window
 
 # First weights, over those of `scales`: in the strategy and in the long run, and for a constraint that x0 keeps.
 STRATEGY_WEIGHT, LONG_RUN_WEIGHT, KEPT_WEIGHT = 10.0, 0.5, 30.0
-STRATEGY_SHARE, SHARE_BESIDE_A_LONG_RUN = 0.55, 0.15
+SHARE_BESIDE_A_LONG_RUN, CLEANING_SHARE = 0.15, 0.2
+# By degrees: the first weights of a step's constraints and of terminal ones, and the factor by which they rise.
+FIRST_WEIGHT, GOAL_WEIGHT, DEGREE, DEGREES = 0.3, 0.5, 10.0, 5
+FIRST_SHARE, PASS_SHARE = 0.15, 0.35  # of the budget, and of a degree
 SPREADS = (0.1, 0.03, 0.01)  # of sigma0
 ROUNDS, RISE, FALL = 22, 1.5, 0.75
 LAST_RISES = (3, 3, 3, 5, 10, 30, 100)
 PLANS_FOR_A_CHECK = 3
+# A result gives up its goal if it gains less than this share of what an infeasible plan does, and that is notable.
+LEAST_GAIN, NOTABLE = 0.5, 0.1
 
 
 class Checked(NamedTuple):
@@ -45,11 +52,13 @@ class Constrained:
         self._scales = dict.fromkeys(self._problem.task.constraint_names, Scale(1.0, 1.0))
         self._weights: dict[str, float] = {}
         search.feasible_cost = math.inf
+        self._may_stop, self._may_clean = search.may_stop, search.may_clean
+        search.may_stop = search.may_clean = False  # a strategy knows nothing of feasibility
 
     def run(self, strategy: Callable[[], None]) -> None:
         search, self._budget = self._search, self._search.max_evals
         search.max_evals -= (1 + PLANS_FOR_A_CHECK) * self._problem.rollouts_per_plan  # for `conclude`
-        search.stage, quick_backend = "weighing the constraints", search.backend
+        search.stage = "weighing the constraints"
         kept = [name for name, value in self._check().violations.items() if value <= 0]
         if not np.array_equal(
             search.x0, self._problem.x0
@@ -61,22 +70,62 @@ class Constrained:
             self._scales = scales(
                 self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe
             )
-        self._begin(search.x0, STRATEGY_WEIGHT, kept)
-        has_a_long_run = can_probe and long_runs.is_affordable(search) and not self._topples()
-        with self._spending(SHARE_BESIDE_A_LONG_RUN if has_a_long_run else STRATEGY_SHARE):
+        if can_probe and long_runs.is_affordable(search) and not self._has_legs():
+            self._by_a_long_run(strategy, kept)
+        else:
+            self._by_degrees(strategy)
+
+    def _by_degrees(self, strategy: Callable[[], None]) -> None:
+        search, task, quick_backend = self._search, self._problem.task, self._search.backend
+        self._weights = {
+            name: scale.weight * (GOAL_WEIGHT if name in task.terminal_constraint_names else FIRST_WEIGHT)
+            for name, scale in self._scales.items()
+        }
+        search.set_penalties(self._weights, search.x0)
+        with self._spending(FIRST_SHARE):
             strategy()
-        first, long_run, spreads = self._check(), None, dict[int, Spread]()
-        if has_a_long_run:
-            search.backend = quick_backend
-            long_run = self._run_long(kept, first.plan)
-        search.backend = search.fine_backend
-        for done, rise in enumerate(LAST_RISES):
-            self._reweigh(rise, 1.0, long_run.latest if long_run else search.best_x)
-            with self._spending(1 / (len(LAST_RISES) - done)):
-                if long_run:
-                    long_run.spend(search.plans_left)
-                else:
-                    tails.refine(search, first_spread(search), search.plans_left, spreads)
+        for left in range(DEGREES, 0, -1):
+            search.backend, plans = quick_backend, search.plans_left / (left - 0.5 * (left == DEGREES))
+            self._weights = {name: DEGREE * weight for name, weight in self._weights.items()}
+            search.set_penalties(self._weights, search.best_x)
+            if self._miss(self._check()):
+                with self._spending(PASS_SHARE * plans / search.plans_left):
+                    window.pass_from(search, search.best_x)
+            if left < DEGREES:
+                self._refine(1 / left)
+
+    def _refine(self, share: float) -> None:
+        """By iLQR if that can be had. A search that may stop does so once the plan is feasible."""
+        search = self._search
+        with self._spending(share):
+            if self._may_clean and cleaning.is_affordable(search, search.plans_left):
+                cleaning.clean(search, search.plans_left)
+            else:
+                search.backend = search.fine_backend
+                tails.refine(search, window.first_spread(search), search.plans_left)
+        if self._may_stop and not self._miss(self._check()):
+            raise Stop("converged")
+
+    def _by_a_long_run(self, strategy: Callable[[], None], kept: list[str]) -> None:
+        search, quick_backend = self._search, self._search.backend
+        self._begin(search.x0, STRATEGY_WEIGHT, kept)
+        can_clean = self._may_clean and cleaning.is_affordable(search, CLEANING_SHARE * search.plans_left)
+        with self._spending(1 - CLEANING_SHARE * can_clean):
+            with self._spending(SHARE_BESIDE_A_LONG_RUN):
+                strategy()
+            search.backend, spreads = quick_backend, dict[int, Spread]()
+            long_run = self._run_long(kept, self._check().plan)
+            search.backend = search.fine_backend
+            for done, rise in enumerate(LAST_RISES):
+                self._reweigh(rise, 1.0, long_run.latest if long_run else search.best_x)
+                with self._spending(1 / (len(LAST_RISES) - done)):
+                    if long_run:
+                        long_run.spend(search.plans_left)
+                    else:
+                        tails.refine(search, window.first_spread(search), search.plans_left, spreads)
+        if can_clean:
+            self._check()
+            self._refine(1.0)
 
     def conclude(self) -> Checked:
         """The cheapest feasible plan, or else the one that misses least. It becomes the search's best."""
@@ -86,6 +135,25 @@ class Constrained:
         best = min(self._checked, key=lambda one: (self._miss(one), one.cost))
         self._search.declare_best(best.plan, best.cost, None)
         return best
+
+    def conflict(self) -> str | None:
+        """After `conclude`: whether the result gives up the goal, beside a plan that only broke limits on the way."""
+        problem, cost, first = self._problem, self._search.best_cost, self._checked[0].cost
+        ends = problem.task.terminal_constraint_names
+        rivals = [one for one in self._checked if all(one.violations[name] <= 0 for name in ends)]
+        if not rivals or not (rival := min(rivals, key=lambda one: one.cost)).cost < cost:
+            return None
+        gains_little = first - cost < LEAST_GAIN * (first - rival.cost) and cost - rival.cost > NOTABLE * abs(
+            cost
+        )
+        falls = _falls(problem, self._search.best_x) and not _falls(problem, rival.plan)
+        if not falls and (ends or not gains_little):  # with terminal constraints, the goal is met
+            return None
+        return (
+            f"The goal and the constraints seem to conflict. The best plan found within them {'falls, and ' * falls}"
+            f"costs {cost:.3g}, where x0 costs {first:.3g}. Another costs {rival.cost:.3g}. "
+            f"{problem.why_infeasible(rival.plan)}"
+        )
 
     def _run_long(self, kept: list[str], rival: np.ndarray) -> long_runs.LongRun | None:
         """None if, half way, the `rival` is better. That is then the search's best."""
@@ -113,13 +181,13 @@ class Constrained:
                 return spread
         return SPREADS[-1]
 
-    def _topples(self) -> bool:
-        """Judged by the cost alone, as a penalty's onset would look like it."""
-        search = self._search
-        search.set_penalties({}, search.x0)
-        topples = auto.may_fall(search)
-        search.set_penalties(self._weights, search.x0)
-        return topples
+    def _has_legs(self) -> bool:
+        """Or topples otherwise. That is judged by the cost alone, as a penalty's onset would look like it."""
+        task = self._problem.task
+        if isinstance(task, MujocoTask) and floating_base(task.model) is not None:
+            return True
+        self._search.set_penalties({}, self._search.x0)
+        return auto.may_fall(self._search)
 
     def _begin(self, plan: np.ndarray, weight: float, kept: list[str]) -> None:
         self._weights = {
@@ -163,3 +231,11 @@ class Constrained:
             search.max_evals, search.sole_optimizer = whole, None
         if search.candidate is not None:
             search.judge(search.candidate)
+
+
+def _falls(problem: Problem, plan: np.ndarray) -> bool:
+    """Whether it ends on the floor."""
+    if not isinstance(task := problem.task, MujocoTask):
+        return False
+    qpos = problem.rollout(plan).states["qpos"]
+    return bool(Falls(task.model).along(qpos[-1:], qpos[:1])[0])

@@ -56,6 +56,15 @@ def one_pass(search: Search, seconds: float = SECONDS) -> None:
     Pass(search, knots_in(search, seconds), search.plans_left, may_grow=False).run()
 
 
+def pass_from(search: Search, plan: np.ndarray) -> None:
+    """One pass that begins with `plan` in place of `x0`."""
+    x0, search.x0 = search.x0, plan
+    try:
+        one_pass(search)
+    finally:
+        search.x0 = x0
+
+
 def knots_in(search: Search, seconds: float) -> int:
     return min(search.num_knots, max(LEAST_KNOTS, round(seconds / search.problem.task.knot_interval)))
 

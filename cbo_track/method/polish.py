@@ -22,7 +22,7 @@ def polish(
     target: Target, player: ilqr.Player, fitter: ModelFitter, run: Run, effort: float
 ) -> ilqr.Improved:
     settings = SETTINGS._replace(iterations=effort * SETTINGS.iterations)
-    return ilqr.improve(player, fitter, TrackingCost(target), run, settings)
+    return ilqr.improve(ilqr.HeldCommands(player, fitter, TrackingCost(target)), run, settings)
 
 
 class TrackingCost:

@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 import mujoco
 
 from cbo_common import checks
+from cbo_envs.models.mujoco_names import SPEED_LIMIT
 from cbo_envs.models.urdf import document, inertia, joints, scene, vocabulary
 from cbo_envs.models.urdf.meshes import Meshes, take_meshes
 from cbo_envs.support import mujoco_log
@@ -107,6 +108,8 @@ def load_urdf(
             if floor:
                 scene.add_floor(spec, model)
             scene.add_light(spec)
+            for joint, speed in urdf_speed_limits(path).items():
+                spec.add_numeric(name=SPEED_LIMIT + joint, data=[speed], size=1)
     except (ValueError, mujoco.FatalError) as error:
         raise ValueError("\nAlso, ".join([f"Cannot load {path}: {str(error).strip()}", *unread])) from None
     for note in unread + _notes(meshes, mended, guessed):

@@ -38,6 +38,7 @@ TRANSLATED = {
     "NaN": lambda x: jnp.stack(
         [jnp.maximum(jnp.log(x), 0), jnp.minimum(0, jnp.sqrt(x)), jnp.isfinite(jnp.log(x))]
     ),
+    "nothing": lambda x: np.zeros((2, 0)) @ (x[:0] * 2) + x[:0].sum() + x[1],
     "a constant": lambda x: jnp.arange(3) + 0.5,
 }
 LEFT_TO_XLA = {
