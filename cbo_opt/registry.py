@@ -96,6 +96,11 @@ def for_a_short_run(method: Method, population: int, dimension: int, given: dict
     return cls.short_run_settings(population, dimension, given) | given
 
 
+def for_many_starts(method: Method) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings that `method` asks for in many small runs, and what those that refine a route change in them."""
+    return getattr(_find(method)[0] if isinstance(method, str) else method, "MANY_STARTS", ({}, {}))
+
+
 def can_restore(method: str) -> bool:
     """Whether a checkpoint could have come from `method`."""
     return getattr(_find(method)[0], "set_state", None) is not Engine.set_state

@@ -30,7 +30,7 @@ from cbo_plan.strategies.whole import whole
 from cbo_plan.strategies.window import larger_on, one_pass
 
 DEFAULT_MAX_EVALS = 20_000
-CONSTRAINED_FACTOR = 4
+CONSTRAINED_FACTOR = 5
 UNLIMITED = 10**15
 
 _STRATEGIES: dict[str, Callable[..., None]] = {
@@ -90,8 +90,9 @@ def plan(
         strategy: "auto", "whole", "window", "coarse-to-fine", or your own function of a `Search`.
         x0: a plan to start from, in place of the problem's. The result is never worse.
         max_evals: the budget in whole rollouts, never exceeded. Every physics step counts, in every world of a
-            robust problem. By default what fits into `max_seconds`, or else 20,000, four times that with
-            constraints, and more on an accelerator. With neither and no target, "auto" stops as "converged" once more would gain little.
+            robust problem. By default what fits into `max_seconds`, or else 20,000, five times that with
+            constraints, and more on an accelerator. With neither and no target, "auto" stops as "converged" once
+            more would gain little.
         max_seconds: for this call, checked between batches.
         target_cost: stop at a whole plan that costs this little.
         callback: one function or several, called with the `Search` after each batch. True stops it.

@@ -37,6 +37,7 @@ _SHARED_SETTINGS = (
     ("restarts", "false", "Start again after a stall"),
     ("stages", "[]", "Many starts, and coarse-to-fine knots"),
     ("rescore", "false", "For a noisy cost: score the finalists again"),
+    ("ilqr", "true; in a study false", "End the strategy auto with iterative LQR"),
 )
 
 

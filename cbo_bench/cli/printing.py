@@ -47,6 +47,8 @@ def judge_and_print(
     violations, divergence = problem.violations(plan), problem.why_diverged(plan)
     if line := divergence or violations_line(violations):
         print(line)
+    if not divergence and (reason := problem.why_infeasible(plan)):
+        print(reason)
     is_sound = divergence is None and all(value <= 0 for value in violations.values())
     return is_sound and not (success is False and request.asks_for_success)
 

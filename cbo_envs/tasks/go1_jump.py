@@ -24,6 +24,7 @@ EDGE, LENGTH, WIDTH = 0.4, 0.9, 0.9  # of the box. Its near edge is 21 cm ahead 
 GOAL, STANDING = EDGE + 0.35, 0.27  # the trunk's x there, and its height above the ground
 FOOT_PLACES = np.array([(0.19, -0.127), (0.19, 0.127), (-0.19, -0.127), (-0.19, 0.127)])
 FOOT_RADIUS, NEAR = 0.023, 0.12
+ROOM = np.repeat([0.1, 0.1, 0.08, 0.06, 0.08], [1, 4, 4, 4, 4])  # for the head, hips, knees, shins and feet
 
 
 class Go1Jump(MujocoTask):
@@ -68,10 +69,24 @@ class Go1Jump(MujocoTask):
         places = np.column_stack([FOOT_PLACES + np.array([GOAL, 0]), np.full(4, self.height + FOOT_RADIUS)])
         return jnp.stack([state.site(foot) for foot in FEET]) - places
 
+    def _crowding(self, state: MujocoState) -> Any:
+        """By how much its head, hips, knees and shins are too near the floor or the box, and its feet the box's face."""
+        hips, knees = (
+            jnp.stack([state.body(f"{foot}_{link}") for foot in FEET]) for link in ("thigh", "calf")
+        )
+        feet = jnp.stack([state.site(foot) for foot in FEET])
+        points = jnp.vstack([state.site("head"), hips, knees, (knees + feet) / 2])
+        half = np.array([LENGTH, WIDTH, self.height]) / 2
+        gaps = jnp.abs(points - np.array([EDGE + half[0], 0, half[2]])) - half
+        from_the_box = jnp.linalg.norm(jnp.maximum(gaps, 0), axis=1) + jnp.minimum(gaps.max(axis=1), 0)
+        from_the_face = jnp.hypot(feet[:, 0] - EDGE, jnp.maximum(feet[:, 2] - self.height, 0))
+        return costs.outside(jnp.append(jnp.minimum(from_the_box, points[:, 2]), from_the_face), low=ROOM)
+
     def _jump(self, state: MujocoState, control: Any) -> Terms:
         return {
             "trunk": 2 * costs.distance(state.qpos[:3], np.array([GOAL, 0, self.height + STANDING])),
             "feet": 2 * jnp.mean(jnp.linalg.norm(self._from_their_places(state), axis=1)),
+            "room": 2000 * jnp.sum(self._crowding(state) ** 2),
             "upright": 4 * costs.squared_distance(state.qpos[4:7], 0.0),
             "posture": 0.1 * jnp.sum(np.tile([5, 1, 1], 4) * (state.qpos[7:] - POSE) ** 2),
             "calm": 1e-3 * costs.squared_distance(state.qvel[6:]),

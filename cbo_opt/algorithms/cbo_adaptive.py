@@ -80,6 +80,8 @@ class AdaptiveCBO(SoftmaxAlgorithm):
         if self.beta is not None:
             checks.number("beta", self.beta)
 
+    MANY_STARTS = ({"ess": 2.5, "anneal": 0.3}, {"noise": "local", "anneal": 1.0})  # see `for_many_starts`
+
     @classmethod
     def short_run_settings(cls, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
         settings = {"covariance": "diagonal", "drift": 1.0, "anneal": 1.0, "learning": 0.0, "path_gain": 0.0}

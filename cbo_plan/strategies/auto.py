@@ -3,13 +3,14 @@
 A short window is searched far better than a long one, but does not see a slow fall coming. So a robot that topples
 gets the long one first, and any other the short one. A larger budget pays for both, and then for rounds of both.
 With no budget given, the second window gives up once it trails the first, and refinement ends when it gains little.
+A cost with distinct basins needs many starts instead.
 """
 
 import numpy as np
 
 from cbo_envs import MujocoTask, Prefix
-from cbo_plan.search.state import Search
-from cbo_plan.strategies import cleaning, tails, whole, window
+from cbo_plan.search.state import Search, Stop
+from cbo_plan.strategies import cleaning, coarse_to_fine, tails, whole, window
 
 LEAST_FOR_TWO_PASSES, FIRST_ROUND = 12_000, 30_000  # plans. Each further round has twice as many
 SEARCH_SHARE = 0.88  # of a round, for its passes or its long run. The rest refines
@@ -19,6 +20,11 @@ LONG_RUN_SCALE = 0.3  # of sigma0, around a plan that windows have found
 PLANS_PER_NUMBER = (
     50  # with as many for each number in a plan, an optimizer has time to learn the cost's shape
 )
+LEAST_FOR_MANY_STARTS, TRIAL_SHARE, TIE = 100_000, 0.12, 0.97  # plans; of those; of the windows' gain
+CHEAP_STEPS, CHEAP_BUDGET = (
+    200,
+    500_000,
+)  # with no budget given, ridges in so short a closed form get this one
 PROBES = 16
 TOPPLING_SECONDS, TOPPLING_NOISE, TOPPLING = 0.7, 0.05, 2.7
 
@@ -37,6 +43,8 @@ def auto(search: Search) -> None:
     lengths = [window.knots_in(search, seconds) for seconds in (window.SHORT_SECONDS, window.SECONDS)]
     if lengths[0] != lengths[1] and _topples(search):
         lengths.reverse()
+    if _many_starts_win(search, lengths):
+        return
     plans, share, quick_backend = float(FIRST_ROUND), SEARCH_SHARE, search.backend
     if search.may_clean and cleaning.is_affordable(search, (1 - SHARE_BEFORE_ILQR) * search.plans_left):
         share = SHARE_BEFORE_ILQR
@@ -45,6 +53,28 @@ def auto(search: Search) -> None:
         plans, share, search.backend = 2 * plans, LATER_SHARE, quick_backend
     passes = 2 if search.plans_left >= LEAST_FOR_TWO_PASSES else 1
     _round(search, lengths[:passes], search.plans_left, share)
+
+
+def _many_starts_win(search: Search, lengths: list[int]) -> bool:
+    """Where the cost has ridges, they race a round of windows. If they are no worse, they get the whole budget."""
+    task = search.problem.task
+    is_cheap = not isinstance(task, MujocoTask) and task.num_knots * task.steps_per_knot <= CHEAP_STEPS
+    if search.plans_left < LEAST_FOR_MANY_STARTS and not (search.may_stop and is_cheap):
+        return False
+    first_cost, (scale, has_ridges) = search.best_cost, coarse_to_fine.survey(search)
+    if not has_ridges:
+        return False
+    budget, may_stop, search.may_stop = search.max_evals, search.may_stop, False
+    search.max_evals = max(budget, CHEAP_BUDGET * may_stop)
+    quick_backend, trial = search.backend, TRIAL_SHARE * search.plans_left
+    _round(search, lengths, min(trial, FIRST_ROUND / 2), SEARCH_SHARE)
+    search.backend, gain = quick_backend, first_cost - search.best_cost
+    if first_cost - coarse_to_fine.run(search, scale, trial) < TIE * gain:
+        if may_stop:
+            raise Stop("converged")
+        return False
+    coarse_to_fine.run(search, scale, search.plans_left)
+    return True
 
 
 def _round(search: Search, lengths: list[int], plans: float, share_of_passes: float) -> None:

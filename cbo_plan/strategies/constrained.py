@@ -1,16 +1,20 @@
 """Constraints, by penalties that set themselves.
 
-Each constraint's excess is added to the cost. The caller's strategy searches first. Then come rounds of refinement.
-Before each, a constraint's weight rises if the latest plan misses it, and otherwise falls. The cheapest plan that met
+Each constraint's excess is added to the cost, and the caller's strategy searches with that. The cheapest plan that met
 them all is the result.
 
-Unless the robot topples, most rounds are one long run that starts from `x0` again, with noise so narrow that it keeps
-the constraints which `x0` keeps. A limit that saturates shows no way back to a search that has once left it.
+The weights then rise by degrees. In each, a window goes over the plan again, and iLQR bends it. Strict weights can keep
+a robot from ever leaving the ground, and a motion that only luck gets through cannot be bent. So a search that is stuck
+begins again from `x0`, with lenient weights.
+
+A robot without legs or `Limits` gets one long run instead, from `x0` and with noise so narrow that it keeps the
+constraints which `x0` keeps. A limit that saturates shows no way back to a search that has once left it. Between its
+rounds, a constraint's weight rises if the latest plan misses it, and otherwise falls.
 """
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,10 +31,11 @@ from cbo_plan.strategies import auto, cleaning, tails, window
 
 # First weights, over those of `scales`: in the strategy and in the long run, and for a constraint that x0 keeps.
 STRATEGY_WEIGHT, LONG_RUN_WEIGHT, KEPT_WEIGHT = 10.0, 0.5, 30.0
-SHARE_BESIDE_A_LONG_RUN, CLEANING_SHARE = 0.15, 0.2
-# By degrees: the first weights of a step's constraints and of terminal ones, and the factor by which they rise.
-FIRST_WEIGHT, GOAL_WEIGHT, DEGREE, DEGREES = 0.3, 0.5, 10.0, 5
-FIRST_SHARE, PASS_SHARE = 0.15, 0.35  # of the budget, and of a degree
+LENIENT_WEIGHT, LENIENT_GOAL_WEIGHT = 0.3, 0.5  # on a step's constraints, and on terminal ones
+STRATEGY_SHARE, MOST_FOR_THE_STRATEGY, SHARE_BESIDE_A_LONG_RUN, CLEANING_SHARE = 0.55, 11_000, 0.15, 0.1
+DEGREE, DEGREES, PLANS_FOR_A_DEGREE = 10.0, 3, 9000  # the rise of the weights; how many a motion may need
+PASS_SHARE = 0.35  # of a degree
+PROGRESS, LITTLE = 0.5, 0.1  # the most that is to be left of a miss; a share of the cost
 SPREADS = (0.1, 0.03, 0.01)  # of sigma0
 ROUNDS, RISE, FALL = 22, 1.5, 0.75
 LAST_RISES = (3, 3, 3, 5, 10, 30, 100)
@@ -70,40 +75,72 @@ class Constrained:
             self._scales = scales(
                 self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe
             )
-        if can_probe and long_runs.is_affordable(search) and not self._has_legs():
+        if (
+            can_probe
+            and long_runs.is_affordable(search)
+            and not (self._problem.task.limits or self._has_legs())
+        ):
             self._by_a_long_run(strategy, kept)
         else:
-            self._by_degrees(strategy)
+            self._by_degrees(strategy, kept)
 
-    def _by_degrees(self, strategy: Callable[[], None]) -> None:
-        search, task, quick_backend = self._search, self._problem.task, self._search.backend
+    def _by_degrees(self, strategy: Callable[[], None], kept: list[str]) -> None:
+        search, quick_backend, task = self._search, self._search.backend, self._problem.task
+        self._begin(search.x0, STRATEGY_WEIGHT, kept)
+        with self._spending(min(STRATEGY_SHARE, MOST_FOR_THE_STRATEGY / search.plans_left)):
+            strategy()
+        degree, first = min(search.plans_left / DEGREES, PLANS_FOR_A_DEGREE), self._check()
+        if task.terminal_constraint_names:
+            is_stuck = self._miss(first, task.terminal_constraint_names) > PROGRESS * self._miss(
+                self._checked[0], task.terminal_constraint_names
+            )
+        else:
+            is_stuck = first.cost > PROGRESS * self._checked[0].cost
+        miss = math.inf
+        while search.plans_left > max(degree / 2, 2 * PLANS_FOR_A_CHECK):
+            search.backend = quick_backend
+            if is_stuck and search.plans_left > (DEGREES - 0.1) * degree:
+                self._begin_leniently()
+                with self._spending(degree / search.plans_left):
+                    strategy()
+                self._tighten(degree)
+                search.backend, miss = quick_backend, math.inf
+            self._tighten(degree)
+            self._refine((1 - PASS_SHARE) * degree if search.plans_left > 1.5 * degree else search.plans_left)
+            before, miss = miss, self._miss(self._check())
+            is_stuck = miss > PROGRESS * before > 0
+
+    def _begin_leniently(self) -> None:
+        ends = self._problem.task.terminal_constraint_names
         self._weights = {
-            name: scale.weight * (GOAL_WEIGHT if name in task.terminal_constraint_names else FIRST_WEIGHT)
+            name: scale.weight * (LENIENT_GOAL_WEIGHT if name in ends else LENIENT_WEIGHT)
             for name, scale in self._scales.items()
         }
-        search.set_penalties(self._weights, search.x0)
-        with self._spending(FIRST_SHARE):
-            strategy()
-        for left in range(DEGREES, 0, -1):
-            search.backend, plans = quick_backend, search.plans_left / (left - 0.5 * (left == DEGREES))
-            self._weights = {name: DEGREE * weight for name, weight in self._weights.items()}
-            search.set_penalties(self._weights, search.best_x)
-            if self._miss(self._check()):
-                with self._spending(PASS_SHARE * plans / search.plans_left):
-                    window.pass_from(search, search.best_x)
-            if left < DEGREES:
-                self._refine(1 / left)
+        self._search.set_penalties(self._weights, self._search.x0)
 
-    def _refine(self, share: float) -> None:
-        """By iLQR if that can be had. A search that may stop does so once the plan is feasible."""
+    def _tighten(self, degree: float) -> None:
+        """If the plan misses a constraint, a window goes over it with higher weights."""
         search = self._search
-        with self._spending(share):
-            if self._may_clean and cleaning.is_affordable(search, search.plans_left):
+        if self._miss(self._check()):
+            self._weights = {name: min(DEGREE * weight, 1e15) for name, weight in self._weights.items()}
+            search.set_penalties(self._weights, search.best_x)
+            with self._spending(PASS_SHARE * degree / max(search.plans_left, 1)):
+                window.pass_from(search, search.best_x)
+
+    def _refine(self, plans: float) -> None:
+        """A search that may stop does so once the plan is feasible, and this gains little."""
+        search, before = self._search, self._search.best_cost
+        with self._spending(plans / max(search.plans_left, 1)):
+            if can_clean := self._may_clean and cleaning.is_affordable(search, search.plans_left):
                 cleaning.clean(search, search.plans_left)
-            else:
+            if not (can_clean and self._may_stop):
                 search.backend = search.fine_backend
                 tails.refine(search, window.first_spread(search), search.plans_left)
-        if self._may_stop and not self._miss(self._check()):
+        if (
+            self._may_stop
+            and not self._miss(self._check())
+            and before - search.best_cost <= LITTLE * abs(before)
+        ):
             raise Stop("converged")
 
     def _by_a_long_run(self, strategy: Callable[[], None], kept: list[str]) -> None:
@@ -125,7 +162,7 @@ class Constrained:
                         tails.refine(search, window.first_spread(search), search.plans_left, spreads)
         if can_clean:
             self._check()
-            self._refine(1.0)
+            self._refine(search.plans_left)
 
     def conclude(self) -> Checked:
         """The cheapest feasible plan, or else the one that misses least. It becomes the search's best."""
@@ -203,8 +240,10 @@ class Constrained:
         }
         self._search.set_penalties(self._weights, plan)
 
-    def _miss(self, checked: Checked) -> float:
-        return sum(max(value, 0) / self._scales[name].change for name, value in checked.violations.items())
+    def _miss(self, checked: Checked, names: Iterable[str] = ()) -> float:
+        return sum(
+            max(checked.violations[name], 0) / self._scales[name].change for name in names or self._scales
+        )
 
     def _check(self, plan: np.ndarray | None = None) -> Checked:
         search, plan = self._search, self._search.best_x if plan is None else plan
@@ -221,7 +260,7 @@ class Constrained:
     @contextlib.contextmanager
     def _spending(self, share: float) -> Iterator[None]:
         search, whole = self._search, self._search.max_evals
-        search.max_evals = search.evaluations + int(share * (whole - search.evaluations))
+        search.max_evals = search.evaluations + int(min(share, 1) * (whole - search.evaluations))
         try:
             yield
         except Stop as stop:

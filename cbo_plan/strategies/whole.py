@@ -38,12 +38,18 @@ def make_optimizer(
     return cbo_opt.make(search.options.optimizer, start, spread, **arguments, **settings)
 
 
-def run(search: Search, optimizer: cbo_opt.Optimizer, plans: int, rescore: bool | int = False) -> None:
-    """Until the optimizer, which starts from the search's best plan, has been told of this many."""
+def run(
+    search: Search,
+    optimizer: cbo_opt.Optimizer,
+    plans: int,
+    rescore: bool | int = False,
+    start_cost: float | None = None,
+) -> None:
+    """Until the optimizer has been told of this many. Without a `start_cost`, it starts from the best plan."""
 
     def cost(batch: np.ndarray) -> np.ndarray:
         if optimizer.evaluations == 0:
-            return np.array([search.best_cost])
+            return np.array([search.best_cost if start_cost is None else start_cost])
         return search.score(batch, report=False)  # callbacks see the optimizer after its update
 
     result = cbo_opt.run(

@@ -74,6 +74,8 @@ def solve(
         printing.print_backend_reason(request.problem(), request.backend)
     run = solving.solve_request(request, folder, scheduler, progress=True)
     printing.print_run(run, folder)
+    if not run.feasible and run.plan is not None:
+        print(request.exact_problem().why_infeasible(run.plan) or "It is feasible on C MuJoCo alone.")
     if robustness and run.feasible and run.plan is not None:
         perturbing.print_robustness(request.exact_problem(), run.plan, request.seed)
     raise typer.Exit(0 if run.passes else 1)
