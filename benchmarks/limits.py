@@ -53,7 +53,7 @@ def execution(problem: cbo_envs.Problem, plan: np.ndarray, seed: int) -> str:
     policy = cbo_plan.stabilize(problem, plan, seed=seed)
     gains = cbo_plan.evaluate(problem, policy, seed=seed)
     followed = cbo_plan.evaluate(problem, cbo_plan.follow(problem, plan, seed=seed), plants, seed=seed)
-    return f"With gains {gains.successes} of {gains.trials} execute, and followed {followed.successes} of {followed.trials}."
+    return f"It executes on {gains.share:.0%} with gains, and on {followed.share:.0%} when followed."
 
 
 def main(

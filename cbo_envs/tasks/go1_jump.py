@@ -70,7 +70,7 @@ class Go1Jump(MujocoTask):
         return jnp.stack([state.site(foot) for foot in FEET]) - places
 
     def _crowding(self, state: MujocoState) -> Any:
-        """By how much its head, hips, knees and shins are too near the floor or the box, and its feet the box's face."""
+        """How much too near its head, hips, knees and shins are to the ground, and its feet to the box's face."""
         hips, knees = (
             jnp.stack([state.body(f"{foot}_{link}") for foot in FEET]) for link in ("thigh", "calf")
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -164,6 +165,21 @@ class Search:
     def pay_for(self, plans: int) -> None:
         """Count whole plans that the caller plays itself."""
         self._charge(plans * self.num_knots)
+
+    @contextlib.contextmanager
+    def spending(self, share: float) -> Iterator[None]:
+        """The block gets this share of what is left of the budget. Running out of it ends only the block."""
+        whole = self.max_evals
+        self.max_evals = self.evaluations + int(min(share, 1) * (whole - self.evaluations))
+        try:
+            yield
+        except Stop as stop:
+            if str(stop) != "max_evals":
+                raise
+        finally:
+            self.max_evals, self.sole_optimizer = whole, None
+        if self.candidate is not None:
+            self.judge(self.candidate)
 
     def report(self) -> None:
         """Call back, and stop if a rule says so."""

@@ -14,7 +14,7 @@ from cbo_plan.strategies import cleaning, coarse_to_fine, tails, whole, window
 
 LEAST_FOR_TWO_PASSES, FIRST_ROUND = 12_000, 30_000  # plans. Each further round has twice as many
 SEARCH_SHARE = 0.88  # of a round, for its passes or its long run. The rest refines
-SHARE_BEFORE_ILQR = 0.75
+ILQR_SHARE = 0.25  # of a round
 LATER_SHARE = 0.4  # for the passes of a later round
 LONG_RUN_SCALE = 0.3  # of sigma0, around a plan that windows have found
 PLANS_PER_NUMBER = (
@@ -46,8 +46,6 @@ def auto(search: Search) -> None:
     if _many_starts_win(search, lengths):
         return
     plans, share, quick_backend = float(FIRST_ROUND), SEARCH_SHARE, search.backend
-    if search.may_clean and cleaning.is_affordable(search, (1 - SHARE_BEFORE_ILQR) * search.plans_left):
-        share = SHARE_BEFORE_ILQR
     while search.plans_left > 2 * plans:
         _round(search, lengths, plans, share)
         plans, share, search.backend = 2 * plans, LATER_SHARE, quick_backend
@@ -79,19 +77,19 @@ def _many_starts_win(search: Search, lengths: list[int]) -> bool:
 
 def _round(search: Search, lengths: list[int], plans: float, share_of_passes: float) -> None:
     left_after, search.stage = search.plans_left - plans, "window"
-    left_to_refine = left_after + (1 - share_of_passes) * plans
+    for_ilqr = ILQR_SHARE * plans * (search.may_clean and cleaning.is_affordable(search, ILQR_SHARE * plans))
+    left_to_refine = left_after + max(0, (1 - share_of_passes) * plans - for_ilqr)
     passes: list[window.Pass] = []
-    for index, knots in enumerate(lengths):
-        share = (search.plans_left - left_to_refine) / (len(lengths) - index)
-        if share > plans / 10:  # going back may have used it up
-            way = window.Pass(search, knots, share, may_grow=len(lengths) == 1)
-            way.run(rival=passes[0] if passes and search.may_stop else None)
-            passes.append(way)
-    if search.may_stop:  # what a pass has saved stays unspent
-        left_after += max(0, search.plans_left - left_to_refine)
+    with search.spending(1 - for_ilqr / search.plans_left):  # which a pass cannot overdraw
+        for index, knots in enumerate(lengths):
+            share = (search.plans_left - left_to_refine) / (len(lengths) - index)
+            if share > plans / 10:  # going back may have used it up
+                passes.append(window.Pass(search, knots, share, may_grow=len(lengths) == 1))
+                passes[-1].run(rival=passes[0] if index and search.may_stop else None)
+        if search.may_stop:  # what a pass has saved stays unspent
+            left_after += max(0, search.plans_left - left_to_refine)
     spread = min(passes, key=lambda way: way.cost).spread
-    if search.may_clean:
-        cleaning.clean(search, min(search.plans_left - left_after, (1 - SHARE_BEFORE_ILQR) * plans))
+    cleaning.clean(search, for_ilqr)
     search.backend = search.fine_backend
     scale = LONG_RUN_SCALE if spread.adapts else 1.0
     _run_long(search, scale * search.sigma0, SEARCH_SHARE * (search.plans_left - left_after))

@@ -29,7 +29,7 @@ MOST_NUMBERS = 30_000_000  # in the linear models
 SETTINGS = ilqr.Settings(iterations=0, stalled=0.99, damping=1.0, least_damping=0.003, most_damping=3.0)
 WIDTH, INFEASIBLE_WIDTH = 0.15, 0.7  # factors on the noise of `fitting.py`. A wide cloud sees past a contact
 KNOT_NOISE, RIDGE = 0.01, 0.1
-EFFORT = 0.05  # of the gains
+EFFORT, LEAST_REACH = 0.05, 0.09  # of the gains; of a large change of a command
 # In a constraint's spreads: its margin, and the most that a step tries to mend. And what the square of one costs.
 MARGIN, REACH, STIFFNESS = 2.0, 20.0, 10.0
 PASSES = 8  # that find which constraints a step meets
@@ -96,9 +96,10 @@ class _System:
         )
         of_state *= math.sqrt(task.knot_interval / fitting.SECONDS)
         self._noise = width * np.concatenate([of_state, KNOT_NOISE * scales, fitting.CONTROL_NOISE * scales])
-        # What a step costs: 1 for a change of a command by its noise.
+        # What a step costs. A stiff servo gets little noise, but may move far together with its joint.
+        reaches = np.maximum(scales, LEAST_REACH * fitting.control_scales(task))
         self._proximity = (
-            np.diag(np.append(running / EFFORT, 1 / scales**2)) / (width * fitting.CONTROL_NOISE) ** 2
+            np.diag(np.append(running / EFFORT, 1 / reaches**2)) / (width * fitting.CONTROL_NOISE) ** 2
         )
         self._members = int(plans_for_an_iteration(search)) - len(ilqr.STEP_SIZES) - 1
         self._fitted: tuple[KnotRun, list[_Fit]] | None = None

@@ -4,8 +4,8 @@ Each constraint's excess is added to the cost, and the caller's strategy searche
 them all is the result.
 
 The weights then rise by degrees. In each, a window goes over the plan again, and iLQR bends it. Strict weights can keep
-a robot from ever leaving the ground, and a motion that only luck gets through cannot be bent. So a search that is stuck
-begins again from `x0`, with lenient weights.
+a robot from ever leaving the ground, so they begin leniently if the goal is a terminal constraint, or else if a strict
+search gains little. A motion that only luck gets through cannot be bent, so one that resists is given up for a new one.
 
 A robot without legs or `Limits` gets one long run instead, from `x0` and with noise so narrow that it keeps the
 constraints which `x0` keeps. A limit that saturates shows no way back to a search that has once left it. Between its
@@ -14,7 +14,7 @@ rounds, a constraint's weight rises if the latest plan misses it, and otherwise 
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ from cbo_plan.strategies import auto, cleaning, tails, window
 
 # First weights, over those of `scales`: in the strategy and in the long run, and for a constraint that x0 keeps.
 STRATEGY_WEIGHT, LONG_RUN_WEIGHT, KEPT_WEIGHT = 10.0, 0.5, 30.0
+MARGINS, MOST_SHARPNESS = 3.0, 40.0
 LENIENT_WEIGHT, LENIENT_GOAL_WEIGHT = 0.3, 0.5  # on a step's constraints, and on terminal ones
 STRATEGY_SHARE, MOST_FOR_THE_STRATEGY, SHARE_BESIDE_A_LONG_RUN, CLEANING_SHARE = 0.55, 11_000, 0.15, 0.1
 DEGREE, DEGREES, PLANS_FOR_A_DEGREE = 10.0, 3, 9000  # the rise of the weights; how many a motion may need
@@ -85,30 +86,32 @@ class Constrained:
             self._by_degrees(strategy, kept)
 
     def _by_degrees(self, strategy: Callable[[], None], kept: list[str]) -> None:
-        search, quick_backend, task = self._search, self._search.backend, self._problem.task
-        self._begin(search.x0, STRATEGY_WEIGHT, kept)
-        with self._spending(min(STRATEGY_SHARE, MOST_FOR_THE_STRATEGY / search.plans_left)):
-            strategy()
-        degree, first = min(search.plans_left / DEGREES, PLANS_FOR_A_DEGREE), self._check()
-        if task.terminal_constraint_names:
-            is_stuck = self._miss(first, task.terminal_constraint_names) > PROGRESS * self._miss(
-                self._checked[0], task.terminal_constraint_names
-            )
+        search, quick_backend, at_x0 = self._search, self._search.backend, self._checked[0]
+        is_strict = all(at_x0.violations[name] <= 0 for name in self._problem.task.terminal_constraint_names)
+        if is_strict:
+            self._begin(search.x0, STRATEGY_WEIGHT, kept)
+            with search.spending(min(STRATEGY_SHARE, MOST_FOR_THE_STRATEGY / max(search.plans_left, 1))):
+                strategy()
         else:
-            is_stuck = first.cost > PROGRESS * self._checked[0].cost
-        miss = math.inf
+            self._begin_leniently()
+        degree, miss, is_stuck = min(search.plans_left / DEGREES, PLANS_FOR_A_DEGREE), math.inf, not is_strict
         while search.plans_left > max(degree / 2, 2 * PLANS_FOR_A_CHECK):
             search.backend = quick_backend
             if is_stuck and search.plans_left > (DEGREES - 0.1) * degree:
                 self._begin_leniently()
-                with self._spending(degree / search.plans_left):
+                with search.spending(degree / search.plans_left):
                     strategy()
                 self._tighten(degree)
-                search.backend, miss = quick_backend, math.inf
+                search.backend, miss, is_strict = quick_backend, math.inf, False
             self._tighten(degree)
-            self._refine((1 - PASS_SHARE) * degree if search.plans_left > 1.5 * degree else search.plans_left)
+            has_settled = self._refine(
+                (1 - PASS_SHARE) * degree if search.plans_left > 1.5 * degree else search.plans_left
+            )
             before, miss = miss, self._miss(self._check())
-            is_stuck = miss > PROGRESS * before > 0
+            gains_little = self._check().cost > PROGRESS * at_x0.cost > 0
+            is_stuck = miss > PROGRESS * before > 0 or (is_strict and gains_little)
+            if self._may_stop and has_settled and not miss and not is_stuck:
+                raise Stop("converged")
 
     def _begin_leniently(self) -> None:
         ends = self._problem.task.terminal_constraint_names
@@ -124,38 +127,33 @@ class Constrained:
         if self._miss(self._check()):
             self._weights = {name: min(DEGREE * weight, 1e15) for name, weight in self._weights.items()}
             search.set_penalties(self._weights, search.best_x)
-            with self._spending(PASS_SHARE * degree / max(search.plans_left, 1)):
+            with search.spending(PASS_SHARE * degree / max(search.plans_left, 1)):
                 window.pass_from(search, search.best_x)
 
-    def _refine(self, plans: float) -> None:
-        """A search that may stop does so once the plan is feasible, and this gains little."""
+    def _refine(self, plans: float) -> bool:
+        """Returns whether it gained little."""
         search, before = self._search, self._search.best_cost
-        with self._spending(plans / max(search.plans_left, 1)):
+        with search.spending(plans / max(search.plans_left, 1)):
             if can_clean := self._may_clean and cleaning.is_affordable(search, search.plans_left):
                 cleaning.clean(search, search.plans_left)
             if not (can_clean and self._may_stop):
                 search.backend = search.fine_backend
                 tails.refine(search, window.first_spread(search), search.plans_left)
-        if (
-            self._may_stop
-            and not self._miss(self._check())
-            and before - search.best_cost <= LITTLE * abs(before)
-        ):
-            raise Stop("converged")
+        return before - search.best_cost <= LITTLE * abs(before)
 
     def _by_a_long_run(self, strategy: Callable[[], None], kept: list[str]) -> None:
         search, quick_backend = self._search, self._search.backend
         self._begin(search.x0, STRATEGY_WEIGHT, kept)
         can_clean = self._may_clean and cleaning.is_affordable(search, CLEANING_SHARE * search.plans_left)
-        with self._spending(1 - CLEANING_SHARE * can_clean):
-            with self._spending(SHARE_BESIDE_A_LONG_RUN):
+        with search.spending(1 - CLEANING_SHARE * can_clean):
+            with search.spending(SHARE_BESIDE_A_LONG_RUN):
                 strategy()
             search.backend, spreads = quick_backend, dict[int, Spread]()
             long_run = self._run_long(kept, self._check().plan)
             search.backend = search.fine_backend
             for done, rise in enumerate(LAST_RISES):
                 self._reweigh(rise, 1.0, long_run.latest if long_run else search.best_x)
-                with self._spending(1 / (len(LAST_RISES) - done)):
+                with search.spending(1 / (len(LAST_RISES) - done)):
                     if long_run:
                         long_run.spend(search.plans_left)
                     else:
@@ -227,10 +225,12 @@ class Constrained:
         return auto.may_fall(self._search)
 
     def _begin(self, plan: np.ndarray, weight: float, kept: list[str]) -> None:
-        self._weights = {
-            name: scale.weight * (KEPT_WEIGHT if name in kept else weight)
-            for name, scale in self._scales.items()
-        }
+        """The probes take a stiff servo thousands of times past its limit, so what x0 keeps counts by its margin."""
+        self._weights = {name: scale.weight * weight for name, scale in self._scales.items()}
+        for name in kept:
+            scale, margin = self._scales[name], abs(self._checked[0].violations[name])
+            sharpness = np.clip(scale.change / max(MARGINS * margin, 1e-300), 1, MOST_SHARPNESS)
+            self._weights[name] = KEPT_WEIGHT * float(sharpness) * scale.weight
         self._search.set_penalties(self._weights, plan)
 
     def _reweigh(self, rise: float, fall: float, plan: np.ndarray) -> None:
@@ -256,20 +256,6 @@ class Constrained:
                 (one.cost for one in self._checked if not self._miss(one)), default=math.inf
             )
         return self._checked[-1]
-
-    @contextlib.contextmanager
-    def _spending(self, share: float) -> Iterator[None]:
-        search, whole = self._search, self._search.max_evals
-        search.max_evals = search.evaluations + int(min(share, 1) * (whole - search.evaluations))
-        try:
-            yield
-        except Stop as stop:
-            if str(stop) != "max_evals":
-                raise
-        finally:
-            search.max_evals, search.sole_optimizer = whole, None
-        if search.candidate is not None:
-            search.judge(search.candidate)
 
 
 def _falls(problem: Problem, plan: np.ndarray) -> bool:
