@@ -17,6 +17,7 @@ MOST_KNOTS = 2000  # in a lookahead
 # The work of a rollout is its physics steps times its degrees of freedom. Two cores do about this much in a second.
 WORK_RATE = 1.4e7
 BATCH, LEAST_BATCHES, MOST_BATCHES, MOST_POPULATION = 64, 3, 5, 192
+SAMPLES_PER_CONTROL = 3  # in a batch. With many controls, larger batches gain more than further ones
 EFFORT_OF_UNKNOWN_WORK = 4, 128  # batches and their size
 
 
@@ -84,5 +85,8 @@ def affordable_effort(model: Problem, interval: float) -> tuple[int, int]:
     if size := filling_batch(model.backend):
         return 1, max(BATCH, size // model.rollouts_per_plan)  # there, only the steps in a row take time
     batches = int(affordable_rollouts(model.task, interval) / (BATCH * model.rollouts_per_plan))
-    size = int(np.clip(batches // MOST_BATCHES * BATCH, BATCH, MOST_POPULATION))
+    size = max(
+        batches // MOST_BATCHES * BATCH, BATCH, 32 * math.ceil(SAMPLES_PER_CONTROL * model.task.nu / 32)
+    )
+    size = min(size, MOST_POPULATION)
     return int(np.clip(batches, LEAST_BATCHES, MOST_BATCHES)), size

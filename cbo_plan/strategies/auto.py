@@ -57,7 +57,8 @@ def _many_starts_win(search: Search, lengths: list[int]) -> bool:
     """Where the cost has ridges, they race a round of windows. If they are no worse, they get the whole budget."""
     task = search.problem.task
     is_cheap = not isinstance(task, MujocoTask) and task.num_knots * task.steps_per_knot <= CHEAP_STEPS
-    if search.plans_left < LEAST_FOR_MANY_STARTS and not (search.may_stop and is_cheap):
+    least = LEAST_FOR_MANY_STARTS * window.larger_on(search.backend)
+    if search.plans_left < least and not (search.may_stop and is_cheap):
         return False
     first_cost, (scale, has_ridges) = search.best_cost, coarse_to_fine.survey(search)
     if not has_ridges:

@@ -94,10 +94,12 @@ class _System:
         of_state = np.repeat(
             [fitting.POSITION_NOISE, fitting.VELOCITY_NOISE], [model.nv, model.nv + model.na]
         )
-        of_state *= math.sqrt(task.knot_interval / fitting.SECONDS)
-        self._noise = width * np.concatenate([of_state, KNOT_NOISE * scales, fitting.CONTROL_NOISE * scales])
-        # What a step costs. A stiff servo gets little noise, but may move far together with its joint.
+        # Stiff servos get little noise, or they would saturate. But they may move far, together with their joints.
         reaches = np.maximum(scales, LEAST_REACH * fitting.control_scales(task))
+        self._softness = float(np.median(scales / reaches))
+        of_state *= self._softness * math.sqrt(task.knot_interval / fitting.SECONDS)
+        self._noise = width * np.concatenate([of_state, KNOT_NOISE * scales, fitting.CONTROL_NOISE * scales])
+        # What a step costs.
         self._proximity = (
             np.diag(np.append(running / EFFORT, 1 / reaches**2)) / (width * fitting.CONTROL_NOISE) ** 2
         )
@@ -187,17 +189,17 @@ class _System:
             models, [Quadratic(0 * fit.cost.hessian, fit.cost.gradient) for fit in fits]
         )
         length = np.sqrt(np.mean((np.array(descent[:-1])[:, size:] / self._noise[size:]) ** 2))
-        stride = STRIDE if run.is_feasible else INFEASIBLE_STRIDE
+        stride = STRIDE / self._softness if run.is_feasible else INFEASIBLE_STRIDE
         factor = stride / length / damping if length > 0 else 0.0
         path, active = [0 * point for point in descent], [np.zeros(len(fit.excesses), bool) for fit in fits]
         for turn in range(PASSES if any(map(len, active)) else 1):
             quadratics = []
             for fit, point, rows in zip(fits, path, active, strict=True):
-                excesses = np.minimum(fit.excesses, REACH)
+                excesses = np.minimum(fit.excesses, REACH / self._softness)
                 rows[:] = (excesses + fit.slopes @ point > 0) | (
                     rows & (2 * turn > PASSES)
                 )  # so that it settles
-                stiff = STIFFNESS / damping * fit.slopes[rows].T
+                stiff = STIFFNESS * self._softness**2 / damping * fit.slopes[rows].T
                 hessian, gradient = (factor * part for part in fit.cost)
                 quadratics.append(
                     Quadratic(hessian + stiff @ fit.slopes[rows], gradient + stiff @ excesses[rows])

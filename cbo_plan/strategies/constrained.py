@@ -4,8 +4,8 @@ Each constraint's excess is added to the cost, and the caller's strategy searche
 them all is the result.
 
 The weights then rise by degrees. In each, a window goes over the plan again, and iLQR bends it. Strict weights can keep
-a robot from ever leaving the ground, so they begin leniently if the goal is a terminal constraint, or else if a strict
-search gains little. A motion that only luck gets through cannot be bent, so one that resists is given up for a new one.
+a legged robot from ever leaving the ground. So they begin leniently if its goal is a terminal constraint, or if a
+strict search gains little. A motion that only luck gets through cannot be bent, so one that resists is given up.
 
 A robot without legs or `Limits` gets one long run instead, from `x0` and with noise so narrow that it keeps the
 constraints which `x0` keeps. A limit that saturates shows no way back to a search that has once left it. Between its
@@ -76,18 +76,17 @@ class Constrained:
             self._scales = scales(
                 self._problem, search.x0, np.random.default_rng(search.new_seed()), search.probe
             )
-        if (
-            can_probe
-            and long_runs.is_affordable(search)
-            and not (self._problem.task.limits or self._has_legs())
-        ):
+        has_legs = self._has_legs()
+        if can_probe and long_runs.is_affordable(search) and not (self._problem.task.limits or has_legs):
             self._by_a_long_run(strategy, kept)
         else:
-            self._by_degrees(strategy, kept)
+            self._by_degrees(strategy, kept, has_legs)
 
-    def _by_degrees(self, strategy: Callable[[], None], kept: list[str]) -> None:
+    def _by_degrees(self, strategy: Callable[[], None], kept: list[str], has_legs: bool) -> None:
         search, quick_backend, at_x0 = self._search, self._search.backend, self._checked[0]
-        is_strict = all(at_x0.violations[name] <= 0 for name in self._problem.task.terminal_constraint_names)
+        is_strict = not has_legs or all(
+            at_x0.violations[name] <= 0 for name in self._problem.task.terminal_constraint_names
+        )
         if is_strict:
             self._begin(search.x0, STRATEGY_WEIGHT, kept)
             with search.spending(min(STRATEGY_SHARE, MOST_FOR_THE_STRATEGY / max(search.plans_left, 1))):
@@ -108,7 +107,7 @@ class Constrained:
                 (1 - PASS_SHARE) * degree if search.plans_left > 1.5 * degree else search.plans_left
             )
             before, miss = miss, self._miss(self._check())
-            gains_little = self._check().cost > PROGRESS * at_x0.cost > 0
+            gains_little = has_legs and self._check().cost > PROGRESS * at_x0.cost > 0
             is_stuck = miss > PROGRESS * before > 0 or (is_strict and gains_little)
             if self._may_stop and has_settled and not miss and not is_stuck:
                 raise Stop("converged")

@@ -60,7 +60,7 @@ def test_every_world_of_a_robust_problem_keeps_the_limit():
 
 def test_an_infeasible_task_gives_the_least_violation_and_says_so():
     task = cart(terminal_constraints=lambda state: {"fast": 3 - state.qvel[0]}, bounds=(-1, 1))
-    with pytest.warns(UserWarning, match="No feasible plan.*fast by 1"):
+    with pytest.warns(UserWarning, match="No feasible plan.*'fast' by 1, after 1 s"):
         found = cbo_plan.plan(cbo_envs.make_problem(task), max_evals=2000)
     assert not found.feasible
     assert found.violations["fast"] == pytest.approx(1, abs=0.02)

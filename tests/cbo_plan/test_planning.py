@@ -67,7 +67,7 @@ def test_it_comes_near_the_least_squares_optimum_where_a_window_alone_is_greedy(
 @pytest.mark.parametrize("strategy", ["auto", "window"])
 def test_every_physics_step_is_counted_and_the_budget_holds(pole, monkeypatch, strategy, budget, robust):
     problem, steps = cbo_envs.make_problem(pole, robust=robust), []
-    score, advance = SimdSimulator.costs_in_worlds, SimdSimulator.advance
+    score, advance, trace = SimdSimulator.costs_in_worlds, SimdSimulator.advance, SimdSimulator.trace
 
     def counted_score(self, worlds, plans, first_knot=0, terminal_weight=1.0):
         steps.append(len(worlds) * len(plans) * (40 - first_knot) * 4)
@@ -77,7 +77,12 @@ def test_every_physics_step_is_counted_and_the_budget_holds(pole, monkeypatch, s
         steps.append(controls.shape[0] * controls.shape[1])
         return advance(self, states, controls)
 
+    def counted_trace(self, states, controls):
+        steps.append(controls.shape[0] * controls.shape[1])
+        return trace(self, states, controls)
+
     monkeypatch.setattr(SimdSimulator, "costs_in_worlds", counted_score)
+    monkeypatch.setattr(SimdSimulator, "trace", counted_trace)
     monkeypatch.setattr(SimdSimulator, "advance", counted_advance)
     result = cbo_plan.plan(problem, strategy=strategy, max_evals=budget, population=16)
     assert np.ceil(sum(steps) / 160) == result.evaluations <= budget

@@ -31,7 +31,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def plan(problem):
-    return cbo_plan.plan(problem, max_evals=2000, population=16).x
+    return cbo_plan.plan(problem, max_evals=2000, population=16, ilqr=False).x
 
 
 @pytest.fixture(scope="module")
