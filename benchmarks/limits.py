@@ -19,7 +19,7 @@ from cbo_envs.tasks.panda_pick import SPEED_LIMITS
 
 LINKS = (*(f"link{number}" for number in range(1, 8)), "hand", "left_finger", "right_finger")
 CLEARANCE, GOAL = 0.03, np.array([0.43, 0.35, 0.3])
-FOLLOWED_PLANTS = 10
+FOLLOWED_PLANTS = 5
 
 
 def panda_over_a_wall() -> cbo_envs.MujocoTask:
@@ -52,7 +52,7 @@ def execution(problem: cbo_envs.Problem, plan: np.ndarray, seed: int) -> str:
     plants = cbo_envs.Randomization.of_a_robot(problem.task.model, FOLLOWED_PLANTS)  # type: ignore[attr-defined]
     policy = cbo_plan.stabilize(problem, plan, seed=seed)
     gains = cbo_plan.evaluate(problem, policy, seed=seed)
-    followed = cbo_plan.evaluate(problem, cbo_plan.follow(problem, plan, seed=seed), plants, seed=seed)
+    followed = cbo_plan.evaluate(problem, cbo_plan.follow(problem, policy, seed=seed), plants, seed=seed)
     return f"It executes on {gains.share:.0%} with gains, and on {followed.share:.0%} when followed."
 
 

@@ -13,11 +13,11 @@ from cbo_envs import costs
 from cbo_envs.models.model_files import load_model
 
 ROBOTS = ("boston_dynamics_spot", "google_barkour_vb", "booster_t1")
-BUDGET, SPREADS = 6000, (0.06, 0.15, 0.4)
+BUDGET, SPREADS = 20_000, (0.06, 0.15, 0.4)
 
 
 def walking(robot: str) -> cbo_envs.MujocoTask:
-    """Two seconds at half a metre a second, upright and near the first keyframe's pose."""
+    """Three seconds at half a metre a second, upright and near the first keyframe's pose."""
     model = load_model(robot)
     home = model.key_qpos[0].copy()
 
@@ -31,8 +31,8 @@ def walking(robot: str) -> cbo_envs.MujocoTask:
 
     return cbo_envs.MujocoTask(
         model,
-        horizon=2,
-        num_knots=20,
+        horizon=3,
+        num_knots=30,
         interpolation="linear",
         max_timestep=0.005,
         keyframe=0,
@@ -40,13 +40,13 @@ def walking(robot: str) -> cbo_envs.MujocoTask:
     )
 
 
-def main(seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
+def main(seeds: Annotated[int, typer.Option(min=1)] = 3, first_seed: int = 0) -> None:
     def median_cost(problem: cbo_envs.Problem, **settings: Any) -> float:
         return float(
             np.median(
                 [
                     cbo_plan.plan(problem, max_evals=BUDGET, seed=seed, **settings).cost
-                    for seed in range(seeds)
+                    for seed in range(first_seed, first_seed + seeds)
                 ]
             )
         )
@@ -56,7 +56,7 @@ def main(seeds: Annotated[int, typer.Option(min=1)] = 3) -> None:
         problem = cbo_envs.make_problem(walking(robot))
         ours, by_hand = (
             median_cost(problem),
-            [median_cost(problem, strategy="window", sigma0=one) for one in SPREADS],
+            [median_cost(problem, sigma0=one) for one in SPREADS],
         )
         rows.append([robot, *(f"{cost:.3g}" for cost in (ours, *by_hand)), f"{ours / min(by_hand):.2f}"])
     print_table(f"Costs at {BUDGET:,} rollouts", ("Robot", "No settings", *map(str, SPREADS), "Ratio"), rows)

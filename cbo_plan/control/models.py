@@ -17,7 +17,7 @@ MOST_KNOTS = 2000  # in a lookahead
 # The work of a rollout is its physics steps times its degrees of freedom. Two cores do about this much in a second.
 WORK_RATE = 1.4e7
 BATCH, LEAST_BATCHES, MOST_BATCHES, MOST_POPULATION = 64, 3, 5, 192
-SAMPLES_PER_CONTROL = 3  # in a batch. With many controls, larger batches gain more than further ones
+SAMPLES_PER_CONTROL = 4  # in a batch. With many controls, larger batches gain more than further ones
 EFFORT_OF_UNKNOWN_WORK = 4, 128  # batches and their size
 
 

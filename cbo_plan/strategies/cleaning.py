@@ -62,14 +62,14 @@ def is_affordable(search: Search, plans: float) -> bool:
 
 
 def clean(search: Search, plans: float) -> None:
-    """From the search's best plan. It ends early if it stalls, unless that misses a constraint."""
+    """From the search's best plan. It ends early if it stalls, unless there are constraints, among which it often must first lose."""
     if not is_affordable(search, plans):
         return
     search.stage, player = "iLQR", KnotPlayer(search, search.problem.backend)
     search.pay_for(1)
     ((run, cost),) = player.play(player.knots_of(search.best_x)[None])
     settings = SETTINGS._replace(iterations=int(plans / plans_for_an_iteration(search)) - 2)
-    if not run.is_feasible:
+    if search.problem.task.constraint_names:
         settings = settings._replace(stalled=math.inf)
     if math.isfinite(cost):
         with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
@@ -189,7 +189,7 @@ class _System:
             models, [Quadratic(0 * fit.cost.hessian, fit.cost.gradient) for fit in fits]
         )
         length = np.sqrt(np.mean((np.array(descent[:-1])[:, size:] / self._noise[size:]) ** 2))
-        stride = STRIDE / self._softness if run.is_feasible else INFEASIBLE_STRIDE
+        stride = STRIDE if run.is_feasible else INFEASIBLE_STRIDE
         factor = stride / length / damping if length > 0 else 0.0
         path, active = [0 * point for point in descent], [np.zeros(len(fit.excesses), bool) for fit in fits]
         for turn in range(PASSES if any(map(len, active)) else 1):
