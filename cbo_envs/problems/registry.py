@@ -24,7 +24,9 @@ from cbo_envs.tasks.listing import Listing
 def listings() -> Mapping[str, Listing]:
     """The built-in tasks by name, each with its Gymnasium id and its recipes."""
     modules = [importlib.import_module(f"cbo_envs.tasks.{name}") for name in MODULES]
-    return MappingProxyType({module.LISTING.name: module.LISTING for module in modules})
+    found = [module.LISTING for module in modules]
+    found += [module.WITHIN_LIMITS for module in modules if hasattr(module, "WITHIN_LIMITS")]
+    return MappingProxyType({listing.name: listing for listing in found})
 
 
 def available() -> list[str]:
@@ -65,7 +67,7 @@ def make_task(task: str | Task, **options: Any) -> Task:
 
 
 def _new_task(task: str | Task, **options: Any) -> Task:
-    return task.replace(**options) if isinstance(task, Task) else listings()[task].task_class(**options)
+    return task.replace(**options) if isinstance(task, Task) else listings()[task].make(**options)
 
 
 @functools.lru_cache(maxsize=32, typed=True)

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 from typing import Any
 
+from cbo_envs.core.limits import Limits
 from cbo_envs.core.task import Task
 
 
@@ -23,6 +24,7 @@ class Listing:
         control_recipe: the defaults of `cbo mpc`: the task's `options`, the `timing` (`duration` and
             `interval`), and the controller's `settings`.
         downloaded_controls: the number of controls, if the model is a download. Lists then need not make the task.
+        limits: the default of that option, in a version that has them.
     """
 
     name: str
@@ -31,6 +33,15 @@ class Listing:
     recipe: dict[str, Any] = dataclasses.field(default_factory=dict)
     control_recipe: dict[str, Any] = dataclasses.field(default_factory=dict)
     downloaded_controls: int | None = None
+    limits: Limits | None = None
+
+    def within(self, limits: Limits) -> "Listing":
+        """The next version, which a module lists as `WITHIN_LIMITS`. Limits change what counts as a success."""
+        env_id = self.env_id.replace("-v0", "-v1")
+        return dataclasses.replace(self, name=f"{self.name}-v1", env_id=env_id, limits=limits)
+
+    def make(self, **options: Any) -> Task:
+        return self.task_class(**({"limits": self.limits} if self.limits else {}) | options)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import mujoco
 import numpy as np
 
 from cbo_envs import costs
+from cbo_envs.core.limits import Limits
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
@@ -126,3 +127,4 @@ class PandaPick(MujocoTask):
 
 
 LISTING = Listing(name="panda-pick", env_id="cbo/PandaPick-v0", task_class=PandaPick, downloaded_controls=8)
+WITHIN_LIMITS = LISTING.within(Limits(torque=0.9, speed=SPEED_LIMITS))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cbo_envs import costs
+from cbo_envs.core.limits import Limits
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.task import Terms
 from cbo_envs.tasks.listing import Listing
@@ -76,3 +77,4 @@ LISTING = Listing(
     control_recipe={"timing": {"duration": 10.0, "interval": 0.04}},
     downloaded_controls=29,
 )
+WITHIN_LIMITS = LISTING.within(Limits(torque=0.9))

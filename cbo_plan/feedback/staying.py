@@ -22,11 +22,13 @@ ENDING = 100.0  # what a second past the task's `terminate` costs
 def staying_task(problem: Problem, lookahead: float, tick: float) -> MujocoTask:
     """Its terms are "distance", "task" and "ending", and its reference has `reference_rows`.
 
-    It has the task's constraints. Its knots last a `tick`, and its `x0` and `sigma0` are those of corrections.
+    It has the task's constraints but not its `Limits`, which leave feedback its room. Its knots last a `tick`, and
+    its `x0` and `sigma0` are those of corrections.
     """
     task, model = problem.task, as_mujoco(problem.task).model
     weights, factors = _coordinate_weights(model), problem.weights
     own_shape = problem.start["reference"].shape[1:] if "reference" in problem.start else (0,)
+    minded = set(task.constraint_names) - task.limit_constraints().keys()
     size, ticks = len(weights), round(lookahead / tick)
 
     def distance(state: MujocoState) -> Any:
@@ -43,7 +45,8 @@ def staying_task(problem: Problem, lookahead: float, tick: float) -> MujocoTask:
 
     def constraints(state: MujocoState, control: Any) -> dict[str, Any]:
         view, is_the_end = as_the_task_sees(state), state.reference[size + 2] > 0.5
-        return task.running_constraints(view, control) | {
+        on_the_way = task.running_constraints(view, control)
+        return {name: on_the_way[name] for name in on_the_way if name in minded} | {
             f"{name}, at the end": jnp.where(is_the_end, values / task.timestep, 0)
             for name, values in task.final_constraints(view).items()
         }
@@ -69,7 +72,7 @@ def staying_task(problem: Problem, lookahead: float, tick: float) -> MujocoTask:
         running_cost=running,
         terminal_cost=lambda state: {"distance": FINAL_SECONDS * distance(state)},
         reference=np.zeros((1, size + 3 + int(np.prod(own_shape)))),
-        constraints=constraints if problem.has_open_constraints else None,
+        constraints=constraints if problem.has_open_constraints and minded else None,
         x0=0.0,
         sigma0=control_scales(as_mujoco(task)) / 2,
         bounds=None,

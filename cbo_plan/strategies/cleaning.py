@@ -62,7 +62,7 @@ def is_affordable(search: Search, plans: float) -> bool:
 
 
 def clean(search: Search, plans: float) -> None:
-    """From the search's best plan. It ends early if it stalls, unless there are constraints, among which it often must first lose."""
+    """From the search's best plan. It ends early if it stalls, unless there are constraints."""
     if not is_affordable(search, plans):
         return
     search.stage, player = "iLQR", KnotPlayer(search, search.problem.backend)

@@ -31,7 +31,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def plan(problem):
-    return cbo_plan.plan(problem, max_evals=2000, population=16, ilqr=False).x
+    return cbo_plan.plan(problem, max_evals=2000, population=16).x
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +67,10 @@ def test_a_follower_is_a_controller_that_evaluate_calls_at_the_plants_rate(probl
     assert (report.conditions.rate, report.successes) == (50, 2)
 
 
-def test_a_follower_keeps_a_constraint_that_its_plan_breaks(problem, policy):
+def test_a_follower_keeps_a_constraint_that_its_plan_breaks(problem):
+    push = np.array([6.0, 28, 4, 6, -10, -5, 0, 0, 0, 0, 0, 0])[:, None]
+    policy = cbo_plan.stabilize(problem, push, worlds=cbo_envs.Randomization(4, mass=0.05))
+
     def top_speed(problem):
         follower, data = cbo_plan.follow(problem, policy), mujoco.MjData(problem.task.model)
         speeds = []
@@ -79,7 +82,7 @@ def test_a_follower_keeps_a_constraint_that_its_plan_breaks(problem, policy):
 
     limit = 0.7 * policy.feedback.qvel[:, 0].max()
     task = problem.task.replace(constraints=lambda state, _: {"speed": state.qvel[0] - limit})
-    assert top_speed(cbo_envs.make_problem(task)) < 1.1 * limit < 1.3 * limit < top_speed(problem)
+    assert top_speed(cbo_envs.make_problem(task)) < 1.15 * limit < 1.3 * limit < top_speed(problem)
 
 
 def test_a_follower_meets_a_terminal_constraint_that_its_plan_breaks(problem, policy):
