@@ -3,7 +3,7 @@
 import time
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import jax.numpy as jnp
 import mujoco
@@ -57,14 +57,14 @@ def execution(problem: cbo_envs.Problem, plan: np.ndarray, seed: int) -> str:
 
 
 def main(
-    task: Annotated[str, typer.Argument(help="jump or wall")],
+    task: Literal["jump", "wall"],
     seeds: Annotated[int, typer.Option(min=1)] = 10,
     first_seed: int = 0,
     execute: bool = False,
 ) -> None:
     print(f"On {machine()}")
     warnings.filterwarnings("ignore", "No feasible plan")
-    problem = cbo_envs.make_problem({"jump": lambda: "go1-jump", "wall": panda_over_a_wall}[task]())
+    problem = cbo_envs.make_problem("go1-jump" if task == "jump" else panda_over_a_wall())
     for seed in range(first_seed, first_seed + seeds):
         started = time.perf_counter()
         found = cbo_plan.plan(problem, seed=seed)

@@ -42,8 +42,8 @@ def excess(
     excesses = gears[limited] * jnp.maximum(values - share * high[limited], share * low[limited] - values)
     # For each owner, the places of its excesses, the last of which is repeated to fill the row.
     places = [np.flatnonzero(owners[limited] == owner) for owner in np.unique(owners[limited])]
-    most = max(len(row) for row in places)
-    return excesses[np.array([np.pad(row, (0, most - len(row)), "edge") for row in places])].max(axis=1)
+    width = max(len(row) for row in places)
+    return excesses[np.array([np.pad(row, (0, width - len(row)), "edge") for row in places])].max(axis=1)
 
 
 def _limited(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

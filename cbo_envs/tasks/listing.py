@@ -41,7 +41,9 @@ class Listing:
         return dataclasses.replace(self, name=f"{self.name}-v1", env_id=env_id, limits=limits)
 
     def make(self, **options: Any) -> Task:
-        return self.task_class(**({"limits": self.limits} if self.limits else {}) | options)
+        if self.limits:
+            options.setdefault("limits", self.limits)
+        return self.task_class(**options)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from cbo_common import checks
+from cbo_common.blas import one_blas_thread
 from cbo_opt.engines.base import Engine, EngineFactory, Setup
 from cbo_opt.engines.flocks import batch_sizes, make_flock
-from cbo_opt.engines.native import NativeEngine, one_blas_thread
+from cbo_opt.engines.native import NativeEngine
 from cbo_opt.support import limits
 from cbo_opt.support.settings import Settings, static
 from cbo_opt.support.space import Space

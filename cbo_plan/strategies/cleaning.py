@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbo_common.blas import one_blas_thread
 from cbo_envs import MujocoTask
 from cbo_envs.backends.simulator import batch_of
 from cbo_envs.closed_loop.feedback import displaced
-from cbo_opt.engines.native import one_blas_thread
 from cbo_plan.feedback import fitting, ilqr
 from cbo_plan.feedback.lqr import LinearModels, Quadratic, Weights, backward_pass
 from cbo_plan.search.knot_runs import KnotPlayer, KnotRun, Scored

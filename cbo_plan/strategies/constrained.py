@@ -14,7 +14,7 @@ rounds, a constraint's weight rises if the latest plan misses it, and otherwise 
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ from cbo_plan.strategies import auto, cleaning, tails, window
 
 # First weights, over those of `scales`: in the strategy and in the long run, and for a constraint that x0 keeps.
 STRATEGY_WEIGHT, LONG_RUN_WEIGHT, KEPT_WEIGHT = 10.0, 0.5, 30.0
-MARGINS, MOST_SHARPNESS = 3.0, 40.0
+MARGINS, MOST_SHARPNESS = 3.0, 40.0  # see `_begin`
 LENIENT_WEIGHT, LENIENT_GOAL_WEIGHT = 0.3, 0.5  # on a step's constraints, and on terminal ones
 STRATEGY_SHARE, MOST_FOR_THE_STRATEGY, SHARE_BESIDE_A_LONG_RUN, CLEANING_SHARE = 0.55, 11_000, 0.15, 0.1
 DEGREE, DEGREES, PLANS_FOR_A_DEGREE = 10.0, 3, 9000  # the rise of the weights; how many a motion may need
@@ -94,8 +94,9 @@ class Constrained:
         else:
             self._begin_leniently()
         degree, miss, is_stuck = min(search.plans_left / DEGREES, PLANS_FOR_A_DEGREE), math.inf, not is_strict
-        while search.plans_left > max(degree / 2, 2 * PLANS_FOR_A_CHECK):
-            search.backend = quick_backend
+        left_before = math.inf  # a few plans may pay for nothing
+        while left_before > search.plans_left > max(degree / 2, 2 * PLANS_FOR_A_CHECK):
+            search.backend, left_before = quick_backend, search.plans_left
             if is_stuck and search.plans_left > (DEGREES - 0.1) * degree:
                 self._begin_leniently()
                 with search.spending(degree / search.plans_left):
@@ -239,10 +240,8 @@ class Constrained:
         }
         self._search.set_penalties(self._weights, plan)
 
-    def _miss(self, checked: Checked, names: Iterable[str] = ()) -> float:
-        return sum(
-            max(checked.violations[name], 0) / self._scales[name].change for name in names or self._scales
-        )
+    def _miss(self, checked: Checked) -> float:
+        return sum(max(value, 0.0) / self._scales[name].change for name, value in checked.violations.items())
 
     def _check(self, plan: np.ndarray | None = None) -> Checked:
         search, plan = self._search, self._search.best_x if plan is None else plan

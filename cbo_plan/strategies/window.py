@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from cbo_common import checks
+from cbo_common.blas import one_blas_thread
 from cbo_envs import Prefix
 from cbo_envs.backends.accelerators import filling_batch
 from cbo_envs.models.quick_models import Rough
-from cbo_opt.engines.native import one_blas_thread
 from cbo_plan.search.corrections import (
     EXTRA_ROWS,
     LEAST_POPULATION,

@@ -7,8 +7,8 @@ import pytest
 import threadpoolctl
 
 import cbo_opt
+from cbo_common.blas import one_blas_thread
 from cbo_opt import NATIVE
-from cbo_opt.engines.native import one_blas_thread
 
 ZERO = np.zeros(2)
 KEY = jax.random.key(0)
