@@ -111,7 +111,8 @@ def plan(
     prepare_for("plan", problem)
     run = _strategy(strategy, window, resume, settings)
     rules = StopRules(max_seconds, target_cost, callback)
-    usual = default_budget(problem) * larger_on(search_backend or problem.backend)
+    usual = DEFAULT_MAX_EVALS * larger_on(search_backend or problem.backend)
+    usual *= CONSTRAINED_FACTOR if problem.has_open_constraints else 1
     if isinstance(resume, Mapping) and int(resume.get("max_evals", 0)) == DEFAULT_MAX_EVALS:
         usual = DEFAULT_MAX_EVALS  # constraints did not always get more
     budget = usual if max_seconds is None else UNLIMITED
@@ -187,10 +188,6 @@ def plan(
         search_backend=search.backend,
         violations=violations,
     )
-
-
-def default_budget(problem: cbo_envs.Problem) -> int:
-    return DEFAULT_MAX_EVALS * (CONSTRAINED_FACTOR if problem.has_open_constraints else 1)
 
 
 def _strategy(

@@ -45,7 +45,7 @@ def print_names() -> None:
     rows = []
     for name, listing in cbo_envs.listings().items():
         (knots, controls), backends = listing.shape_and_backends()
-        budget = recipes.for_strategy(name).max_evals
+        budget = recipes.default_rollouts(name, bool(listing.limits or listing.options.get("limits")))
         rows.append((name, listing.env_id, f"{knots} × {controls}", ", ".join(backends), f"{budget:,}"))
     print_table("Tasks", ("Name", "Gymnasium id", "Plan", "Backends", "Default rollouts"), rows)
     print("Optimizers", *cbo_opt.available(), sep="\n  ")
@@ -136,7 +136,7 @@ def _as_typed(value: Any) -> str | None:
     if value is _FROM_THE_SIZE:
         return "(from the dimension and the population)"
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = dataclasses.asdict(value)
+        value = {key: one for key, one in dataclasses.asdict(value).items() if one is not None}
     try:
         text = json.dumps(
             value, default=lambda array: array.tolist(), separators=(", ", " = "), ensure_ascii=False
@@ -148,10 +148,13 @@ def _as_typed(value: Any) -> str | None:
 
 def check_task(request: Request) -> None:
     name = request.task
-    recipe, budget = recipes.for_task(name), recipes.for_strategy(name).max_evals
+    recipe = recipes.for_task(name)
     with stage("Building and timing the task"):
         problem = request.problem()
-        rollout = problem.rollout(problem.x0)
+        rollout, budget = (
+            problem.rollout(problem.x0),
+            recipes.default_rollouts(name, problem.has_open_constraints),
+        )
         rate, diverged = _try_random_plans(problem, recipe.shared.get("population", 256))
     task = problem.task
     facts = {

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 import cbo_envs
+from cbo_plan.planning import CONSTRAINED_FACTOR, DEFAULT_MAX_EVALS
 
-PLAN_EVALS = 20_000  # under a strategy, for a task with no recipe
 _REPLACES = {"rho": "ess", "sigma0": "sigma0_scale"}  # a user's setting, and the recipe's that it displaces
 
 
@@ -57,7 +57,14 @@ def has_recipe(name: str) -> bool:
 
 def for_strategy(name: str) -> Recipe:
     """A strategy takes only the budget from a task's recipe."""
-    return Recipe(for_task(name).max_evals if has_recipe(name) else PLAN_EVALS, shared={})
+    return Recipe(for_task(name).max_evals if has_recipe(name) else DEFAULT_MAX_EVALS, shared={})
+
+
+def default_rollouts(name: str, has_constraints: bool) -> int:
+    """The most that `cbo solve` spends with no flags."""
+    return for_strategy(name).max_evals * (
+        CONSTRAINED_FACTOR if has_constraints and not has_recipe(name) else 1
+    )
 
 
 def complete(

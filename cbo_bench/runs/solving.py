@@ -18,7 +18,6 @@ from cbo_bench.runs.request import Request, for_task, storable
 from cbo_bench.runs.run import Run
 from cbo_common.checks import finite_array
 from cbo_common.progress import stage
-from cbo_plan.planning import default_budget
 
 _LOG = logging.getLogger(__name__)
 _SETTINGS_OF_WHOLE = {"restarts", "stages", "rescore", "sigma0_scale"}
@@ -59,7 +58,7 @@ def make_request(
     )
     fields["ilqr"] = True
     if fields["may_stop"]:
-        fields["max_evals"] = default_budget(task.problem())
+        fields["max_evals"] = recipes.default_rollouts(task.task, task.problem().has_open_constraints)
     if isinstance(warm_start, str | os.PathLike):
         fields["warm_start"] = read_plan(warm_start, task.problem().shape)
     elif warm_start is not None:

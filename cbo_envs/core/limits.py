@@ -31,7 +31,7 @@ class Limits:
 
     Args:
         torque: the share of each of the model's limits that may be asked for.
-        speed: for all hinges and slides, or a dict by joint. By default those of a URDF, or else none.
+        speed: for all driven hinges and slides, or a dict by joint. By default those of a URDF, or else none.
         at_rest: end still and balanced.
         rest_time: from this `state.time` on. By default from 0.2 s before the end.
     """
@@ -111,7 +111,10 @@ def _speed(model: mujoco.MjModel, given: float | Mapping[str, float] | None) -> 
         known = mujoco_names.ids_by_name(model, "joint")
         speeds: Any = {name: speed for name, speed in stated.items() if name in known} | dict(given or {})
     else:
-        speeds = given
+        driven = model.dof_jntid[disturbances.actuated_dofs(model)]
+        speeds = dict.fromkeys(
+            driven[model.jnt_type[driven] >= mujoco.mjtJoint.mjJNT_SLIDE.value].tolist(), given
+        )
     if not speeds:
         return None
     dofs = mujoco_names.limits_by_dof(model, speeds)[0]

@@ -89,8 +89,11 @@ def test_limits_are_room_for_feedback_and_no_failure_of_a_plant():
 
 
 def test_a_built_in_task_takes_limits_as_a_table():
-    task = cbo_envs.make_task("hopper-goal", limits={"torque": 0.5})
+    task = cbo_envs.make_task("hopper-goal", limits={"torque": 0.5, "speed": 3})
     assert "torque limit" in task.constraint_names
+    assert task.limit_constraints()["speed limit"].parts == [
+        f"the joint '{part}_joint'" for part in ("thigh", "leg", "foot")
+    ]
     assert (
         task.fingerprint() != task.replace(limits=dataclasses.replace(task.limits, torque=0.6)).fingerprint()
     )
@@ -109,3 +112,15 @@ def test_a_built_in_task_takes_limits_as_a_table():
 def test_bad_limits_are_refused_by_name(limits, message):
     with pytest.raises(ValueError, match=message):
         problem_of(CART, limits)
+
+
+def test_the_jump_asks_only_for_its_goal_and_a_new_version_for_its_limits():
+    jump = cbo_envs.make_problem("go1-jump")
+    standing = jump.rollout(jump.x0)
+    # Each foot is 75 cm from its place along the floor, and may be 12.
+    assert {name: value for name, value in standing.violations.items() if value > 0} == pytest.approx(
+        {"on the box": 0.63}, abs=0.02
+    )
+    assert standing.success is False
+    assert "torque limit" in cbo_envs.make_task("go1-trot-v1").constraint_names
+    assert not cbo_envs.make_task("go1-trot").constraint_names
