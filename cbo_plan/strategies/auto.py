@@ -21,10 +21,8 @@ PLANS_PER_NUMBER = (
     50  # with as many for each number in a plan, an optimizer has time to learn the cost's shape
 )
 LEAST_FOR_MANY_STARTS, TRIAL_SHARE, TIE = 100_000, 0.12, 0.97  # plans; of those; of the windows' gain
-CHEAP_STEPS, CHEAP_BUDGET = (
-    200,
-    500_000,
-)  # with no budget given, ridges in so short a closed form get this one
+# With no budget given, a closed form of so few steps gets this one if its cost has ridges.
+CHEAP_STEPS, CHEAP_BUDGET = 200, 1_000_000
 PROBES = 16
 TOPPLING_SECONDS, TOPPLING_NOISE, TOPPLING = 0.7, 0.05, 2.7
 
