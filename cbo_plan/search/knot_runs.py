@@ -11,7 +11,7 @@ from cbo_envs.backends.simulator import batch_of, take
 from cbo_envs.closed_loop.feedback import errors_from
 from cbo_envs.core import derived_tasks, extras
 from cbo_envs.core.mujoco_task import as_mujoco
-from cbo_envs.core.task import State
+from cbo_envs.core.task import State, Terms
 from cbo_plan.search.state import Search
 
 PEAK_SECONDS = 0.02  # a constraint has a peak for each stretch of this length
@@ -65,8 +65,12 @@ class KnotPlayer:
         task, steps = self.task, self.task.steps_per_knot
         shares = np.arange(steps) / steps * (row < task.num_knots - 1) if self._is_linear else np.ones(steps)
         controls = (1 - shares[:, None]) * knots[:, None] + shares[:, None] * commands[:, None]
-        after, table, diverged = self._simulator.trace(states, controls)
-        scored = self._scored(self._simulator.task.running_names, table, task.timestep)
+        if task.constraint_names:
+            after, table, diverged = self._simulator.trace(states, controls)
+            scored = self._scored(self._simulator.task.running_names, table, task.timestep)
+        else:
+            after, terms, diverged = self._simulator.advance(states, controls)
+            scored = self._of_sums(terms, len(knots))
         scored.costs[diverged | after.get("ended", False)] = np.inf
         return after, scored
 
@@ -77,10 +81,10 @@ class KnotPlayer:
         return states | {"previous_control": 2 * knots - commands if self._is_linear else knots}
 
     def end(self, states: State) -> Scored:
-        terms = self._simulator.terminal(states)
-        return self._scored(
-            terms, np.reshape(list(terms.values()), (len(terms), len(states["time"]), 1)), 1.0
-        )
+        return self._of_sums(self._simulator.terminal(states), len(states["time"]))
+
+    def _of_sums(self, terms: Terms, count: int) -> Scored:
+        return self._scored(terms, np.reshape(list(terms.values()), (len(terms), count, 1)), 1.0)
 
     def _scored(self, names: Iterable[str], table: np.ndarray, seconds: float) -> Scored:
         """`table` is `(terms, batch, steps)`."""

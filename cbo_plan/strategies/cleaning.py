@@ -65,7 +65,8 @@ def clean(search: Search, plans: float) -> None:
     """From the search's best plan. It ends early if it stalls, unless there are constraints."""
     if not is_affordable(search, plans):
         return
-    search.stage, player = "iLQR", KnotPlayer(search, search.problem.backend)
+    exact = "simd" if search.fine_backend == "simd" else search.problem.backend  # which equals C MuJoCo
+    search.stage, player = "iLQR", KnotPlayer(search, exact)
     search.pay_for(1)
     ((run, cost),) = player.play(player.knots_of(search.best_x)[None])
     settings = SETTINGS._replace(iterations=int(plans / plans_for_an_iteration(search)) - 2)
