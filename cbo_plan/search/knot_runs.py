@@ -44,6 +44,7 @@ class KnotPlayer:
 
     def __init__(self, search: Search, backend: str) -> None:
         self.task = task = as_mujoco(derived_tasks.base_task(search.problem.task))
+        self.backend = backend
         self._weights, self._is_linear = search.problem.weights, task.interpolation == "linear"
         with_values = derived_tasks.with_value_terms(task) if task.constraint_names else task
         self._simulator = get_simulator(with_values, backend)

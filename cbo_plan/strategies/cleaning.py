@@ -77,10 +77,12 @@ def clean(search: Search, plans: float) -> None:
             ilqr.improve(
                 _System(search, player, WIDTH if run.is_feasible else INFEASIBLE_WIDTH), run, settings
             )
+    if search.candidate is not None:
+        search.judge(search.candidate)
 
 
 class _System:
-    """An `ilqr.System`. The search judges the best run of each iteration."""
+    """An `ilqr.System`."""
 
     def __init__(self, search: Search, exact: KnotPlayer, width: float) -> None:
         self._search, self._width, self._rng = search, width, np.random.default_rng(search.new_seed())
@@ -106,7 +108,7 @@ class _System:
         )
         self._members = int(plans_for_an_iteration(search)) - len(ilqr.STEP_SIZES) - 1
         self._fitted: tuple[KnotRun, list[_Fit]] | None = None
-        self.good_enough = -math.inf
+        self.good_enough, self._least_cost = -math.inf, search.best_cost
 
     def play(
         self, around: KnotRun, tries: list[tuple[np.ndarray, np.ndarray]]
@@ -114,7 +116,12 @@ class _System:
         self._search.pay_for(len(tries))
         knots = np.array([np.vstack([around.knots[:1], commands]) for commands, _ in tries])
         played = self._exact.play(knots, around, tries[0][1])
-        self._search.judge(self._exact.plan_of(min(played, key=lambda one: one[1])[0]))
+        run, cost = min(played, key=lambda one: one[1])
+        if self._exact.backend == self._search.problem.backend:
+            self._search.judge(self._exact.plan_of(run))
+        elif cost < self._least_cost:  # C MuJoCo is slow, and judges only the last of these
+            self._search.candidate, self._least_cost = self._exact.plan_of(run), cost
+        self._search.report()
         return played
 
     def fit(self, run: KnotRun, gains: np.ndarray | None) -> LinearModels:
