@@ -19,7 +19,7 @@ from cbo_envs.problems.problem import forget_overflow
 from cbo_envs.support.fingerprints import digest
 from cbo_opt.support.runs import Callbacks, Outcome, StopRules
 from cbo_plan.search import physics
-from cbo_plan.search.journal import Journal, Past
+from cbo_plan.search.journal import Journal, Past, was_made_with
 from cbo_plan.search.options import checked_options, prepare_for
 from cbo_plan.search.scoring import as_scorer
 from cbo_plan.search.state import Search, Stop
@@ -113,8 +113,8 @@ def plan(
     rules = StopRules(max_seconds, target_cost, callback)
     usual = DEFAULT_MAX_EVALS * larger_on(search_backend or problem.backend)
     usual *= CONSTRAINED_FACTOR if problem.has_open_constraints else 1
-    if isinstance(resume, Mapping) and int(resume.get("max_evals", 0)) == DEFAULT_MAX_EVALS:
-        usual = DEFAULT_MAX_EVALS  # constraints did not always get more
+    if was_made_with(resume, "max_evals", DEFAULT_MAX_EVALS):  # constraints did not always get more
+        usual = DEFAULT_MAX_EVALS
     budget = usual if max_seconds is None else UNLIMITED
     if max_evals is not None:
         least = 2 + 2 * PLANS_FOR_A_CHECK if problem.has_open_constraints else 1

@@ -103,6 +103,12 @@ class Journal:
         }
 
 
+def was_made_with(checkpoint: Any, argument: str, value: Any) -> bool:
+    """False for what is no checkpoint."""
+    stored = checkpoint.get("arguments", ()) if isinstance(checkpoint, Mapping) else ()
+    return [argument, str(value)] in np.atleast_2d(stored).tolist()
+
+
 def _checksum(batch: np.ndarray) -> int:
     """Of the first and last plan. Any drift in a search shows in them."""
     return zlib.crc32(batch[[0, -1]].astype(float).tobytes())

@@ -66,6 +66,7 @@ class Search:
         self._weights: dict[str, float] | None = None
         self._rules, self._journal, self._scorer = rules, journal, scorer
         self._knots_played, self._seeds_drawn, self._seconds_before = 0, 0, compiling_seconds()
+        self._outer_budgets: list[int] = []  # around blocks of `spending`
         self._rows: list[tuple[Any, ...]] = []
         self._is_over, self._best_elsewhere = False, math.inf
 
@@ -94,7 +95,7 @@ class Search:
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Plain arrays, for `np.savez`. `plan(..., resume=checkpoint)` goes on from here: see `journal.py`."""
         stored = self._journal.checkpoint(self._knots_played, self.best_x, self.history)
-        return stored | {"max_evals": np.array(self.max_evals)}
+        return stored | {"max_evals": np.array(max([self.max_evals, *self._outer_budgets]))}
 
     def new_seed(self) -> int:
         """Another seed at each call, all decided by that of `plan`."""
@@ -171,13 +172,14 @@ class Search:
         """The block gets this share of what is left of the budget. Running out of it ends only the block."""
         whole = self.max_evals
         self.max_evals = self.evaluations + int(min(share, 1) * (whole - self.evaluations))
+        self._outer_budgets.append(whole)
         try:
             yield
         except Stop as stop:
             if str(stop) != "max_evals":
                 raise
         finally:
-            self.max_evals, self.sole_optimizer = whole, None
+            self.max_evals, self.sole_optimizer = self._outer_budgets.pop(), None
         if self.candidate is not None:
             self.judge(self.candidate)
 

@@ -6,6 +6,7 @@ With no budget given, the second window gives up once it trails the first, and r
 A cost with distinct basins needs many starts instead.
 """
 
+import jax
 import numpy as np
 
 from cbo_envs import MujocoTask, Prefix
@@ -20,9 +21,9 @@ LONG_RUN_SCALE = 0.3  # of sigma0, around a plan that windows have found
 PLANS_PER_NUMBER = (
     50  # with as many for each number in a plan, an optimizer has time to learn the cost's shape
 )
-LEAST_FOR_MANY_STARTS, TRIAL_SHARE, TIE = 100_000, 0.12, 0.97  # plans; of those; of the windows' gain
-# With no budget given, a closed form of so few steps gets this one if its cost has ridges.
-CHEAP_STEPS, CHEAP_BUDGET = 200, 1_000_000
+LEAST_FOR_MANY_STARTS, TRIAL_SHARE, TIE = 100_000, 0.12, 0.03  # plans; of those; of the windows' cost
+# With no budget given, a closed form with so few steps and numbers in its state gets this one, if it has ridges.
+CHEAP_STEPS, CHEAP_NUMBERS, CHEAP_BUDGET = 200, 100, 1_000_000
 PROBES = 16
 TOPPLING_SECONDS, TOPPLING_NOISE, TOPPLING = 0.7, 0.05, 2.7
 
@@ -54,19 +55,23 @@ def auto(search: Search) -> None:
 def _many_starts_win(search: Search, lengths: list[int]) -> bool:
     """Where the cost has ridges, they race a round of windows. If they are no worse, they get the whole budget."""
     task = search.problem.task
-    is_cheap = not isinstance(task, MujocoTask) and task.num_knots * task.steps_per_knot <= CHEAP_STEPS
+    is_cheap = (
+        not isinstance(task, MujocoTask)
+        and task.num_knots * task.steps_per_knot <= CHEAP_STEPS
+        and sum(map(np.size, jax.tree.leaves(search.problem.start))) <= CHEAP_NUMBERS
+    )
     least = LEAST_FOR_MANY_STARTS * window.larger_on(search.backend)
     if search.plans_left < least and not (search.may_stop and is_cheap):
         return False
-    first_cost, (scale, has_ridges) = search.best_cost, coarse_to_fine.survey(search)
+    scale, has_ridges = coarse_to_fine.survey(search)
     if not has_ridges:
         return False
     budget, may_stop, search.may_stop = search.max_evals, search.may_stop, False
     search.max_evals = max(budget, CHEAP_BUDGET * may_stop)
     quick_backend, trial = search.backend, TRIAL_SHARE * search.plans_left
     _round(search, lengths, min(trial, FIRST_ROUND / 2), SEARCH_SHARE)
-    search.backend, gain = quick_backend, first_cost - search.best_cost
-    if first_cost - coarse_to_fine.run(search, scale, trial) < TIE * gain:
+    search.backend, to_beat = quick_backend, search.best_cost + TIE * abs(search.best_cost)
+    if coarse_to_fine.run(search, scale, trial) > to_beat:
         if may_stop:
             raise Stop("converged")
         return False

@@ -50,6 +50,14 @@ def test_a_plan_runs_along_its_limit_in_any_unit(unit):
     assert found.cost == pytest.approx(-0.4475, rel=0.05)  # 0.2 s up to 0.5 m/s, and then that
 
 
+def test_a_checkpoint_of_20_000_rollouts_goes_on_with_no_budget_given():
+    """That was the default with constraints too."""
+    problem = cbo_envs.make_problem(slow())
+    part = cbo_plan.plan(problem, max_evals=20_000, callback=lambda search: search.evaluations > 500)
+    rest = cbo_plan.plan(problem, resume=part.checkpoint, callback=lambda search: search.evaluations > 1000)
+    assert 1000 < rest.evaluations < 2000
+
+
 def test_every_world_of_a_robust_problem_keeps_the_limit():
     problem = cbo_envs.make_problem(slow(), robust={"samples": 3, "mass": 0.3})
     found = cbo_plan.plan(problem, max_evals=6000)
