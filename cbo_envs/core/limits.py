@@ -135,9 +135,7 @@ def _range(model: mujoco.MjModel, start: mujoco.MjData) -> Limit:
 
 def _self_collision(model: mujoco.MjModel, start: mujoco.MjData) -> Limit:
     """The force on each link, less that from the surroundings and from the links that it touches at the start."""
-    collides = (model.geom_contype | model.geom_conaffinity) != 0
-    collides[model.pair_geom1] = collides[model.pair_geom2] = True
-    solid = np.unique(model.geom_bodyid[collides])
+    solid = np.unique(model.geom_bodyid[mujoco_names.can_collide(model)])
     is_link = np.isin(
         model.body_rootid[solid], model.body_rootid[model.dof_bodyid[disturbances.actuated_dofs(model)]]
     )

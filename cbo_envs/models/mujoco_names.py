@@ -62,13 +62,19 @@ def frame(model: mujoco.MjModel, name: str | None, **by_kind: str | None) -> tup
     return found.popitem()
 
 
+def can_collide(model: mujoco.MjModel) -> np.ndarray:
+    """For each geom, by its masks or in an explicit pair."""
+    collides = (model.geom_contype | model.geom_conaffinity) != 0
+    collides[model.pair_geom1] = collides[model.pair_geom2] = True
+    return collides
+
+
 def geom_range(
     model: mujoco.MjModel, name: str | None, body: str | None, geom: str | None, prefix: str = ""
 ) -> tuple[int, int]:
     """The first geom and the end of those that are meant: one geom, or a body's own."""
     found = matches(model, name, body=body, geom=geom)
-    collides = (model.geom_contype | model.geom_conaffinity) != 0
-    collides[model.pair_geom1] = collides[model.pair_geom2] = True
+    collides = can_collide(model)
     ranges = {}  # by the geoms in them that can collide
     for kind, index in found.items():
         first, count = (
