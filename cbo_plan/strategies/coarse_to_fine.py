@@ -42,7 +42,7 @@ def run(search: Search, scale: float, budget: float) -> float:
     A few runs find the general direction. Many, scattered around it, find the basins. The best and the most unlike of
     those are refined.
     """
-    search.stage, plans = "coarse to fine", int(budget) - 2
+    search.stage, plans = "coarse to fine", max(1, int(budget) - 2)  # two are for judging
     starts = max(2, plans // PLANS_FOR_A_START)
     own, local = for_many_starts(search.options.optimizer)
     coarse = {"knots": COARSE_KNOTS, "rebound": 0.4, "sigma": scale / 2, "scatter": scale}

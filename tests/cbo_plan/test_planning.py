@@ -292,3 +292,10 @@ def test_a_checkpoint_of_format_1_resumes():
     assert result.history[:8].tolist() == stored["history"].tolist()
     assert result.cost <= stored["history"]["best_cost"][-1]
     assert 90 < result.evaluations <= 100
+
+
+@pytest.mark.parametrize("budget", [2, 3, 4])
+def test_coarse_to_fine_takes_a_budget_that_pays_for_no_batch(pole, budget):
+    found = cbo_plan.plan(cbo_envs.make_problem(pole), strategy="coarse-to-fine", max_evals=budget)
+    assert found.evaluations <= budget
+    assert np.isfinite(found.cost)
