@@ -175,7 +175,7 @@ def test_a_study_of_strategies_is_ranked_by_the_replay_even_when_unfinished(cbo,
     assert [(s.optimizer, s.median_cost) for s in summaries] == [("pycma (auto)", 5), ("pycma (whole)", 7)]
 
 
-def test_the_suite_gives_no_task_or_optimizer_a_setting():
+def test_the_suite_gives_every_optimizer_the_same_budget_and_trials():
     cells = expand(files.load_study("suite"))
     assert len({(cell.request.max_evals, tuple(cell.seeds)) for cell in cells}) == 1
-    assert all(not cell.request.settings and not cell.trials for cell in cells)
+    assert all(not cell.request.settings and len(cell.trials) == 3 for cell in cells)
