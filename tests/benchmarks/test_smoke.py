@@ -5,9 +5,11 @@ import re
 from pathlib import Path
 
 import numpy as np
+import PIL.Image
 import pytest
 import typer
 
+import cbo_bench
 import cbo_track
 from benchmarks import (
     bbob,
@@ -15,6 +17,7 @@ from benchmarks import (
     contacts,
     control,
     feedback,
+    gallery,
     hands,
     niching,
     policies,
@@ -122,6 +125,16 @@ def test_retargeting(capsys):
     Path("empty.bvh").touch()
     retargeting.main(Path(), ["unitree_h1"])
     assert re.search(r"(?s)Refused: empty.bvh.*Mean or worst +[\d.]+°", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_gallery():
+    cbo_bench.compare(
+        cbo_bench.Study(tasks=["tunnel"], optimizers=["cem"], seeds=[0], max_evals=256), "study"
+    )
+    gallery.main(Path("study"), Path("gallery.png"))
+    frames = np.asarray(PIL.Image.open("gallery.png"))[:, gallery.LABEL_WIDTH :]
+    assert frames.shape[:2] == (gallery.HEIGHT, gallery.FRAMES * gallery.WIDTH) and frames.std() > 10
 
 
 @pytest.mark.slow
