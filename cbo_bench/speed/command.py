@@ -5,19 +5,16 @@ import sys
 import jax
 
 from cbo_bench.console import print_table
-from cbo_bench.speed import environments, lanes, optimizers, processes, rollouts
+from cbo_bench.speed import environments, lanes, optimizers, rollouts
 from cbo_bench.speed.timing import machine
 from cbo_common import checks
 
 SECTIONS = {
     "simd": lanes.simd_backends,
     "rollouts": rollouts.native_backends,
-    "mjx": rollouts.mjx_backend,
     "envs": environments.environments,
     "optimizers": optimizers.overheads,
     "paper": optimizers.paper_table,
-    "scaling": processes.scaling,
-    "startup": processes.startup,
 }
 
 

@@ -3,7 +3,6 @@
 import importlib.util
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -31,6 +30,13 @@ def ask_and_tell(method: str, population: int = POPULATION) -> Work:
     return Work(iterate)
 
 
+def _cbxpy() -> Work:
+    from cbx.dynamics import CBO
+
+    size = {"N": POPULATION, "d": DIMENSION}
+    return Work(CBO(_nearly_free_cost, f_dim="3D", noise="anisotropic", sigma=1.0, verbosity=0, **size).step)
+
+
 def _bare_pycma() -> Work:
     import cma
 
@@ -44,54 +50,13 @@ def _bare_pycma() -> Work:
     return Work(iterate)
 
 
-def _share_in_rollouts(problem: cbo_envs.Problem, method: str) -> float:
-    inside = 0.0
-
-    def cost(plans: np.ndarray) -> Any:
-        nonlocal inside
-        started = time.perf_counter()
-        costs = problem.cost(plans)
-        inside += time.perf_counter() - started
-        return costs
-
-    started = time.perf_counter()
-    cbo_opt.minimize(
-        cost, problem.x0, problem.sigma0, method, bounds=problem.bounds, population=5000, max_evals=150_001
-    )
-    return 100 * inside / (time.perf_counter() - started)
-
-
 def overheads(repeats: int) -> Iterator[Figure]:
-    size = f"ask and tell, {POPULATION} × {DIMENSION}"
-    if importlib.util.find_spec("cbx"):
-        from cbx.dynamics import CBO
-
-        cbx = CBO(
-            _nearly_free_cost,
-            f_dim="3D",
-            N=POPULATION,
-            d=DIMENSION,
-            noise="anisotropic",
-            sigma=1.0,
-            verbosity=0,
-        )
-        yield speedup(
-            f"cbo {size} / CBXpy's step", ask_and_tell("cbo"), Work(cbx.step), repeats, "iterations"
-        )
-    else:
-        yield Figure(f"cbo {size} / CBXpy's step", [np.nan], "", "needs cbo-robotics[benchmarks]")
-    yield speedup(
-        f"cbo-adaptive {size} / pycma",
-        ask_and_tell("cbo-adaptive"),
-        _bare_pycma(),
-        repeats,
-        "iterations",
-    )
-
-    problem = cbo_envs.make_problem("double-cartpole")
-    for method in ("cbo", "cbo-adaptive"):
-        shares = [_share_in_rollouts(problem, method) for _ in range(repeats + 1)][1:]  # the first compiles
-        yield Figure(f"minimize with {method}, cartpole, 5000 plans: time in rollouts", shares, "%")
+    for method, rival, make_rival in (("cbo", "cbx", _cbxpy), ("cbo-adaptive", "cma", _bare_pycma)):
+        what = f"{method} ask and tell, {POPULATION} × {DIMENSION} / the package {rival}"
+        if importlib.util.find_spec(rival):
+            yield speedup(what, ask_and_tell(method), make_rival(), repeats, "iterations")
+        else:
+            yield Figure(what, [np.nan], "", "needs cbo-robotics[benchmarks]")
 
 
 def paper_methods() -> tuple[str, ...]:

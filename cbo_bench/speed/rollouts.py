@@ -1,11 +1,7 @@
 """Rollouts against their plain counterparts."""
 
-import copy
 from collections.abc import Iterator
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import mujoco
 import numpy as np
 from mujoco.batch import Batch
@@ -13,12 +9,7 @@ from mujoco.batch import Batch
 import cbo_envs
 from cbo_bench.speed.timing import Figure, Work, speedup
 from cbo_envs.support import mujoco_log
-from cbo_envs.support.runtime import import_mjx, num_threads
-
-MJX_CASES = (
-    ("cartpole, 256 plans of 4 s", "double-cartpole", 256, 4.0, 25),
-    ("G1, 16 plans of 1/3 s", "g1-humanoid", 16, 1 / 3, 1),
-)
+from cbo_envs.support.runtime import num_threads
 
 
 def random_plans(problem: cbo_envs.Problem, count: int) -> np.ndarray:
@@ -64,34 +55,3 @@ def native_backends(repeats: int) -> Iterator[Figure]:
     yield speedup("jax: tunnel, 1000 plans / NumPy, on one core", scoring(tunnel, 1000), numpy, repeats)
     g1 = cbo_envs.make_problem("g1-humanoid", backend="mujoco")
     yield speedup("mujoco: G1, 256 plans / bare mujoco.batch", scoring(g1, 256), bare_batch(g1, 256), repeats)
-
-
-def _plain_mjx(problem: cbo_envs.Problem, count: int) -> Work:
-    """On our model, with its cap on contacts, and with our tolerance for float32. XLA chooses its own threads."""
-    task: Any = problem.task
-    mjx, model = import_mjx(), copy.copy(task.model)
-    model.opt.tolerance = max(model.opt.tolerance, 1e-6)
-    device_model, start = mjx.put_model(model), mjx.make_data(model)
-
-    def step(data: Any, control: jax.Array) -> tuple[Any, None]:
-        return mjx.step(device_model, data.replace(ctrl=control)), None
-
-    def roll_out(plan: jax.Array) -> jax.Array:
-        controls = jnp.repeat(plan, problem.task.steps_per_knot, axis=0)
-        end, _ = jax.lax.scan(step, start, controls)
-        return end.qpos
-
-    simulate, plans = jax.jit(jax.vmap(roll_out)), jnp.asarray(random_plans(problem, count))
-    return Work(lambda: simulate(plans), count)
-
-
-def mjx_backend(repeats: int) -> Iterator[Figure]:
-    """Short horizons and few repeats, because plain MJX is slow on a CPU."""
-    for title, name, count, horizon, knots in MJX_CASES:
-        problem = cbo_envs.make_problem(name, backend="mjx", horizon=horizon, num_knots=knots)
-        yield speedup(
-            f"mjx: {title} / plain MJX",
-            scoring(problem, count),
-            _plain_mjx(problem, count),
-            min(repeats, 3),
-        )

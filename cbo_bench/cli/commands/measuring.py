@@ -12,9 +12,7 @@ from cbo_bench.cli.flags import (
 
 
 def speed(
-    only: Annotated[
-        list[str] | None, option("simd, rollouts, mjx, envs, optimizers, paper, scaling or startup.")
-    ] = None,
+    only: Annotated[list[str] | None, option("simd, rollouts, envs, optimizers or paper.")] = None,
     repeats: Annotated[int, option("Timings behind each figure.", min=1)] = 7,
 ) -> None:
     """Measure speed, as ratios to baselines timed in the same run."""

@@ -130,7 +130,7 @@ def test_an_optimized_hopper_moves_forward():
         ("replay . --rate 50", "--export"),
         ("replay . --export motion.txt", "export format"),
         ("list tunel", "Did you mean 'tunnel'"),
-        ("speed --only mjz", "Did you mean 'mjx'"),
+        ("speed --only sind", "Did you mean 'simd'"),
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_nothing(cbo, arguments, message, tmp_path):
