@@ -8,7 +8,7 @@ import cbo_envs
 import cbo_opt
 import cbo_plan
 from cbo_bench import task_files
-from cbo_common.checks import unknown
+from cbo_common.checks import any_case, unknown
 from cbo_envs import Task
 
 
@@ -40,9 +40,7 @@ def optimizer_name(name: str) -> str:
 
 def strategy_name(name: str) -> str:
     """One of `cbo_plan.STRATEGIES`, in any letter case."""
-    if not isinstance(name, str) or name.strip().lower() not in cbo_plan.STRATEGIES:
-        raise unknown("strategy", name, cbo_plan.STRATEGIES)
-    return name.strip().lower()
+    return any_case("strategy", str(name).strip(), cbo_plan.STRATEGIES)
 
 
 def is_built_in(task: str) -> bool:

@@ -164,20 +164,14 @@ def is_part_of_a_job(path: Path) -> bool:
     return False
 
 
-@contextlib.contextmanager
-def lock(folder: Path) -> Iterator[None]:
+def lock(folder: Path) -> contextlib.AbstractContextManager[object]:
     """Hold a folder. The operating system lets go when the process dies, however it dies."""
-    guard = filelock.FileLock(folder / ".lock", timeout=0)
     try:
-        guard.acquire()
+        return filelock.FileLock(folder / ".lock", timeout=0).acquire()
     except filelock.Timeout:
         raise ValueError(
             f"{folder} is in use by another process. Wait for it, or use another folder."
         ) from None
-    try:
-        yield
-    finally:
-        guard.release()
 
 
 def _is_marked(folder: Path, kind: Kind) -> bool:

@@ -46,19 +46,14 @@ def _workers_problem(request: Request, fingerprint: dict[str, str]) -> cbo_envs.
     return request.judged_problem()
 
 
-def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> Iterator[tuple[Path, Run]]:
+def spread_runs(client: Any, jobs: dict[Path, Request]) -> Iterator[tuple[Path, Run]]:
     """Each folder with its run, as they finish."""
 
     def next_slice(folder: Path) -> Callable[[], Run | bytes]:
         request, checkpoint = jobs[folder], folder / "checkpoint.npz"
+        saved = checkpoint.read_bytes() if checkpoint.exists() else None
         return functools.partial(
-            _run_slice,
-            request,
-            request.task_fingerprint(),
-            saved=checkpoint.read_bytes() if checkpoint.exists() else None,
-            seconds=SLICE_SECONDS,
-            to_be_checked=to_be_checked,
-            x64=jax.enable_x64.value,
+            _run_slice, request, request.task_fingerprint(), saved, SLICE_SECONDS, jax.enable_x64.value
         )
 
     slices = {folder: next_slice(folder) for folder in jobs}
@@ -71,12 +66,7 @@ def spread_runs(client: Any, jobs: dict[Path, Request], to_be_checked: bool) -> 
 
 
 def _run_slice(
-    request: Request,
-    fingerprint: dict[str, str],
-    saved: bytes | None,
-    seconds: float,
-    to_be_checked: bool,
-    x64: bool,
+    request: Request, fingerprint: dict[str, str], saved: bytes | None, seconds: float, x64: bool
 ) -> Run | bytes:
     """The finished run, or its checkpoint after `seconds`."""
     with tempfile.TemporaryDirectory() as scratch, jax.enable_x64(x64):
@@ -85,7 +75,7 @@ def _run_slice(
             checkpoint.write_bytes(saved)
         try:
             _require_task(request, fingerprint)
-            run = optimize(request, checkpoint, pause_after=seconds, to_be_checked=to_be_checked)
+            run = optimize(request, checkpoint, pause_after=seconds)
             return checkpoint.read_bytes() if run is None else run
         except Exception as error:
             return Run.failed(request, error)

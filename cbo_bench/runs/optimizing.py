@@ -35,7 +35,6 @@ def optimize(
     progress: Stage | None = None,
     scorer: Any = None,
     pause_after: float | None = None,
-    to_be_checked: bool = True,
 ) -> Run | None:
     """Run to the end of the budget, from `checkpoint` if that exists. Ctrl-C propagates.
 
@@ -66,16 +65,10 @@ def optimize(
         raise KeyboardInterrupt
     if not math.isfinite(result.cost):
         raise Diverged(judged, result.x)
-    return run_of(request, result, fingerprint, judged.rescored - rescored_before, to_be_checked)
+    return run_of(request, result, fingerprint, judged.rescored - rescored_before)
 
 
-def run_of(
-    request: Request,
-    result: cbo_plan.Result,
-    fingerprint: dict[str, str],
-    rescored: int = 0,
-    to_be_checked: bool = True,
-) -> Run:
+def run_of(request: Request, result: cbo_plan.Result, fingerprint: dict[str, str], rescored: int = 0) -> Run:
     problem, judged = request.problem(), request.judged_problem()
     history, rollout = _thinned(result.history), judged.rollout(result.x)
     history["evaluations"][-1] = result.evaluations  # frozen knots may have been played after the last batch
@@ -90,7 +83,7 @@ def run_of(
         "seconds": float(history["seconds"][-1]),
         "cost_terms": rollout.terms,
         "replay": {},
-        "awaits_checks": to_be_checked,
+        "awaits_checks": True,
         "backend": problem.backend,
         "backend_reason": problem.backend_reason if request.backend == "auto" else None,
         "precision": problem.precision,

@@ -71,7 +71,6 @@ class Request:
     def check(self) -> None:
         """Refuse now what the run would refuse. A strategy with settings scores a first batch or two for that."""
         self._make_optimizer()
-        checks.choice("strategy", self.strategy, cbo_plan.STRATEGIES)
         if self.strategy != "whole" and self.settings:  # they may not suit its own populations and shapes
             cbo_plan.plan(**self.plan_arguments(), callback=lambda search: search.iterations >= 4)
 

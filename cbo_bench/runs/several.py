@@ -44,8 +44,7 @@ def _search(request: Request, count: int, folder: Path) -> None:
     arguments["problem"] = request.problem()
     results = cbo_plan.plan_many(count=count, progress=True, **arguments)
     for number, result in enumerate(results):
-        place, rollout = folder / f"motion-{number + 1}", request.judged_problem().rollout(result.x)
+        rollout = request.judged_problem().rollout(result.x)
         run = run_of(request, dataclasses.replace(result, cost=rollout.cost), request.fingerprint())
-        run.save(place)
-        verify.check_stored(run, request, place)
+        verify.store_and_check(run, folder / f"motion-{number + 1}")
     records.write_json(folder / FOUND, {"count": len(results)})

@@ -1,7 +1,6 @@
 """Reads study files, and says where they are wrong."""
 
 import os
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,7 @@ MAX_BYTES = 1_000_000
 
 
 def built_in() -> dict[str, Path]:
-    files = Path(str(resources.files("cbo_bench.studies"))).glob("*.toml")
-    return {file.stem: file for file in sorted(files)}
+    return {file.stem: file for file in sorted(Path(__file__).parent.glob("*.toml"))}
 
 
 def find(source: str | os.PathLike[str]) -> Path:

@@ -20,9 +20,8 @@ class StudyJob(folders.Job):
 
     def extend(self, folder: Path) -> None:
         """Record what this study adds to that of a folder which it holds."""
-        if parse_study(folder, records.read_json(self.request_file(folder))) != parse_study(
-            folder, self.request
-        ):
+        stored = records.read_json(self.request_file(folder))
+        if parse_study(folder, stored) != parse_study(folder, self.request):
             self.save(folder)
 
     def conflict(self, folder: Path, stored: dict[str, Any]) -> str | None:

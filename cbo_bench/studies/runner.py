@@ -1,5 +1,6 @@
 """Runs a study: check it, tune, then make the runs that are reported."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from cbo_bench.studies.schema import Study
 from cbo_common.progress import stage
 
 Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
+Store = Callable[[Run, Path], object]
 
 
 def check(study: Study, source: Path | None = None) -> list[Cell]:
@@ -39,16 +41,20 @@ def finish(folder: Path, cells: list[Cell], client: Any, spread: str, progress: 
     """Run what the study in `folder` still lacks."""
     execute = _execute_on_workers if client is not None and spread == "runs" else _execute_in_turn
     if trials := _pending_trials(folder, cells):
-        execute(trials, client, progress, to_be_checked=False)
+        execute(trials, client, progress, _store_trial)
     if runs := _pending_runs(folder):
-        execute(runs, client, progress, to_be_checked=True)
+        execute(runs, client, progress, verify.store_and_check)
     with stage("Checking the plans", show=progress):  # of runs that were stopped between storing and checking
         for result in load_results(folder).cells:
             for run in result.runs:
-                seed = run.record["seed"]
-                verify.check_stored(
-                    run, result.cell.run_request(seed, {}), folder / result.cell.run_folder(seed)
-                )
+                verify.check_stored(run, folder / result.cell.run_folder(run.record["seed"]))
+
+
+def _store_trial(run: Run, folder: Path) -> None:
+    """Tuning's plans are not checked."""
+    if run.awaits_checks:
+        run.record["awaits_checks"] = False
+    run.save(folder)
 
 
 def _pending_trials(folder: Path, cells: list[Cell]) -> Jobs:
@@ -77,32 +83,26 @@ def _pending_runs(folder: Path) -> Jobs:
     return jobs
 
 
-def _execute_on_workers(jobs: Jobs, client: Any, progress: bool, to_be_checked: bool) -> None:
+def _execute_on_workers(jobs: Jobs, client: Any, progress: bool, store: Store) -> None:
     requests = {folder: request for folder, (_, request) in jobs.items()}
-    done, total = 0, sum(request.max_evals for request in requests.values())
+    total = sum(request.max_evals for request in requests.values())
     with stage(f"{len(jobs)} runs on the cluster", total, progress) as current:
-        for folder, run in cluster.spread_runs(client, requests, to_be_checked):
-            run.save(folder)
-            verify.check_stored(run, requests[folder], folder)
-            done += requests[folder].max_evals
-            current.count_rollouts(done, run.best_cost)
+        for folder, run in cluster.spread_runs(client, requests):
+            store(run, folder)
+            current.count_rollouts(current.done + requests[folder].max_evals, run.best_cost)
 
 
-def _execute_in_turn(jobs: Jobs, client: Any, progress: bool, to_be_checked: bool) -> None:
+def _execute_in_turn(jobs: Jobs, client: Any, progress: bool, store: Store) -> None:
     """With a client, its workers share each population."""
     for index, (folder, (title, request)) in enumerate(jobs.items(), start=1):
         scorer = cluster.spread_population(client, request)
-        checkpoint = folder / "checkpoint.npz"
         with stage(f"{index}/{len(jobs)} {title}", request.max_evals, progress) as current:
             try:
-                run = optimize(
-                    request, checkpoint, progress=current, scorer=scorer, to_be_checked=to_be_checked
-                )
+                run = optimize(request, folder / "checkpoint.npz", progress=current, scorer=scorer)
             except OSError:  # a full disk or a lost cluster is no fault of this run: stop, to resume later
                 raise
             except Exception as error:
                 run, current.status = Run.failed(request, error), "failed"
             assert run is not None
-            run.save(folder)
             with current.doing("checking the plan"):
-                verify.check_stored(run, request, folder)
+                store(run, folder)

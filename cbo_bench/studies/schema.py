@@ -1,11 +1,11 @@
 """What a study file may say."""
 
-import math
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from cbo_bench import names
+from cbo_bench.runs.request import storable
 from cbo_common import checks
 
 
@@ -40,12 +40,7 @@ def _as_data(value: Any) -> Any:
         return {key: item if key == "options" else _as_data(item) for key, item in _lower_keys(value).items()}
     if isinstance(value, list | tuple):
         return [_as_data(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _as_data(value.tolist())
-    is_finite_number = isinstance(value, float) and math.isfinite(value)
-    if not is_finite_number and not isinstance(value, str | int | None):
-        raise ValueError(f"{value!r} is not a finite number, text, a list or a table.")
-    return value
+    return storable(value, "a value")
 
 
 def _distinct(seeds: list[int]) -> list[int]:

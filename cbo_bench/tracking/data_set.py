@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import cbo_track
 from cbo_bench.jobs import folders, workers
 from cbo_bench.report.tables import to_csv
-from cbo_bench.tracking.one_clip import ClipJob, Settings, stored_verdict
+from cbo_bench.tracking.one_clip import Settings, TrackingJob, stored_verdict
 from cbo_common.files import printable, write_atomically
 from cbo_common.progress import stage
 from cbo_track.clips.loading import PICKLES, SUFFIXES
@@ -31,7 +31,7 @@ Outcome = cbo_track.Verdict | str  # or what went wrong
 
 
 class _Unfinished(NamedTuple):
-    job: ClipJob
+    job: TrackingJob
     commands: int  # the clip's length
 
 
@@ -110,7 +110,9 @@ def _look_up(
         return folder, printable(str(error).removeprefix(f"{file}: "))
 
 
-def _track_all(jobs: dict[Path, ClipJob], settings: Settings, client: Any) -> Iterator[tuple[Path, Outcome]]:
+def _track_all(
+    jobs: dict[Path, TrackingJob], settings: Settings, client: Any
+) -> Iterator[tuple[Path, Outcome]]:
     """As they finish. Parts of a clip's work use one core, so processes are quicker than threads."""
     calls: dict[Path, Any] = {}
     for folder, job in jobs.items():

@@ -63,9 +63,9 @@ class Settings:
     def load_clip(self, file: Path) -> cbo_track.Clip:
         return cbo_track.load_clip(file, self.load_robot(), **self.reading._asdict())
 
-    def job(self, clip: cbo_track.Clip, file: Path) -> "ClipJob":
+    def job(self, clip: cbo_track.Clip, file: Path) -> "TrackingJob":
         fingerprint = {"clip": tracking.fingerprint(clip, self.seed, self.effort)}
-        return ClipJob(folders.CLIP, {"clip": clip.name}, fingerprint, source=file)
+        return TrackingJob(folders.CLIP, {"clip": clip.name}, fingerprint, source=file)
 
     def track(self, clip: cbo_track.Clip, folder: Path, progress: bool = False) -> None:
         """It goes on from the stretches that an earlier call left in `folder`."""
@@ -73,9 +73,25 @@ class Settings:
         cbo_track.track(clip, backend=self.backend, checkpoints=folder / CHECKPOINTS, **options).save(folder)
 
 
+class JobOnAClip(folders.Job):
+    """Its fingerprint covers the clip, the robot and the settings, so nothing else is compared."""
+
+    def conflict(self, folder: Path, stored: dict[str, Any]) -> str | None:
+        if stored.get("fingerprint") == self.fingerprint:
+            return None
+        return f"holds work on another clip, robot or settings, {stored.get('clip')!r:.80}"
+
+    def choose_folder(self, folder: Path, may_differ: bool) -> Path:
+        """`folder`, if it is free or this very job's. Otherwise one beside it, if it `may_differ`."""
+        if may_differ and self.obstacle(folder):
+            folder = folder.with_name(f"{folder.name}-{self.fingerprint['clip'][:8]}")
+        self.require(folder)
+        return folder
+
+
 @dataclasses.dataclass(frozen=True)
-class ClipJob(folders.Job):
-    """Its fingerprint covers the clip, the robot and the settings. A finished motion states that in its verdict."""
+class TrackingJob(JobOnAClip):
+    """A finished motion states its fingerprint in its verdict."""
 
     source: Path = Path()  # the clip's file
 
@@ -85,23 +101,11 @@ class ClipJob(folders.Job):
         record = motions.read_record(folder)[1]
         return {"clip": record.get("clip"), "fingerprint": {"clip": record.get("fingerprint")}}
 
-    def conflict(self, folder: Path, stored: dict[str, Any]) -> str | None:
-        if stored.get("fingerprint") == self.fingerprint:
-            return None
-        return f"holds work on another clip, robot or settings, {stored.get('clip')!r:.80}"
-
     def obstacle(self, folder: Path) -> str | None:
         outputs = [folder / name for name in motions.FILES if (folder / name).exists()]
         if self.source.exists() and any(map(self.source.samefile, outputs)):
             return f"holds its own clip, {self.source.name}, which the result would overwrite"
         return super().obstacle(folder)
-
-    def choose_folder(self, folder: Path, may_differ: bool) -> Path:
-        """`folder`, if it is free or this very job's. Otherwise one beside it, if it `may_differ`."""
-        if may_differ and self.obstacle(folder):
-            folder = folder.with_name(f"{folder.name}-{self.fingerprint['clip'][:8]}")
-        self.require(folder)
-        return folder
 
     def finish(self, folder: Path, write_motion: Callable[[Path], None]) -> cbo_track.Verdict:
         """Hold the folder while its motion is made, and then remove what only unfinished work needs."""

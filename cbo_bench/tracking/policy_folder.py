@@ -6,7 +6,7 @@ from typing import Any
 
 import cbo_track
 from cbo_bench.jobs import folders, records
-from cbo_bench.tracking.one_clip import Settings
+from cbo_bench.tracking.one_clip import JobOnAClip, Settings
 from cbo_common.progress import stage
 from cbo_track import tracking
 from cbo_track.learning import learning
@@ -15,24 +15,14 @@ from cbo_track.learning.learned import POLICY, RECORD
 CHECKPOINTS = ".training"
 
 
-class PolicyJob(folders.Job):
-    def conflict(self, folder: Path, stored: dict[str, Any]) -> str | None:
-        if stored.get("fingerprint") == self.fingerprint:
-            return None
-        return f"holds a policy for another clip, robot or seed, {stored.get('clip')!r:.80}"
-
-
 def train_into(
     clip: cbo_track.Clip, settings: Settings, seconds: float, out: Path, may_rename: bool
 ) -> tuple[cbo_track.LearnedPolicy, Path]:
     """It goes on from what the folder holds. If that is other work and `may_rename`, a folder beside it is used."""
     learning.check_clip(clip)
-    fingerprint = tracking.fingerprint(clip, settings.seed, 1.0)
-    job = PolicyJob(
-        folders.ROBOT_POLICY, {"clip": clip.name, "robot": clip.robot.name}, {"clip": fingerprint}
-    )
-    if may_rename and job.obstacle(out):
-        out = out.with_name(f"{out.name}-{fingerprint[:8]}")
+    fingerprint = {"clip": tracking.fingerprint(clip, settings.seed, 1.0)}
+    job = JobOnAClip(folders.ROBOT_POLICY, {"clip": clip.name, "robot": clip.robot.name}, fingerprint)
+    out = job.choose_folder(out, may_rename)
     with job.hold(out):
         try:
             policy = cbo_track.learn(

@@ -45,7 +45,7 @@ def test_a_policy_is_trained_resumed_judged_and_viewed(cbo, clip_file, monkeypat
     assert Path("out/policy.onnx").read_bytes() == content
     cbo(*command, "--seconds", first["seconds"] + 0.1)
     assert json.loads(Path("out/verdict.json").read_text())["steps"] > first["steps"]
-    assert "another clip, robot or seed" in cbo(*command, "--seed", 1, code=2)
+    assert "another clip, robot or settings" in cbo(*command, "--seed", 1, code=2)
     assert "out" in cbo("track", clip_file, "--robot", "dog.xml", "--out", "out", code=2)
 
     assert "stays up 2 of 2" in cbo("replay", "out", "--perturb", "samples=2")
