@@ -1,7 +1,7 @@
 """The flags that several commands share, and how their text is read."""
 
 import contextlib
-import os
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,17 +15,14 @@ def option(text: str, *flags: str, **extra: Any) -> Any:
     return typer.Option(*flags, help=text, **extra)
 
 
-def from_home(path: Path | None) -> Path | None:
-    """A shell leaves the `~` in `--out=~/a`, and in quotes."""
-    return None if path is None else Path(os.path.expanduser(path))
+@dataclasses.dataclass(frozen=True)
+class TaskFlags:
+    """What `replay` and `view` are told of the task. None stands for a stored run's own, or the default."""
 
-
-def path_option(text: str, **extra: Any) -> Any:
-    return option(text, callback=from_home, **extra)
-
-
-def folder_argument(text: str) -> Any:
-    return typer.Argument(help=text, metavar="DIR", callback=from_home)
+    task: str | None = None
+    seed: int | None = None
+    backend: str | None = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def _count(text: str) -> int:
@@ -59,12 +56,11 @@ Robot = Annotated[
     option(
         "A Menagerie robot, such as unitree_g1, or a scene's file. A folder knows its own.",
         metavar="NAME|FILE",
-        callback=lambda name: name and os.path.expanduser(name),
     ),
 ]
 Scheduler = Annotated[str | None, option("A Dask scheduler to work on.", metavar="ADDRESS")]
 Out = Annotated[
-    Path | None, path_option("The folder to write, or to resume. Default: one under runs/.", metavar="DIR")
+    Path | None, option("The folder to write, or to resume. Default: one under runs/.", metavar="DIR")
 ]
 
 

@@ -9,6 +9,7 @@ import cbo_envs
 import cbo_track
 from cbo_bench import names
 from cbo_bench.cli import replay
+from cbo_bench.cli.flags import TaskFlags
 from cbo_bench.cli.perturbing import print_joints
 from cbo_bench.cli.tracking import read_clip
 from cbo_bench.jobs import folders
@@ -77,7 +78,7 @@ def _clip_of(source: Path, settings: Settings) -> cbo_track.Clip:
         return cbo_track.Clip(
             robot, arrays["clip_qpos"], RATE, record["clip"], record["object_error"] is not None
         )
-    request, problem, plan = replay.load_plan(replay.plan_file(source), None, None, None, {})
+    request, problem, plan = replay.load_plan(replay.plan_file(source), TaskFlags())
     if not isinstance(task := problem.task, cbo_envs.MujocoTask):
         raise ValueError(f"{task.name} has no MuJoCo robot for a policy to run on.")
     robot = settings.load_robot() if settings.robot else cbo_track.Robot(task.model_file or task.model)

@@ -10,7 +10,7 @@ from cbo_bench import names
 from cbo_bench.cli.outputs import check_video
 from cbo_bench.cli.printing import cost_and_terms, judge_and_print
 from cbo_bench.runs import recipes
-from cbo_bench.runs.request import Request
+from cbo_bench.runs.request import Request, start_afresh
 from cbo_common import checks
 from cbo_envs.envs.single import TaskEnv
 from cbo_plan import Controller, run_episode
@@ -33,6 +33,14 @@ def _count_controls(duration: float, interval: float, has_video: bool) -> int:
     return steps
 
 
+def planning_problem(name: str, seed: int, backend: str, options: dict[str, Any]) -> cbo_envs.Problem:
+    """With the options of the task's recipe for control. In place of simd, "auto" searches in float32."""
+    problem = cbo_envs.make_problem(
+        names.load_task(name), seed, backend, **recipes.for_control(name).options | options
+    )
+    return problem.on_backend("simd32") if backend == "auto" and problem.backend == "simd" else problem
+
+
 def control_task(
     name: str,
     optimizer: str,
@@ -46,20 +54,15 @@ def control_task(
     """Returns whether the episode did all that was asked."""
     if out is not None:
         check_video(out)
+    start_afresh()
     name = names.task_name(name)
-    request = Request(name, optimizer, seed, 0, options)
-    recipe = recipes.for_control(name)
-    options = recipe.options | options
-    robust = options.pop("robust", None)
-    task = cbo_envs.make_task(names.load_task(name), **options)
+    model = planning_problem(name, seed, backend, options)
+    task, recipe = model.task, recipes.for_control(name)
     times = {"duration": task.horizon, "interval": task.knot_interval} | recipe.timing
     times |= {key: checks.positive(f"--{key}", value) for key, value in timing.items() if value is not None}
     interval = times["interval"]
     steps = _count_controls(times["duration"], interval, out is not None)
 
-    model = cbo_envs.make_problem(task, seed, backend, robust=robust)
-    if backend == "auto" and model.backend == "simd":  # search in float32, and let C MuJoCo be the plant
-        model, backend = model.on_backend("simd32"), "mujoco"
     controller = Controller(
         model, interval, names.optimizer_name(optimizer), seed=seed, **recipe.settings | settings
     )
@@ -71,7 +74,7 @@ def control_task(
         raise ValueError(
             f"With --duration {times['duration']:g} and --interval {interval:g}: {error}"
         ) from None
-    env = TaskEnv(plant, backend)
+    env = TaskEnv(plant, "mujoco" if backend == "auto" and model.backend == "simd32" else backend)
     episode = run_episode(env, controller, seed, delay=controller.delay)
 
     problem = cbo_envs.make_problem(plant, seed, env.backend)
@@ -79,7 +82,7 @@ def control_task(
     rollout = problem.rollout(played)
     median, worst = 1000 * np.percentile(episode.planning_seconds, [50, 95])
     print(f"{len(episode.planning_seconds)} steps of {interval:g} s: cost {cost_and_terms(rollout)}")
-    passes = judge_and_print(request, problem, played, rollout.success)
+    passes = judge_and_print(Request(name, options=options), problem, played, rollout.success)
     print(
         f"Planning a step: median {median:.1f} ms, 95th percentile {worst:.1f} ms, against "
         f"{1000 * interval:g} ms of real time: {episode.real_time_factor:.2f}×. "

@@ -9,7 +9,7 @@ import numpy as np
 
 import cbo_envs
 from cbo_bench import names
-from cbo_bench.cli.flags import merged
+from cbo_bench.cli.flags import TaskFlags, merged
 from cbo_bench.cli.outputs import check_file, check_video, check_viewer
 from cbo_bench.cli.perturbing import film, follow_on_plants, stabilize_and_print
 from cbo_bench.cli.printing import cost_and_terms, judge_and_print
@@ -61,12 +61,8 @@ class Outputs:
             check_viewer()
         if self.export is not None:
             check_file("--export", self.export)
-            checks.choice("export format", self.export.suffix.lower(), (".csv", ".npz"))
-            if (
-                self.perturbation is not None
-                and self.rate is not None
-                and self.export.suffix.lower() == ".csv"
-            ):
+            suffix = checks.choice("export format", self.export.suffix.lower(), (".csv", ".npz"))
+            if self.perturbation is not None and self.rate is not None and suffix == ".csv":
                 raise ValueError(
                     "Gains need a row for each physics step. Leave out --rate, or export an .npz."
                 )
@@ -82,14 +78,7 @@ class Outputs:
         return self.video is not None or (not self.viewer and (not has_figures or bool(self.view)))
 
 
-def replay_plan(
-    source: Path,
-    task: str | None,
-    seed: int | None,
-    backend: str | None,
-    options: dict[str, Any],
-    outputs: Outputs,
-) -> bool:
+def replay_plan(source: Path, flags: TaskFlags, outputs: Outputs) -> bool:
     """Returns whether the plan does all that was asked. Its outputs are made either way."""
     start_afresh()
     file = plan_file(source)
@@ -98,7 +87,7 @@ def replay_plan(
     video = outputs.video or file.with_name("replay.gif")
     if outputs.has_video:
         check_video(video)
-    request, problem, plan = load_plan(file, task, seed, backend, options)
+    request, problem, plan = load_plan(file, flags)
     passes = _score_and_print(request, problem, plan)
     policy, followed = None, None
     if outputs.perturbation is not None:
@@ -121,25 +110,18 @@ def replay_plan(
             cbo_envs.save_animation(images, video, outputs.fps)
         print(f"Wrote {video}")
     if outputs.viewer:
-        if outputs.view and not outputs.has_video:
-            warnings.warn(
-                "--camera and --follow are for videos. In the viewer, choose with the mouse.", stacklevel=1
-            )
-        cbo_envs.open_viewer(problem, plan)
+        cbo_envs.open_viewer(problem, plan, **outputs.view)
     return passes
 
 
-def load_plan(
-    file: Path, task: str | None, seed: int | None, backend: str | None, options: dict[str, Any]
-) -> tuple[Request, cbo_envs.Problem, np.ndarray]:
+def load_plan(file: Path, flags: TaskFlags) -> tuple[Request, cbo_envs.Problem, np.ndarray]:
     """With its run's request and problem, as the flags change them."""
-    request = request_for(file, task)
+    request = request_for(file, flags.task)
+    seed = request.seed if flags.seed is None else flags.seed
     request = dataclasses.replace(
-        request,
-        seed=request.seed if seed is None else seed,
-        options=merged(request.options, storable(options)),
+        request, seed=seed, options=merged(request.options, storable(flags.options))
     )
-    problem = request.exact_problem() if backend is None else request.problem(backend=backend.lower())
+    problem = request.problem(backend=flags.backend.lower()) if flags.backend else request.exact_problem()
     return request, problem, read_plan(file, problem.shape)
 
 

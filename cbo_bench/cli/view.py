@@ -18,6 +18,8 @@ import cbo_plan
 import cbo_track
 from cbo_bench import names
 from cbo_bench.cli import perturbing, replay
+from cbo_bench.cli.flags import TaskFlags
+from cbo_bench.cli.mpc import planning_problem
 from cbo_bench.cli.printing import cost_and_terms
 from cbo_bench.jobs import folders
 from cbo_bench.runs import policies, recipes, several
@@ -55,42 +57,35 @@ class Page:
 
 
 def view(
-    source: str,
-    task: str | None,
-    seed: int | None,
-    backend: str | None,
-    options: dict[str, Any],
-    control: Control,
-    port: int | None,
-    mpc: bool = False,
-    robot: str | None = None,
+    source: str, flags: TaskFlags, control: Control, port: int | None, mpc: bool, robot: str | None
 ) -> None:
     servers.require_free(port)  # before anything is compiled
     start_afresh()
-    kind = folders.kind_of(Path(source))
-    if robot and kind is not folders.CLIP and not policy_folder.is_policy(Path(source)):
+    path = Path(source)
+    kind = folders.kind_of(path)
+    if robot and kind is not folders.CLIP and not policy_folder.is_policy(path):
         raise ValueError("--robot is for a policy.onnx or a tracked clip. A task has its own.")
-    if task is None and not is_a_run(source):
+    if flags.task is None and not is_a_run(source):
         if mpc:
             raise ValueError("--mpc follows a stored plan. A live task is under MPC anyway.")
-        page = live_page(source, seed or 0, backend or "auto", options, control)
+        page = live_page(source, flags.seed or 0, (flags.backend or "auto").lower(), flags.options, control)
     elif control != Control():
         raise ValueError(
             "--optimizer, --interval and --setting are for a live task, and this is a stored plan."
         )
-    elif policy_folder.is_policy(Path(source)):
-        page = onnx_page(Path(source), robot)
+    elif policy_folder.is_policy(path):
+        page = onnx_page(path, robot)
     elif kind is folders.CLIP:
-        page = tracked_page(Path(source), robot)
+        page = tracked_page(path, robot)
     elif kind is folders.POLICY:
-        page = policy_page(Path(source), task, seed or 0)
+        page = policy_page(path, flags.task, flags.seed or 0)
     elif kind is folders.MOTIONS:
-        page = several_page(Path(source), task)
+        page = several_page(path, flags.task)
     else:
-        page = player_page(Path(source), task, seed, backend, options, mpc)
+        page = player_page(path, flags, mpc)
     with servers.serving(page.title, port) as server, contextlib.suppress(KeyboardInterrupt):
         tick = page.fill(server).tick
-        print(f"Open {servers.address(server)} in a browser. Ctrl-C stops.", flush=True)
+        print(f"Open http://{servers.HOST}:{server.get_port()} in a browser. Ctrl-C stops.", flush=True)
         run_while_watched(server, tick)
 
 
@@ -147,16 +142,9 @@ def several_page(folder: Path, task: str | None) -> Page:
     return Page(problem.task.name, lambda server: Player(server, problem.task, best, outcome))
 
 
-def player_page(
-    source: Path,
-    task: str | None,
-    seed: int | None,
-    backend: str | None,
-    options: dict[str, Any],
-    mpc: bool = False,
-) -> Page:
+def player_page(source: Path, flags: TaskFlags, mpc: bool = False) -> Page:
     with stage("Playing the plan"):
-        request, problem, plan = replay.load_plan(replay.plan_file(source), task, seed, backend, options)
+        request, problem, plan = replay.load_plan(replay.plan_file(source), flags)
         outcome = (
             f"Cost {cost_and_terms(problem.rollout(plan), digits=4)}. {problem.why_diverged(plan) or ''}"
         )
@@ -176,15 +164,12 @@ def _usual_interval(task: cbo_envs.Task) -> float:
 def live_page(name: str, seed: int, backend: str, options: dict[str, Any], control: Control) -> Page:
     name = names.task_name(name)
     recipe = recipes.for_control(name)
-    options, timing = recipe.options | options, recipe.timing
     optimizer = names.optimizer_name(control.optimizer or "cbo-adaptive")
-    interval = timing.get("interval")
+    interval = recipe.timing.get("interval")
     if control.interval is not None:
         interval = checks.positive("--interval", control.interval)
     with stage("Building the controller"):
-        problem = cbo_envs.make_problem(names.load_task(name), seed, backend, **options)
-        if backend == "auto" and problem.backend == "simd":
-            problem = problem.on_backend("simd32")
+        problem = planning_problem(name, seed, backend, options)
         interval = interval or _usual_interval(problem.task)
         settings = recipe.settings | control.settings
 

@@ -44,7 +44,8 @@ def _search(request: Request, count: int, folder: Path) -> None:
     arguments["problem"] = request.problem()
     results = cbo_plan.plan_many(count=count, progress=True, **arguments)
     for number, result in enumerate(results):
-        rollout = request.judged_problem().rollout(result.x)
+        place, rollout = folder / f"motion-{number + 1}", request.judged_problem().rollout(result.x)
         run = run_of(request, dataclasses.replace(result, cost=rollout.cost), request.fingerprint())
-        verify.store_and_check(run, folder / f"motion-{number + 1}")
+        run.save(place)
+        verify.check_stored(run, request, place)
     records.write_json(folder / FOUND, {"count": len(results)})

@@ -111,7 +111,7 @@ def solve_request(request: Request, folder: Path, scheduler: Any, progress: bool
         if run.plan is not None and not math.isfinite(run.best_cost):  # format 1 stored such a run
             raise Diverged(request.problem(), run.plan)
         with stage("Checking the plan", show=progress):
-            return verify.check_stored(run, folder)
+            return verify.check_stored(run, request, folder)
 
 
 def _new_run(request: Request, folder: Path, client: Any, progress: bool) -> Run:

@@ -22,18 +22,12 @@ def task_change(run: Run, request: Request) -> str | None:
     return None if run.plan is None else migrations.changed_cost(request, run.plan, run.best_cost)
 
 
-def store_and_check(run: Run, folder: Path) -> None:
-    """In this order, so that a stop during the checks loses no plan."""
-    run.save(folder)
-    check_stored(run, folder)
-
-
-def check_stored(run: Run, folder: Path) -> Run:
+def check_stored(run: Run, request: Request, folder: Path) -> Run:
     """`run`, which `folder` holds, with its checks made and stored too."""
     if not run.awaits_checks:
         return run
     assert run.plan is not None
-    record = run.record | {"replay": replay(run.request, run.plan), "awaits_checks": False}
+    record = run.record | {"replay": replay(request, run.plan), "awaits_checks": False}
     records.write_json(folder / "run.json", record)
     return dataclasses.replace(run, record=record)
 

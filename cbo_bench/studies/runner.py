@@ -1,6 +1,5 @@
 """Runs a study: check it, tune, then make the runs that are reported."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from cbo_bench.studies.schema import Study
 from cbo_common.progress import stage
 
 Jobs = dict[Path, tuple[str, Request]]  # by folder: a title, and what to run
-Store = Callable[[Run, Path], object]
 
 
 def check(study: Study, source: Path | None = None) -> list[Cell]:
@@ -41,20 +39,21 @@ def finish(folder: Path, cells: list[Cell], client: Any, spread: str, progress: 
     """Run what the study in `folder` still lacks."""
     execute = _execute_on_workers if client is not None and spread == "runs" else _execute_in_turn
     if trials := _pending_trials(folder, cells):
-        execute(trials, client, progress, _store_trial)
+        execute(trials, client, progress, to_be_checked=False)
     if runs := _pending_runs(folder):
-        execute(runs, client, progress, verify.store_and_check)
+        execute(runs, client, progress, to_be_checked=True)
     with stage("Checking the plans", show=progress):  # of runs that were stopped between storing and checking
         for result in load_results(folder).cells:
             for run in result.runs:
-                verify.check_stored(run, folder / result.cell.run_folder(run.record["seed"]))
+                seed, cell = run.record["seed"], result.cell
+                verify.check_stored(run, cell.run_request(seed, {}), folder / cell.run_folder(seed))
 
 
-def _store_trial(run: Run, folder: Path) -> None:
-    """Tuning's plans are not checked."""
+def _store(run: Run, request: Request, folder: Path, to_be_checked: bool) -> None:
     if run.awaits_checks:
-        run.record["awaits_checks"] = False
+        run.record["awaits_checks"] = to_be_checked
     run.save(folder)
+    verify.check_stored(run, request, folder)
 
 
 def _pending_trials(folder: Path, cells: list[Cell]) -> Jobs:
@@ -83,16 +82,16 @@ def _pending_runs(folder: Path) -> Jobs:
     return jobs
 
 
-def _execute_on_workers(jobs: Jobs, client: Any, progress: bool, store: Store) -> None:
+def _execute_on_workers(jobs: Jobs, client: Any, progress: bool, to_be_checked: bool) -> None:
     requests = {folder: request for folder, (_, request) in jobs.items()}
     total = sum(request.max_evals for request in requests.values())
     with stage(f"{len(jobs)} runs on the cluster", total, progress) as current:
         for folder, run in cluster.spread_runs(client, requests):
-            store(run, folder)
+            _store(run, requests[folder], folder, to_be_checked)
             current.count_rollouts(current.done + requests[folder].max_evals, run.best_cost)
 
 
-def _execute_in_turn(jobs: Jobs, client: Any, progress: bool, store: Store) -> None:
+def _execute_in_turn(jobs: Jobs, client: Any, progress: bool, to_be_checked: bool) -> None:
     """With a client, its workers share each population."""
     for index, (folder, (title, request)) in enumerate(jobs.items(), start=1):
         scorer = cluster.spread_population(client, request)
@@ -105,4 +104,4 @@ def _execute_in_turn(jobs: Jobs, client: Any, progress: bool, store: Store) -> N
                 run, current.status = Run.failed(request, error), "failed"
             assert run is not None
             with current.doing("checking the plan"):
-                store(run, folder)
+                _store(run, request, folder, to_be_checked)

@@ -48,7 +48,3 @@ def serving(title: str, port: int | None) -> Iterator[viser.ViserServer]:
     finally:
         with contextlib.redirect_stdout(io.StringIO()):
             server.stop()
-
-
-def address(server: viser.ViserServer) -> str:
-    return f"http://{HOST}:{server.get_port()}"

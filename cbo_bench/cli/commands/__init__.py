@@ -1,6 +1,5 @@
 """The commands and their flags. Each imports what it needs when it runs, so that `--help` is quick."""
 
-import contextlib
 import importlib.metadata
 import io
 import logging
@@ -8,12 +7,11 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
-from cbo_bench.cli.commands import clips, measuring, playing, policies, retargeting, solving, studies
+from cbo_bench.cli.commands import clips, measuring, playing, solving, studies
 from cbo_bench.cli.flags import option
 from cbo_common.compile_cache import keep_compiled_code
 
@@ -28,8 +26,8 @@ app = typer.Typer(
 for _command in (
     clips.demo,
     solving.solve,
-    policies.policy,
-    retargeting.retarget,
+    clips.policy,
+    clips.retarget,
     clips.track,
     studies.compare,
     studies.report,
@@ -66,17 +64,13 @@ class _Notices(logging.Handler):
         print(record.getMessage(), file=sys.stderr, flush=True)
 
 
-@contextlib.contextmanager
-def _printing_notices() -> Iterator[None]:
-    logger, handler = logging.getLogger("cbo_bench"), _Notices()
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+_NOTICES = _Notices()
+
+
+def _from_home(argument: str) -> str:
+    """A shell leaves the `~` in `--out=~/a`, and in quotes."""
+    flag, equals, value = argument.partition("=") if argument.startswith("--") else ("", "", argument)
+    return flag + equals + os.path.expanduser(value)
 
 
 def _as_bad_input(error: Exception) -> str | None:
@@ -95,9 +89,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show is no reason to fail
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    logger = logging.getLogger("cbo_bench")
+    logger.addHandler(_NOTICES)
+    logger.setLevel(logging.INFO)
     try:
-        with _printing_notices():
-            app()
+        app([_from_home(argument) for argument in sys.argv[1:]])
     except Exception as error:
         if os.environ.get("CBO_DEBUG") or (message := _as_bad_input(error)) is None:
             raise

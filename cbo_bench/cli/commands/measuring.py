@@ -6,9 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cbo_bench.cli.flags import (
-    option,
-)
+from cbo_bench.cli.flags import option
 
 
 def speed(

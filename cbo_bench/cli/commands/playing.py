@@ -1,6 +1,5 @@
 """Commands that play a motion: `replay`, `mpc` and `view`."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -14,18 +13,20 @@ from cbo_bench.cli.flags import (
     Seed,
     Settings,
     Task,
+    TaskFlags,
     as_table,
-    folder_argument,
     option,
-    path_option,
 )
 from cbo_common.progress import stage
 
 
 def replay(
-    source: Annotated[Path, folder_argument("A run's folder, a plan's CSV file, or a robot's policy.onnx.")],
+    source: Annotated[
+        Path,
+        typer.Argument(metavar="DIR", help="A run's folder, a plan's CSV file, or a robot's policy.onnx."),
+    ],
     out: Annotated[
-        Path | None, path_option("A .gif or .mp4 to write. Default: replay.gif beside the plan.")
+        Path | None, option("A .gif or .mp4 to write. Default: replay.gif beside the plan.")
     ] = None,
     viewer: Annotated[
         bool,
@@ -41,7 +42,7 @@ def replay(
     camera: Annotated[str | None, option("One of the model's cameras.", metavar="NAME")] = None,
     follow: Annotated[str | None, option("A body for the camera to follow.", metavar="BODY")] = None,
     export: Annotated[
-        Path | None, path_option("A .csv or .npz of the whole trajectory to write.", metavar="FILE")
+        Path | None, option("A .csv or .npz of the whole trajectory to write.", metavar="FILE")
     ] = None,
     rate: Annotated[
         float | None, option("The export's rows a second. Default: every step.", metavar="HZ")
@@ -86,7 +87,9 @@ def replay(
         raise typer.Exit(0 if judge_and_print(source, robot, seed or 0, outputs) else 1)
     if robot:
         raise ValueError("--robot is for a policy.onnx. A plan's task has its own.")
-    raise typer.Exit(0 if replay_plan(source, task, seed, backend, as_table(options), outputs) else 1)
+    raise typer.Exit(
+        0 if replay_plan(source, TaskFlags(task, seed, backend, as_table(options)), outputs) else 1
+    )
 
 
 def mpc(
@@ -102,13 +105,11 @@ def mpc(
     backend: Backend = "auto",
     options: Options = None,
     settings: Settings = None,
-    out: Annotated[Path | None, path_option("A .gif or .mp4 of the episode to write.")] = None,
+    out: Annotated[Path | None, option("A .gif or .mp4 of the episode to write.")] = None,
 ) -> None:
     """Receding-horizon control of a task's Gymnasium environment."""
     from cbo_bench.cli.mpc import control_task
-    from cbo_bench.runs.request import start_afresh
 
-    start_afresh()
     timing = {"duration": duration, "interval": interval}
     given = {"iterations": iterations, "deadline": deadline, "delay": delay}
     tuned = {key: value for key, value in given.items() if value is not None} | as_table(settings, population)
@@ -150,14 +151,4 @@ def view(
         from cbo_bench.cli import view as viewing
 
     control = viewing.Control(optimizer, interval, as_table(settings))
-    viewing.view(
-        os.path.expanduser(source),
-        task,
-        seed,
-        backend and backend.lower(),
-        as_table(options),
-        control,
-        port,
-        mpc,
-        robot,
-    )
+    viewing.view(source, TaskFlags(task, seed, backend, as_table(options)), control, port, mpc, robot)

@@ -17,7 +17,6 @@ from cbo_bench.cli.flags import (
     Task,
     as_table,
     option,
-    path_option,
 )
 from cbo_common.progress import stage
 
@@ -37,7 +36,7 @@ def solve(
     backend: Backend = "auto",
     options: Options = None,
     settings: Settings = None,
-    warm_start: Annotated[Path | None, path_option("A plan to start from.", metavar="CSV")] = None,
+    warm_start: Annotated[Path | None, option("A plan to start from.", metavar="CSV")] = None,
     scheduler: Scheduler = None,
     out: Out = None,
     robustness: Annotated[bool, option("End with how the plan fares on perturbed plants.")] = True,

@@ -1,22 +1,11 @@
 """Commands on many runs: `compare` and `report`."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from cbo_bench.cli.flags import (
-    MaxEvals,
-    Options,
-    Out,
-    Population,
-    Scheduler,
-    Settings,
-    as_table,
-    folder_argument,
-    option,
-)
+from cbo_bench.cli.flags import MaxEvals, Options, Out, Population, Scheduler, Settings, as_table, option
 
 
 def compare(
@@ -53,7 +42,7 @@ def compare(
     from cbo_bench.cli.study_flags import study_from_flags
 
     chosen = study_from_flags(
-        study and os.path.expanduser(study),
+        study,
         task,
         optimizer,
         seeds,
@@ -70,7 +59,7 @@ def compare(
     printing.compare_and_print(chosen, folder, scheduler, spread)
 
 
-def report(folder: Annotated[Path, folder_argument("A study's folder.")]) -> None:
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")]) -> None:
     """Rebuild a study's report from its stored results.
 
     This runs no code of the folder's, unless the folder has format 1 (from release 0.1). Then the task files

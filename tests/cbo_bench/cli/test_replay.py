@@ -49,6 +49,13 @@ def test_the_camera_is_chosen_by_name(cbo, run, monkeypatch):
     assert "at most 1000" in cbo("replay", "run", "--fps", 1e9, code=2)
 
 
+def test_mujocos_viewer_gets_the_camera_too(cbo, run, monkeypatch):
+    views = []
+    monkeypatch.setattr("cbo_envs.open_viewer", lambda problem, plan, **view: views.append(view))
+    cbo("replay", "run", "--viewer", "--follow", "cart")
+    assert views == [{"follow": "cart"}]
+
+
 def test_feedback_is_tried_on_perturbed_plants_and_exported(cbo, run):
     output = cbo("replay", "run", "--perturb", "gain=0.3", "--perturb", "samples=4", "--export", "motion.npz")
     lines = [re.split(r"\s{2,}", line.strip()) for line in output.splitlines()]

@@ -14,6 +14,7 @@ pytest.importorskip("viser")
 import cbo_envs
 from cbo_bench import names
 from cbo_bench.cli import view
+from cbo_bench.cli.flags import TaskFlags
 from cbo_bench.viewer import loop, rollouts
 from cbo_bench.viewer.handling import Forces
 from cbo_bench.viewer.plant import Plant
@@ -79,7 +80,7 @@ def plain_mujoco(controls, push=0.0):
 
 def test_the_slider_shows_the_stored_plan_at_that_time(server, puck):
     Path("plan.csv").write_text("u0,u1\n1,0\n0,2\n-3,0\n0,0\n")
-    player = view.player_page(Path("plan.csv"), puck, None, None, {}).fill(server)
+    player = view.player_page(Path("plan.csv"), TaskFlags(puck)).fill(server)
     player.slider.value = 0.5
     player.seek(SimpleNamespace(client="a tab"))
     player.tick()
