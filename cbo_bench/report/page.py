@@ -14,7 +14,7 @@ from cbo_bench.jobs import folders
 from cbo_bench.report import figures, rows, tables
 from cbo_bench.report.pictures import Picture, TaskPictures, animations_per_task
 from cbo_bench.report.remarks import half_step_remark, remarks, verdict
-from cbo_bench.report.statistics import summarize
+from cbo_bench.report.statistics import Summary, summarize
 from cbo_bench.runs.request import start_afresh
 from cbo_bench.studies.results import CellResult, Results, is_scored_by_replay, load_results
 from cbo_common.files import write_atomically
@@ -45,41 +45,30 @@ def rebuild_report(folder: str | os.PathLike[str], *, progress: bool = False) ->
 
 
 def write_report(results: Results, progress: bool = False, *, may_import: bool = True) -> None:
-    with stage("Report", len(results.by_task()) * (len(_CURVES) + 1), progress) as current:
-        _write(results, current, may_import)
+    summaries, sections = summarize(results), []
+    _write_tables(results, [summary for task in summaries.values() for summary in task])
+    with stage("Report", len(summaries) * (len(_CURVES) + 1), progress) as current:
+        for task, cells in results.by_task().items():
+            section = _Section(results.folder, task, cells, summaries[task], may_import)
+            section.add_figures(
+                figures.styles(results.cells, cells), animations_per_task(len(summaries)), current
+            )
+            sections.append(section)
         current.done, current.status = current.total or 0, ""
+    _write_page(results, sections)
 
 
-def _write(results: Results, current: Stage, may_import: bool) -> None:
+def _write_tables(results: Results, summaries: list[Summary]) -> None:
     folder = results.folder
-    summaries = summarize(results)
-    every = [summary for task in summaries.values() for summary in task]
     write_atomically(folder / "results.csv", tables.to_csv(results.rows))
-    write_atomically(folder / "table.csv", tables.to_csv([dataclasses.asdict(summary) for summary in every]))
-    write_atomically(folder / "table.tex", tables.to_latex(every))
+    write_atomically(folder / "table.csv", tables.to_csv(list(map(dataclasses.asdict, summaries))))
+    write_atomically(folder / "table.tex", tables.to_latex(summaries))
     write_atomically(folder / "curves.csv", tables.to_csv(rows.curve_rows(results)))
     if trials := rows.tuning_rows(results):
         write_atomically(folder / "tuning.csv", tables.to_csv(trials))
 
-    sections = []
-    animations = animations_per_task(len(summaries))
-    for task, cells in results.by_task().items():
-        table = tables.columns(summaries[task])
-        section = _Section(folder, task, cells, figures.styles(results.cells, cells), may_import)
-        if note := tables.seeds_note(summaries[task]):
-            section.notes.append(note)
-        if note := half_step_remark(summaries[task]):
-            section.notes.append(note)
-        section.add_figures([summary.optimizer for summary in summaries[task]], animations, current)
-        sections.append(
-            vars(section)
-            | {
-                "verdict": verdict(summaries[task]),
-                "header": list(table),
-                "rows": list(zip(*table.values(), strict=True)),
-                "leaders": [summary.is_best or summary.is_tied for summary in summaries[task]],
-            }
-        )
+
+def _write_page(results: Results, sections: list["_Section"]) -> None:
     finished = [run.record for result in results.cells for run in result.runs]
     tuning_runs = [run for result in results.cells for trial in result.tuning for run in trial]
     machines = [
@@ -90,14 +79,14 @@ def _write(results: Results, current: Stage, may_import: bool) -> None:
     page = environment.get_template("report.html").render(
         results=results,
         sections=sections,
-        columns={title for section in sections for title in section["header"]},
+        columns={title for section in sections for title in section.table},
         finished=len(finished),
         planned=sum(len(result.cell.seeds) for result in results.cells),
         tuning_rollouts=sum(run.record["evaluations"] or 0 for run in tuning_runs),
         failures=[row for row in results.rows if row["error"]],
         machines=list(dict.fromkeys(machines)),
     )
-    write_atomically(folder / "report.html", page)
+    write_atomically(results.folder / "report.html", page)
 
 
 def _text(values: dict[str, Any]) -> str:
@@ -116,10 +105,12 @@ class _Section:
     """One task's part of the page."""
 
     def __init__(
-        self, folder: Path, task: str, cells: list[CellResult], style: figures.Styles, may_import: bool
+        self, folder: Path, task: str, cells: list[CellResult], summaries: list[Summary], may_import: bool
     ) -> None:
-        self._may_draw = may_import or names.is_built_in(cells[0].cell.request.task)
-        self.folder, self.task, self.cells, self.style = folder, task, cells, style
+        named = [run.record["task"] for result in cells for run in result.runs]
+        self._may_draw = may_import or all(map(names.is_built_in, named))
+        self.folder, self.task, self.cells, self.summaries = folder, task, cells, summaries
+        self.verdict, self.table = verdict(summaries), tables.columns(summaries)
         self.figures: list[tuple[str, str]] = []  # image and caption
         self.animations: list[tuple[str, str]] = []
         self.notes: list[str] = []
@@ -131,6 +122,7 @@ class _Section:
         if len({result.cell.request.max_evals for result in cells}) > 1:
             self.notes.append("Budgets differ between optimizers: see the column Rollouts.")
         self.notes += remarks(cells)
+        self.notes += [note for note in (tables.seeds_note(summaries), half_step_remark(summaries)) if note]
         if cell.trials:
             self.facts += (
                 f" Each optimizer had {len(cell.trials)} tuning trials on the seeds {cell.tuning_seeds}."
@@ -156,22 +148,22 @@ class _Section:
         else:
             self.figures.append((_embedded("png", picture.files["png"]), picture.caption))
 
-    def add_figures(self, ranking: list[str], animations: int, current: Stage) -> None:
+    def add_figures(self, style: figures.Styles, animations: int, current: Stage) -> None:
         by_label = {result.cell.optimizer: result for result in self.cells}
-        ranked = [by_label[label] for label in ranking if by_label[label].finite_runs]
+        ranked = [by_label[s.optimizer] for s in self.summaries if by_label[s.optimizer].finite_runs]
         if not ranked:
             return
         current.status = f"curves of {self.task}"
         for name, (x, y, caption) in _CURVES.items():
-            files = figures.to_files(figures.curves(self.cells, x, y, self.style))
+            files = figures.to_files(figures.curves(self.cells, x, y, style))
             self._add(Picture(f"{names.slug(self.task)}-{name}", caption, files))
             current.done += 1
-        for picture in self._task_pictures(ranked, animations, current):
+        pictures = TaskPictures(self.folder, self.task, ranked, animations)
+        for picture in self._task_pictures(pictures, style, current):
             self._add(picture)
         current.done += 1
 
-    def _task_pictures(self, ranked: list[CellResult], animations: int, current: Stage) -> list[Picture]:
-        pictures = TaskPictures(self.folder, self.task, ranked, animations)
+    def _task_pictures(self, pictures: TaskPictures, style: figures.Styles, current: Stage) -> list[Picture]:
         if stored := pictures.stored():
             return stored
         if not self._may_draw:
@@ -181,7 +173,7 @@ class _Section:
             )
             return []
         try:
-            return pictures.draw(self.style, current)
+            return pictures.draw(style, current)
         except (ValueError, FileNotFoundError) as error:
             self.notes.append(f"No paths or animations, because the task cannot be loaded: {error}")
             return []

@@ -18,7 +18,6 @@ from cbo_bench import names
 from cbo_bench.jobs import records
 from cbo_bench.report import figures, tables
 from cbo_bench.runs import verify
-from cbo_bench.runs.request import Request
 from cbo_bench.runs.run import Run
 from cbo_bench.studies.results import CellResult, is_scored_by_replay, score, shortfall
 from cbo_common.files import write_atomically
@@ -37,20 +36,6 @@ class Picture:
     files: dict[str, bytes]  # by suffix: png and pdf, or gif
 
 
-@dataclasses.dataclass(frozen=True)
-class _Subject:
-    """An optimizer's run that is shown."""
-
-    label: str
-    request: Request
-    run: Run
-
-    @property
-    def plan(self) -> np.ndarray:
-        assert self.run.plan is not None
-        return self.run.plan
-
-
 def animations_per_task(tasks: int) -> int:
     """Each takes seconds to draw and makes the page heavier, so a study of many tasks shows only the best."""
     return 8 if tasks <= 4 else 2
@@ -62,25 +47,27 @@ class TaskPictures:
     def __init__(self, study_folder: Path, task: str, ranked: list[CellResult], animations: int) -> None:
         self._by_replay = is_scored_by_replay(ranked)
         self._task, self._folder = task, study_folder / "pictures" / names.slug(task)
-        self._best: list[_Subject] = []  # each optimizer's best run
-        self._of_one_seed: list[_Subject] = []
         seed = min(ranked[0].finite_runs, key=shortfall).record["seed"]
-        for result in ranked:
-            cell = result.cell
-            subjects = [
-                _Subject(cell.optimizer, cell.run_request(run.record["seed"], {}), run)
-                for run in result.finite_runs
-            ]
-            self._best.append(min(subjects, key=lambda s: (score(s.run, self._by_replay), shortfall(s.run))))
-            self._of_one_seed += [subject for subject in subjects if subject.request.seed == seed]
-        del self._best[animations:]
+        self._best = {
+            result.cell.optimizer: min(result.finite_runs, key=lambda run: (self._score(run), shortfall(run)))
+            for result in ranked[:animations]
+        }
+        self._of_one_seed = {
+            result.cell.optimizer: run
+            for result in ranked
+            for run in result.finite_runs
+            if run.record["seed"] == seed
+        }
+
+    def _score(self, run: Run) -> float:
+        return score(run, self._by_replay)
 
     def _key(self) -> str:
         """Changes with the plans that are shown."""
         digest = hashlib.sha256()
-        for subject in (*self._best, *self._of_one_seed):
-            digest.update(repr((subject.label, subject.request.seed, subject.plan.tolist())).encode())
-            digest.update(b"" if subject.run.feasible else b"infeasible")
+        for label, run in (*self._best.items(), *self._of_one_seed.items()):
+            digest.update(repr((label, run.record["seed"], np.asarray(run.plan).tolist())).encode())
+            digest.update(b"" if run.feasible else b"infeasible")
         return digest.hexdigest()[:16]
 
     def stored(self) -> list[Picture] | None:
@@ -117,35 +104,33 @@ class TaskPictures:
     def _drawn(self, style: figures.Styles, stage: Stage) -> Iterator[Picture]:
         stage.status = f"paths on {self._task}"
         yield self._paths(style)
-        for subject in self._best:
-            stage.status = f"animating {subject.label} on {self._task}"
-            problem = _problem_of(subject)
+        for rank, (label, run) in enumerate(self._best.items()):
+            stage.status = f"animating {label} on {self._task}"
+            problem, plan = _problem_of(run), np.asarray(run.plan)
             horizon = problem.task.horizon
             fps = min(FPS if horizon > 1 else 2 * FPS, MAX_FRAMES / horizon)
             with _coarser_meshes(problem.task):
-                frames = cbo_envs.render_plan(problem, subject.plan, fps=fps, width=360, height=280)
-            outcome = _outcome(subject.run, tables.number(score(subject.run, self._by_replay)))
-            caption = f"{subject.label}: its best plan (seed {subject.request.seed}, {outcome})"
-            if subject is self._best[0]:
-                duration = problem.rollout(subject.plan).times[-1]  # less than the horizon if it ends early
+                frames = cbo_envs.render_plan(problem, plan, fps=fps, width=360, height=280)
+            outcome = _outcome(run, tables.number(self._score(run)))
+            caption = f"{label}: its best plan (seed {run.record['seed']}, {outcome})"
+            if rank == 0:
+                duration = problem.rollout(plan).times[-1]  # less than the horizon if it ends early
                 strip = figures.to_files(figures.filmstrip(frames, duration))
                 yield Picture(f"{names.slug(self._task)}-best-plan", caption, strip)
             if fps < FPS:
                 caption += f", at {FPS / fps:.2g}× speed"
-            yield Picture(
-                names.slug(self._task, subject.label), caption, {"gif": _gif(frames, max(fps, FPS))}
-            )
+            yield Picture(names.slug(self._task, label), caption, {"gif": _gif(frames, max(fps, FPS))})
 
     def _paths(self, style: figures.Styles) -> Picture:
-        first = self._of_one_seed[0]
+        first = next(iter(self._of_one_seed.values()))
         problem = _problem_of(first)
         # A reference plan that the run's own check did not get in time is not asked for again.
-        has_reference = "reference_cost" in first.run.record["replay"]
+        has_reference = "reference_cost" in first.record["replay"]
         reference = problem.task.reference_plan(problem.start) if has_reference else None
-        plans = {subject.label: subject.plan for subject in self._of_one_seed}
+        plans = {label: np.asarray(run.plan) for label, run in self._of_one_seed.items()}
         files = figures.to_files(figures.paths(problem, plans, reference, style))
-        caption = f"The plans of seed {first.request.seed}"
-        if infeasible := [subject.label for subject in self._of_one_seed if not subject.run.feasible]:
+        caption = f"The plans of seed {first.record['seed']}"
+        if infeasible := [label for label, run in self._of_one_seed.items() if not run.feasible]:
             caption += f". Infeasible: {', '.join(infeasible)}"
         return Picture(f"{names.slug(self._task)}-paths", caption, files)
 
@@ -154,11 +139,10 @@ def _outcome(run: Run, cost: str) -> str:
     return f"cost {cost}" if run.feasible else "infeasible"
 
 
-def _problem_of(subject: _Subject) -> cbo_envs.Problem:
-    problem = subject.request.exact_problem()
-    if change := verify.task_change(subject.run, subject.request):
+def _problem_of(run: Run) -> cbo_envs.Problem:
+    if change := verify.task_change(run, run.request):
         raise ValueError(f"since the runs, {change}")
-    return problem
+    return run.request.exact_problem()
 
 
 @contextlib.contextmanager

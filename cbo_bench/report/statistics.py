@@ -133,11 +133,10 @@ def summarize(results: Results) -> dict[str, list[Summary]]:
 
     def summary(result: CellResult) -> Summary:
         task, label = result.cell.task, result.cell.optimizer
-        if label in tied[task]:
-            return dataclasses.replace(
-                _summary(result, costs[task][label], None), is_best=False, is_tied=True
-            )
-        return _summary(result, costs[task][label], comparisons.get((task, label)))
+        is_tied = label in tied[task]
+        return _summary(
+            result, costs[task][label], None if is_tied else comparisons.get((task, label)), is_tied
+        )
 
     return {
         task: sorted(map(summary, cells), key=lambda s: (s.median_cost, (s.failed + s.infeasible) / s.runs))
@@ -152,7 +151,7 @@ def _tied_for_best(costs: Mapping[str, Costs]) -> list[str]:
     return lowest if len(lowest) > 1 and math.isfinite(medians[lowest[0]]) else []
 
 
-def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) -> Summary:
+def _summary(result: CellResult, costs: Costs, comparison: Comparison | None, is_tied: bool) -> Summary:
     runs = result.runs
     verdicts = [run.plan is not None and run.feasible and run.record["replay"].get("success") for run in runs]
     successes = None if None in verdicts else sum(map(bool, verdicts))
@@ -175,7 +174,7 @@ def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) ->
         success_low=success_low,
         success_high=success_high,
         seconds=float(np.median(times)) if times else None,
-        is_best=comparison is None and math.isfinite(_median(costs)),
+        is_best=comparison is None and not is_tied and math.isfinite(_median(costs)),
         losses_to_best=comparison.losses if comparison else None,
         p_value=comparison.p_value if comparison else None,
         cost_interval=kind,
@@ -183,6 +182,7 @@ def _summary(result: CellResult, costs: Costs, comparison: Comparison | None) ->
         seeds_needed=comparison.seeds_needed if comparison else None,
         commit=_distinct(runs, "commit"),
         cpu=_distinct(runs, "cpu"),
+        is_tied=is_tied,
         infeasible=sum(not run.feasible for run in runs),
     )
 

@@ -51,7 +51,7 @@ def test_there_is_no_best_where_none_is_mostly_feasible():
         ("once", False, False),
         ("never", False, False),
     ]
-    assert TaskPictures(Path(), "task", [once, never], 8)._best[0].run is once.runs[1]
+    assert TaskPictures(Path(), "task", [once, never], 8)._best["once"] is once.runs[1]
 
 
 def test_tuning_takes_the_trial_that_is_feasible_or_else_nearest():

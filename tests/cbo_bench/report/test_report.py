@@ -52,6 +52,21 @@ def test_the_report_is_one_file_in_which_labels_stay_text(cbo, toy, tmp_path, mo
     assert not Path("was-run").exists()
 
 
+def test_a_report_imports_no_task_that_shares_its_label_with_a_built_in_one(cbo, toy, monkeypatch):
+    monkeypatch.setattr("cbo_bench.report.page._CURVES", {})
+    with monkeypatch.context() as patch:
+        patch.setattr("cbo_bench.report.page._Section.add_figures", lambda *_: None)
+        tasks = [{"name": "double-cartpole", "label": "one"}, {"name": toy, "label": "one (num_knots=3)"}]
+        tasks[0]["sweep"] = {"num_knots": [3]}
+        optimizers = [
+            {"name": name, "only": [task["label"]]} for name, task in zip(("cem", "mppi"), tasks, strict=True)
+        ]
+        cbo_bench.compare(cbo_bench.Study(tasks=tasks, optimizers=optimizers, seeds=[0], max_evals=1), "out")
+    Path("toy.py").write_text("open('was-run', 'w')")
+    cbo("report", "out")
+    assert not Path("was-run").exists()
+
+
 def test_plots_keep_a_label_as_it_is():
     figure, _ = figures._figure()
     figures._legend(figure, {"_hidden": {}, "$x^2$": {}})
