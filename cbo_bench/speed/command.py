@@ -5,12 +5,12 @@ import sys
 import jax
 
 from cbo_bench.console import print_table
-from cbo_bench.speed import environments, lanes, optimizers, rollouts
+from cbo_bench.speed import environments, optimizers, rollouts
 from cbo_bench.speed.timing import machine
 from cbo_common import checks
 
 SECTIONS = {
-    "simd": lanes.simd_backends,
+    "simd": rollouts.simd_backends,
     "rollouts": rollouts.native_backends,
     "envs": environments.environments,
     "optimizers": optimizers.overheads,

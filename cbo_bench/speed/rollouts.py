@@ -11,6 +11,9 @@ from cbo_bench.speed.timing import Figure, Work, speedup
 from cbo_envs.support import mujoco_log
 from cbo_envs.support.runtime import num_threads
 
+PLANS = 1024
+BARE_PLANS = 256  # C MuJoCo's rate does not rise past this, and each timing would take seconds
+
 
 def random_plans(problem: cbo_envs.Problem, count: int) -> np.ndarray:
     """An optimizer's first population."""
@@ -40,6 +43,20 @@ def bare_batch(problem: cbo_envs.Problem, plans: int | np.ndarray) -> Work:
                 batch.step(nstep=task.steps_per_knot)
 
     return Work(simulate, count)
+
+
+def simd_backends(repeats: int) -> Iterator[Figure]:
+    tasks = {
+        "G1, falling (σ 0.3)": cbo_envs.make_task("g1-humanoid"),
+        "G1, calm (σ 0.03)": cbo_envs.make_task("g1-humanoid", sigma0=0.03),
+        "g1-walk for 2 s, with its running cost": cbo_envs.make_task("g1-walk", horizon=2.0, num_knots=20),
+        "walker-run, with its running cost": cbo_envs.make_task("walker-run"),
+    }
+    for title, task in tasks.items():
+        for backend in ("auto", "simd32"):
+            problem = cbo_envs.make_problem(task, backend=backend)
+            what = f"{problem.backend}: {title}, {PLANS} plans / bare mujoco.batch"
+            yield speedup(what, scoring(problem, PLANS), bare_batch(problem, BARE_PLANS), repeats)
 
 
 def native_backends(repeats: int) -> Iterator[Figure]:

@@ -5,7 +5,7 @@ import re
 import jax
 import pytest
 
-from cbo_bench.speed import command, environments, lanes, optimizers
+from cbo_bench.speed import command, environments, optimizers, rollouts
 
 ROWS = {"simd": 8, "rollouts": 4, "envs": 4, "optimizers": 2, "paper": 3}
 
@@ -13,8 +13,8 @@ ROWS = {"simd": 8, "rollouts": 4, "envs": 4, "optimizers": 2, "paper": 3}
 @pytest.fixture
 def tiny_speed(monkeypatch):
     for module, name, value in [
-        (lanes, "PLANS", 16),
-        (lanes, "BARE_PLANS", 4),
+        (rollouts, "PLANS", 16),
+        (rollouts, "BARE_PLANS", 4),
         (environments, "GYMNASIUM_STEPS", 3),
         (optimizers, "POPULATION", 32),
     ]:
