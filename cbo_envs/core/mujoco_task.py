@@ -34,6 +34,7 @@ from cbo_envs.models.model_files import ModelSource, load_model
 from cbo_envs.models.plan_defaults import hold_start
 from cbo_envs.models.start_pose import start_data
 from cbo_envs.rendering.frames import Renderer
+from cbo_envs.rendering.framing import View
 from cbo_envs.rendering.robot import RobotRenderer
 from cbo_envs.support import fingerprints
 from cbo_envs.support.tracing import check_indices, trace_once, with_copied_constants
@@ -81,6 +82,7 @@ class MujocoTask(Task):
     common_options = (*Task.common_options, "terminate", "termination_cost", "start_noise", "limits")
     state_has_extras = True
     goal = np.zeros(0)  # a subclass's fixed goal, appended to observations
+    picture_view: View | None = None  # a subclass's fixed camera
 
     def __init__(
         self,
@@ -377,7 +379,7 @@ class MujocoTask(Task):
         return copy.copy(self.model)
 
     def renderer(self, width: int, height: int) -> Renderer:
-        return RobotRenderer(self.model, width, height)
+        return RobotRenderer(self.model, width, height, view=self.picture_view)
 
 
 def as_mujoco(task: Task) -> MujocoTask:

@@ -10,8 +10,8 @@ from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.tasks.gymnasium_models import gymnasium_spec, uprightness
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.gymnasium_models import MARKER, gymnasium_spec, uprightness
+from cbo_envs.tasks.listing import Listing, passes_on
 
 HEIGHT = 0.55  # of the torso
 STANDING = (0, 0, HEIGHT, 1, 0, 0, 0, 0, 1, 0, -1, 0, -1, 0, 1)  # qpos0 has the ankles beyond their limits
@@ -20,34 +20,20 @@ STANDING = (0, 0, HEIGHT, 1, 0, 0, 0, 0, 1, 0, -1, 0, -1, 0, 1)  # qpos0 has the
 class AntGoal(MujocoTask):
     """Plans are motor torques. The ant faces +x. The goal is a mocap body, so it can be moved."""
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 4.0,
-        num_knots: int = 40,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
-        goal: ArrayLike = (-3.0, 1.0),
-        start_noise: float = 0.0,
-    ) -> None:
+    @passes_on(horizon=4.0, num_knots=40, max_timestep=0.01)
+    def __init__(self, *, goal: ArrayLike = (-3.0, 1.0), **options: Any) -> None:
         spec = gymnasium_spec("ant.xml")
-        marker = spec.worldbody.add_body(
-            name="goal", mocap=True, pos=[*checks.finite_array("goal", goal, (2,)), HEIGHT]
-        )
-        marker.add_geom(size=[0.2, 0, 0], rgba=[0.2, 0.75, 0.3, 0.5], contype=0, conaffinity=0)
+        place = [*checks.finite_array("goal", goal, (2,)), HEIGHT]
+        spec.worldbody.add_body(name="goal", mocap=True, pos=place).add_geom(size=[0.2, 0, 0], **MARKER)
         spec.add_key(name="standing", qpos=np.array(STANDING, float))
         super().__init__(
             spec,
             name="ant-goal",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._approach,
             terminal_cost=self._arrive,
             keyframe="standing",
-            start_noise=start_noise,
             x0=0.0,
+            **options,
         )
 
     def _distance(self, state: MujocoState) -> Any:

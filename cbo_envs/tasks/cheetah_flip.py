@@ -10,7 +10,7 @@ from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 
 STANDING = -0.13  # the torso's z coordinate at rest
 
@@ -18,29 +18,17 @@ STANDING = -0.13  # the torso's z coordinate at rest
 class CheetahFlip(MujocoTask):
     """Plans are motor torques. The first three coordinates are the torso's x, z and pitch."""
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 2.0,
-        num_knots: int = 20,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
-        backward: bool = True,
-        start_noise: float = 0.0,
-    ) -> None:
+    @passes_on(horizon=2.0, num_knots=20, max_timestep=0.01)
+    def __init__(self, *, backward: bool = True, **options: Any) -> None:
         backward = checks.flag("backward", backward)
         self.final_pitch = -2 * math.pi if backward else 2 * math.pi
         super().__init__(
             gymnasium_spec("half_cheetah.xml"),
             name="cheetah-flip",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=lambda state, control: {"effort": 0.05 * jnp.sum(control**2)},
             terminal_cost=self._land,
-            start_noise=start_noise,
             x0=0.0,
+            **options,
         )
 
     def _land(self, state: MujocoState) -> Terms:

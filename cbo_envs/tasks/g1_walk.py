@@ -15,7 +15,7 @@ from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.robot import RobotRenderer, View
 from cbo_envs.tasks.g1 import plain_spec
 from cbo_envs.tasks.gymnasium_models import solve_exactly, uprightness
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 
 # The standing pose, with bent knees and hanging arms. Other joints are at 0.
 POSE = {"hip_pitch": -0.25, "knee": 0.5, "ankle_pitch": -0.25, "elbow": 1.0}
@@ -29,19 +29,16 @@ SWING = 0.8  # the share of a step in which the foot is in the air
 class G1Walk(MujocoTask):
     """Plans are joint targets. The cost follows a point that moves, and a rhythm of steps beside it."""
 
+    @passes_on(horizon=4.0, num_knots=40, max_timestep=0.01)
     def __init__(
         self,
         *,
-        horizon: float = 4.0,
-        num_knots: int = 40,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
         distance: float = 1.5,
         speed: float = 0.5,
         direction: float = 0.0,
         step_time: float = 0.5,
         step_height: float = 0.08,
-        start_noise: float = 0.0,
+        **options: Any,
     ) -> None:
         self.distance = checks.positive("distance", distance)
         self.speed = checks.positive("speed", speed)
@@ -61,15 +58,11 @@ class G1Walk(MujocoTask):
         super().__init__(
             spec,
             name="g1-walk",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._walk,
             terminal_cost=self._keep_pace,
             keyframe="standing",
-            start_noise=start_noise,
             bounds=tuple(np.array([joint.range for joint in hinges]).T),
+            **options,
         )
 
     def _way(self, time: Any) -> Any:

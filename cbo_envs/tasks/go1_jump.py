@@ -14,11 +14,10 @@ from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.models import menagerie
-from cbo_envs.rendering.frames import Renderer
-from cbo_envs.rendering.robot import RobotRenderer, View
+from cbo_envs.rendering.framing import View
 from cbo_envs.tasks.go1_trot import FEET, POSE
 from cbo_envs.tasks.gymnasium_models import uprightness
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 
 EDGE, LENGTH, WIDTH = 0.4, 0.9, 0.9  # of the box. Its near edge is 21 cm ahead of the front feet
 GOAL, STANDING = EDGE + 0.35, 0.27  # the trunk's x there, and its height above the ground
@@ -30,17 +29,16 @@ ROOM = np.repeat([0.1, 0.1, 0.08, 0.06, 0.08], [1, 4, 4, 4, 4])  # for the head,
 class Go1Jump(MujocoTask):
     """Plans are joint targets. The cost says where it should be, and nothing of how or when to get there."""
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 2.0,
-        num_knots: int = 25,
-        max_timestep: float | None = 0.004,
-        interpolation: str = "linear",
-        height: float = 0.25,
-        limits: Limits | None = Limits(torque=0.9, at_rest=True),  # noqa: B008
-        start_noise: float = 0.0,
-    ) -> None:
+    picture_view = View(center=(0.45, 0.0, 0.35), height=1.3, azimuth=75, elevation=-10)
+
+    @passes_on(
+        horizon=2.0,
+        num_knots=25,
+        max_timestep=0.004,
+        interpolation="linear",
+        limits=Limits(torque=0.9, at_rest=True),
+    )
+    def __init__(self, *, height: float = 0.25, **options: Any) -> None:
         self.height = checks.positive("height", height)
         spec = mujoco.MjSpec.from_file(str(menagerie.locate(Path("unitree_go1/scene.xml"))))
         spec.worldbody.add_geom(
@@ -53,16 +51,11 @@ class Go1Jump(MujocoTask):
         super().__init__(
             spec,
             name="go1-jump",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._jump,
             keyframe="home",
-            start_noise=start_noise,
-            limits=limits,
             constraints=self._on_its_feet,
             terminal_constraints=self._on_the_box,
+            **options,
         )
 
     def _from_their_places(self, state: MujocoState) -> Any:
@@ -107,10 +100,6 @@ class Go1Jump(MujocoTask):
         qpos = states["qpos"]
         is_there = jnp.hypot(qpos[..., 0] - GOAL, qpos[..., 1]) < 0.2
         return is_there & (qpos[..., 2] > self.height + 0.7 * STANDING) & (uprightness(qpos[..., 3:7]) > 0.95)
-
-    def renderer(self, width: int, height: int) -> Renderer:
-        view = View(center=(0.45, 0.0, 0.35), height=1.3, azimuth=75, elevation=-10)
-        return RobotRenderer(self.model, width, height, view=view)
 
 
 LISTING = Listing(name="go1-jump", env_id="cbo/Go1Jump-v0", task_class=Go1Jump, downloaded_controls=12)

@@ -9,7 +9,7 @@ from cbo_envs import costs
 from cbo_envs.core.limits import Limits
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.task import Terms
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 from cbo_envs.tasks.steady_gait import Gait, SteadyGait
 
 FEET = ("FR", "FL", "RR", "RL")
@@ -33,28 +33,9 @@ class Go1Trot(SteadyGait):
         place_weight=60.0,
     )
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 3.2,
-        num_knots: int = 40,
-        max_timestep: float | None = None,
-        interpolation: str = "linear",
-        speed: float = 0.8,
-        start_noise: float = 0.0,
-    ) -> None:
-        super().__init__(
-            "unitree_go1",
-            name="go1-trot",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
-            speed=speed,
-            running_cost=self._trot,
-            keyframe="home",
-            start_noise=start_noise,
-        )
+    @passes_on(horizon=3.2, num_knots=40, max_timestep=None, interpolation="linear", speed=0.8)
+    def __init__(self, **options: Any) -> None:
+        super().__init__("unitree_go1", name="go1-trot", running_cost=self._trot, keyframe="home", **options)
 
     def _trot(self, state: MujocoState, control: Any) -> Terms:
         return self._footwork(state) | {

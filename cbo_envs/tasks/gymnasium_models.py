@@ -6,6 +6,8 @@ from typing import Any
 
 import mujoco
 
+MARKER = {"rgba": [0.2, 0.75, 0.3, 0.5], "contype": 0, "conaffinity": 0}  # a green geom that touches nothing
+
 
 def gymnasium_spec(file: str) -> mujoco.MjSpec:
     """A model from Gymnasium's package, with MuJoCo's recommended integrator and solver in place of its own."""
@@ -25,13 +27,6 @@ def solve_exactly(spec: mujoco.MjSpec) -> mujoco.MjSpec:
     """Have C MuJoCo solve contacts to rounding. A balancing robot amplifies any difference between backends."""
     spec.option.iterations, spec.option.tolerance = 100, 1e-13
     return spec
-
-
-def add_marker(spec: mujoco.MjSpec, position: tuple[float, ...], radius: float) -> None:
-    """A green ball that shows a goal, and touches nothing."""
-    spec.worldbody.add_geom(
-        name="goal", size=[radius, 0, 0], pos=position, rgba=[0.2, 0.75, 0.3, 0.5], contype=0, conaffinity=0
-    )
 
 
 def uprightness(quaternion: Any) -> Any:

@@ -8,8 +8,8 @@ from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.tasks.gymnasium_models import add_marker, gymnasium_spec
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.gymnasium_models import MARKER, gymnasium_spec
+from cbo_envs.tasks.listing import Listing, passes_on
 
 HEIGHT = 1.2  # of the torso
 
@@ -17,30 +17,18 @@ HEIGHT = 1.2  # of the torso
 class HopperGoal(MujocoTask):
     """Plans are motor torques. The first three coordinates are the torso's x, z and pitch."""
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 4.0,
-        num_knots: int = 40,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
-        goal_distance: float = 2.0,
-        start_noise: float = 0.0,
-    ) -> None:
+    @passes_on(horizon=4.0, num_knots=40, max_timestep=0.01)
+    def __init__(self, *, goal_distance: float = 2.0, **options: Any) -> None:
         self.goal_distance = checks.finite("goal_distance", goal_distance)
         spec = gymnasium_spec("hopper.xml")
-        add_marker(spec, (self.goal_distance, 0, HEIGHT), 0.12)
+        spec.worldbody.add_geom(name="goal", size=[0.12, 0, 0], pos=[self.goal_distance, 0, HEIGHT], **MARKER)
         super().__init__(
             spec,
             name="hopper-goal",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._stay_up,
             terminal_cost=self._arrive,
-            start_noise=start_noise,
             x0=0.0,
+            **options,
         )
 
     def _stay_up(self, state: MujocoState, control: Any) -> Terms:

@@ -4,45 +4,24 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
-from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec, uprightness
-from cbo_envs.tasks.listing import Listing
-from cbo_envs.tasks.stopping import RUN_UP, checked_stop, pace, rest
+from cbo_envs.tasks.listing import Listing, passes_on
+from cbo_envs.tasks.stopping import RUN_UP, Walker, pace
 
 HEIGHT = 1.25  # of the torso
-FEET = ("left_foot", "right_foot")
 
 
-class HumanoidWalk(MujocoTask):
+class HumanoidWalk(Walker):
     """Plans are motor torques."""
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 3.0,
-        num_knots: int = 30,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
-        speed: float = 1.0,
-        stop_at: float | None = None,
-        start_noise: float = 0.0,
-    ) -> None:
-        self.speed = checks.positive("speed", speed)
-        self.stop_at = checked_stop(stop_at)
+    feet = ("left_foot", "right_foot")
+
+    @passes_on(horizon=3.0, num_knots=30, max_timestep=0.01, speed=1.0, stop_at=None)
+    def __init__(self, **options: Any) -> None:
         super().__init__(
-            gymnasium_spec("humanoid.xml"),
-            name="humanoid-walk",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
-            running_cost=self._walk,
-            terminal_cost=None if stop_at is None else self._rest,
-            start_noise=start_noise,
-            x0=0.0,
+            gymnasium_spec("humanoid.xml"), name="humanoid-walk", running_cost=self._walk, **options
         )
 
     def _walk(self, state: MujocoState, control: Any) -> Terms:
@@ -55,9 +34,6 @@ class HumanoidWalk(MujocoTask):
             "posture": 0.02 * jnp.sum(state.qpos[7:] ** 2),
             "effort": 0.05 * jnp.sum(control**2),
         } | self._rest(state)
-
-    def _rest(self, state: MujocoState) -> Terms:
-        return {} if self.stop_at is None else rest(state, FEET, self.stop_at)
 
     def ended_well(self, states: State) -> Any:
         """It has covered seven tenths of the way, its torso is above 1 m, and it leans by less than 35 degrees.

@@ -17,9 +17,8 @@ from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.models import menagerie
-from cbo_envs.rendering.frames import Renderer
-from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.rendering.framing import View
+from cbo_envs.tasks.listing import Listing, passes_on
 
 POSE = np.array([0.8, 0, 0.8, 0.8] * 3 + [0.8, 0.8, 0.8, 0])
 HALF_SIDE, NEST = 0.035, np.array([-0.006, 0.029, 0.176])  # where the cube lies in the hand
@@ -39,26 +38,12 @@ class LeapCube(MujocoTask):
     """Plans are joint targets. The seed turns the goal, a mocap body. Move it, and a controller follows."""
 
     backends = ("simd", "simd32", "mujoco", "warp")
+    picture_view = View(center=(0.0, 0.09, 0.15), height=0.4, azimuth=200, elevation=-40)
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 4.0,
-        num_knots: int = 40,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
-        start_noise: float = 0.0,
-    ) -> None:
+    @passes_on(horizon=4.0, num_knots=40, max_timestep=0.01)
+    def __init__(self, **options: Any) -> None:
         super().__init__(
-            _scene(),
-            name="leap-cube",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
-            running_cost=self._turn,
-            qpos=[*POSE, *NEST, *RESTING],
-            start_noise=start_noise,
+            _scene(), name="leap-cube", running_cost=self._turn, qpos=[*POSE, *NEST, *RESTING], **options
         )
 
     def start(self, rng: np.random.Generator) -> State:
@@ -81,31 +66,20 @@ class LeapCube(MujocoTask):
         cosine = (states["qpos"][..., 19:] * states["mocap_quat"][..., 0, :]).sum(axis=-1)
         return self.is_in_hand(states) & (jnp.abs(cosine) > np.cos(REACHED / 2))
 
-    def renderer(self, width: int, height: int) -> Renderer:
-        view = View(center=(0.0, 0.09, 0.15), height=0.4, azimuth=200, elevation=-40)
-        return RobotRenderer(self.model, width, height, view=view)
-
 
 def _scene() -> mujoco.MjSpec:
     spec = mujoco.MjSpec.from_file(str(menagerie.locate(Path("leap_hand/scene_right.xml"))))
     spec.option.timestep, spec.option.cone, spec.option.impratio = 0.01, mujoco.mjtCone.mjCONE_PYRAMIDAL, 1
     spec.body("palm").quat = [0, 1, 0, -0.175]
     for joint in spec.joints:
-        joint.damping[0], joint.armature, joint.frictionloss, joint.actfrcrange = (
-            0.2,
-            0.0015,
-            0.02,
-            [-0.22, 0.22],
-        )
+        joint.damping[0], joint.armature, joint.frictionloss = 0.2, 0.0015, 0.02
+        joint.actfrcrange = [-0.22, 0.22]
     for geom in spec.geoms:
         geom.solref, geom.solimp = [0.02, 1.5], [0.9, 0.99, 0.001, 0.5, 2]
         if geom.contype and geom.parent.name != "world":  # of the hand's own parts, only the tips meet others
             is_tip = geom.name.endswith("_tip")
-            geom.contype, geom.conaffinity, geom.friction[0] = (
-                1 + 2 * is_tip,
-                2 * is_tip,
-                0.7 if is_tip else 0.2,
-            )
+            geom.contype, geom.conaffinity = (3, 2) if is_tip else (1, 0)
+            geom.friction[0] = 0.7 if is_tip else 0.2
     cube = spec.worldbody.add_body(name="cube", pos=NEST)
     cube.add_freejoint(name="cube")
     box = mujoco.mjtGeom.mjGEOM_BOX

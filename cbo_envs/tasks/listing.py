@@ -1,11 +1,37 @@
 """What a built-in task says about itself, to be found by name."""
 
 import dataclasses
+import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from cbo_envs.core.limits import Limits
 from cbo_envs.core.task import Task
+
+Constructor = Callable[..., None]
+
+
+def passes_on(**defaults: Any) -> Callable[[Constructor], Constructor]:
+    """Declares the `**options` that a constructor passes on to its base, with `interpolation` and `start_noise`.
+
+    They join its signature, by which a task's options are checked, listed and stored.
+    """
+    defaults.setdefault("interpolation", "zero")
+    defaults.setdefault("start_noise", 0.0)
+
+    def declare(constructor: Constructor) -> Constructor:
+        @functools.wraps(constructor)
+        def with_defaults(self: Task, **options: Any) -> None:
+            constructor(self, **defaults | options)
+
+        task, *own, _ = inspect.signature(constructor).parameters.values()
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        passed = [inspect.Parameter(name, keyword, default=value) for name, value in defaults.items()]
+        vars(with_defaults)["__signature__"] = inspect.Signature([task, *passed, *own])
+        return with_defaults
+
+    return declare
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,9 +17,8 @@ from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.core.waypoints import Waypoint, plan_through
 from cbo_envs.models import menagerie
-from cbo_envs.rendering.frames import Renderer
-from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.rendering.framing import View
+from cbo_envs.tasks.listing import Listing, passes_on
 
 READY = (0.0, 0.0, 0.0, -2.1, 0.0, 2.1, 0.785, 0.04, 0.04)  # the hand points down, 0.3 m above the floor
 # From Franka's data sheet.
@@ -35,16 +34,10 @@ class PandaPick(MujocoTask):
     """Plans are joint targets and the gripper's opening. The seed places the cube and the goal, a mocap body."""
 
     backends = ("simd", "simd32", "mujoco", "warp")
+    picture_view = View(center=(0.35, 0.0, 0.3), height=1.1, azimuth=140, elevation=-20)
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 3.0,
-        num_knots: int = 20,
-        max_timestep: float | None = None,
-        interpolation: str = "linear",
-        start_noise: float = 0.0,
-    ) -> None:
+    @passes_on(horizon=3.0, num_knots=20, max_timestep=None, interpolation="linear")
+    def __init__(self, **options: Any) -> None:
         spec = mujoco.MjSpec.from_file(str(menagerie.locate(Path("franka_emika_panda/mjx_scene.xml"))))
         # MuJoCo's defaults, in place of a solver that is cut short.
         spec.option.iterations, spec.option.ls_iterations = 100, 50
@@ -57,14 +50,10 @@ class PandaPick(MujocoTask):
         super().__init__(
             spec,
             name="panda-pick",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._pick,
             terminal_cost=self._hold,
             qpos=[*READY, *cube.pos, 1, 0, 0, 0],
-            start_noise=start_noise,
+            **options,
         )
 
     def start(self, rng: np.random.Generator) -> State:
@@ -120,10 +109,6 @@ class PandaPick(MujocoTask):
         """The cube is within 3 cm of the goal, and slower than 0.1 m/s."""
         is_near = ((states["qpos"][..., CUBE] - states["mocap_pos"][..., 0, :]) ** 2).sum(axis=-1) < 0.03**2
         return is_near & ((states["qvel"][..., CUBE_SPEEDS] ** 2).sum(axis=-1) < 0.1**2)
-
-    def renderer(self, width: int, height: int) -> Renderer:
-        view = View(center=(0.35, 0.0, 0.3), height=1.1, azimuth=140, elevation=-20)
-        return RobotRenderer(self.model, width, height, view=view)
 
 
 LISTING = Listing(name="panda-pick", env_id="cbo/PandaPick-v0", task_class=PandaPick, downloaded_controls=8)

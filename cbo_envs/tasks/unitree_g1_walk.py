@@ -9,7 +9,7 @@ from cbo_envs import costs
 from cbo_envs.core.limits import Limits
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.task import Terms
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 from cbo_envs.tasks.steady_gait import Gait, SteadyGait
 
 KEYFRAME = "knees_bent"
@@ -33,27 +33,10 @@ class UnitreeG1Walk(SteadyGait):
         place_weight=20.0,
     )
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 4.0,
-        num_knots: int = 40,
-        max_timestep: float | None = None,
-        interpolation: str = "linear",
-        speed: float = 0.5,
-        start_noise: float = 0.0,
-    ) -> None:
+    @passes_on(horizon=4.0, num_knots=40, max_timestep=None, interpolation="linear", speed=0.5)
+    def __init__(self, **options: Any) -> None:
         super().__init__(
-            "unitree_g1",
-            name="unitree-g1-walk",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
-            speed=speed,
-            running_cost=self._walk,
-            keyframe=KEYFRAME,
-            start_noise=start_noise,
+            "unitree_g1", name="unitree-g1-walk", running_cost=self._walk, keyframe=KEYFRAME, **options
         )
 
     def _walk(self, state: MujocoState, control: Any) -> Terms:

@@ -4,45 +4,24 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
-from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
 from cbo_envs.tasks.gymnasium_models import gymnasium_spec
-from cbo_envs.tasks.listing import Listing
-from cbo_envs.tasks.stopping import RUN_UP, checked_stop, pace, rest
+from cbo_envs.tasks.listing import Listing, passes_on
+from cbo_envs.tasks.stopping import RUN_UP, Walker, pace
 
 HEIGHT = 1.2  # of the torso
-FEET = ("foot_geom", "foot_left_geom")
 
 
-class WalkerRun(MujocoTask):
+class WalkerRun(Walker):
     """Plans are motor torques. The first three coordinates are the torso's x, z and pitch."""
 
-    def __init__(
-        self,
-        *,
-        horizon: float = 3.0,
-        num_knots: int = 40,
-        max_timestep: float = 0.0075,
-        interpolation: str = "zero",
-        speed: float = 2.5,
-        stop_at: float | None = None,
-        start_noise: float = 0.0,
-    ) -> None:
-        self.speed = checks.positive("speed", speed)
-        self.stop_at = checked_stop(stop_at)
+    feet = ("foot_geom", "foot_left_geom")
+
+    @passes_on(horizon=3.0, num_knots=40, max_timestep=0.0075, speed=2.5, stop_at=None)
+    def __init__(self, **options: Any) -> None:
         super().__init__(
-            gymnasium_spec("walker2d_v5.xml"),
-            name="walker-run",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
-            running_cost=self._run,
-            terminal_cost=None if stop_at is None else self._rest,
-            start_noise=start_noise,
-            x0=0.0,
+            gymnasium_spec("walker2d_v5.xml"), name="walker-run", running_cost=self._run, **options
         )
 
     def _run(self, state: MujocoState, control: Any) -> Terms:
@@ -52,9 +31,6 @@ class WalkerRun(MujocoTask):
             "upright": 3 * state.qpos[2] ** 2,
             "effort": 0.02 * jnp.sum(control**2),
         } | self._rest(state)
-
-    def _rest(self, state: MujocoState) -> Terms:
-        return {} if self.stop_at is None else rest(state, FEET, self.stop_at)
 
     def ended_well(self, states: State) -> Any:
         """It has covered four fifths of the way, and is up.

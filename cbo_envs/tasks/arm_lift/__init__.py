@@ -11,9 +11,8 @@ from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.rendering.frames import Renderer
-from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.rendering.framing import View
+from cbo_envs.tasks.listing import Listing, passes_on
 
 READY = (0.0, 0.4, 1.6, 1.1, 0.055)  # the four joints, and each finger's distance from the middle
 BALL_RADIUS = 0.03
@@ -24,17 +23,11 @@ class ArmLift(MujocoTask):
     """Plans are joint targets. The ball's coordinates follow the arm's six. The goal is a mocap body."""
 
     backends = ("simd", "simd32", "mujoco", "warp")  # MJX computes these contacts in its own way
+    picture_view = View(center=(0.25, 0.05, 0.2), height=0.9, azimuth=155, elevation=-20)
 
+    @passes_on(horizon=3.0, num_knots=20, max_timestep=0.01)
     def __init__(
-        self,
-        *,
-        horizon: float = 3.0,
-        num_knots: int = 20,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
-        ball: ArrayLike = (0.35, -0.15),
-        goal: ArrayLike = (0.3, 0.25, 0.25),
-        start_noise: float = 0.0,
+        self, *, ball: ArrayLike = (0.35, -0.15), goal: ArrayLike = (0.3, 0.25, 0.25), **options: Any
     ) -> None:
         spec = mujoco.MjSpec.from_string(resources.files(__name__).joinpath("arm_lift.xml").read_text())
         spec.body("goal").pos = checks.finite_array("goal", goal, (3,))
@@ -43,14 +36,10 @@ class ArmLift(MujocoTask):
         super().__init__(
             spec,
             name="arm-lift",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._carry,
             terminal_cost=self._hold,
             keyframe="ready",
-            start_noise=start_noise,
+            **options,
         )
 
     def _carry(self, state: MujocoState, control: Any) -> Terms:
@@ -73,10 +62,6 @@ class ArmLift(MujocoTask):
         """The ball is within 4 cm of the goal, and slower than 0.2 m/s."""
         is_near = ((states["qpos"][..., 6:9] - states["mocap_pos"][..., 0, :]) ** 2).sum(axis=-1) < 0.04**2
         return is_near & ((states["qvel"][..., 6:9] ** 2).sum(axis=-1) < 0.2**2)
-
-    def renderer(self, width: int, height: int) -> Renderer:
-        view = View(center=(0.25, 0.05, 0.2), height=0.9, azimuth=155, elevation=-20)
-        return RobotRenderer(self.model, width, height, view=view)
 
 
 def _distance(a: Any, b: Any) -> Any:

@@ -16,7 +16,7 @@ from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.framing import View
 from cbo_envs.rendering.robot import RobotRenderer
 from cbo_envs.tasks.cartpole.dynamics import READABLE_FIELDS, CartPoleDynamics, unknown_changes
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 
 
 class DoubleCartPole(MujocoTask):
@@ -25,13 +25,10 @@ class DoubleCartPole(MujocoTask):
     backends = ("jax", "simd", "simd32", "mujoco", "mjx", "warp")
     goal = np.array([0, np.pi, 0])
 
+    @passes_on(horizon=16.0, num_knots=100, max_timestep=0.01, sigma0=0.3, success_cost=0.1)
     def __init__(
         self,
         *,
-        horizon: float = 16.0,
-        num_knots: int = 100,
-        max_timestep: float = 0.01,
-        interpolation: str = "zero",
         gear: float = 20.0,
         max_command: float = 0.5,
         cart_mass: float = 1.0,
@@ -47,9 +44,7 @@ class DoubleCartPole(MujocoTask):
         bound_slope: float = 200.0,
         running_weights: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0),
         start: tuple[float, float, float] = (0.0, 0.0, 0.0),
-        start_noise: float = 0.0,
-        sigma0: float = 0.3,
-        success_cost: float = 0.1,
+        **options: Any,
     ) -> None:
         text = resources.files(__name__).joinpath("double_cartpole.xml").read_text()
         spec = mujoco.MjSpec.from_string(text)
@@ -79,17 +74,11 @@ class DoubleCartPole(MujocoTask):
         super().__init__(
             spec,
             name="double-cartpole",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._cost_per_second,
             terminal_cost=self._distance_from_upright,
             keyframe="start",
-            start_noise=start_noise,
             bounds=(-max_command, max_command),
-            sigma0=sigma0,
-            success_cost=success_cost,
+            **options,
         )
         self._built_model = copy.copy(self.model)
 

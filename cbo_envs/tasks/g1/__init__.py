@@ -13,7 +13,7 @@ from cbo_envs.rendering.frames import Renderer
 from cbo_envs.rendering.framing import View
 from cbo_envs.rendering.robot import RobotRenderer
 from cbo_envs.tasks.g1 import se3
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.tasks.listing import Listing, passes_on
 
 # MJX solves for this many of the nearest contacts, in place of a slot for each of some 400 possible ones.
 # That is exact while no more are active at once. Random and falling robots stay below half of it.
@@ -28,13 +28,10 @@ def plain_spec() -> mujoco.MjSpec:
 class G1Humanoid(MujocoTask):
     """Plans are joint targets. The cost is the squared se(3) twist from the goal to the final pelvis pose."""
 
+    @passes_on(horizon=2.0, num_knots=6, max_timestep=0.005, sigma0=0.3, success_cost=0.01)
     def __init__(
         self,
         *,
-        horizon: float = 2.0,
-        num_knots: int = 6,
-        max_timestep: float = 0.005,
-        interpolation: str = "zero",
         goal_distance: float = 0.4,
         start_height: float = 0.793,
         kp: float = 500.0,
@@ -42,9 +39,7 @@ class G1Humanoid(MujocoTask):
         armature: float = 1.0,
         floor_friction: float = 1.0,
         self_collision: bool = True,
-        start_noise: float = 0.0,
-        sigma0: float = 0.3,
-        success_cost: float = 0.01,
+        **options: Any,
     ) -> None:
         spec = plain_spec()
         spec.body("pelvis").pos[2] = checks.positive("start_height", start_height)
@@ -70,16 +65,10 @@ class G1Humanoid(MujocoTask):
         super().__init__(
             spec,
             name="g1-humanoid",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             terminal_cost=self._pose_error,
             keyframe="start",
-            start_noise=start_noise,
             bounds=(low, high),
-            sigma0=sigma0,
-            success_cost=success_cost,
+            **options,
         )
 
     def _pose_error(self, state: MujocoState) -> dict[str, Any]:

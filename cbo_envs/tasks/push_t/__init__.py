@@ -11,9 +11,8 @@ from cbo_common import checks
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State, Terms
-from cbo_envs.rendering.frames import Renderer
-from cbo_envs.rendering.robot import RobotRenderer, View
-from cbo_envs.tasks.listing import Listing
+from cbo_envs.rendering.framing import View
+from cbo_envs.tasks.listing import Listing, passes_on
 
 REACH = 0.1  # metres from the block's centre to its corners: what a radian of error counts as
 
@@ -25,17 +24,11 @@ class PushT(MujocoTask):
     """
 
     backends = ("simd", "simd32", "mujoco", "warp")  # MJX computes these contacts in its own way
+    picture_view = View(center=(0.05, 0.03, 0), height=0.65, azimuth=90, elevation=-89)
 
+    @passes_on(horizon=5.0, num_knots=40, max_timestep=0.0125)
     def __init__(
-        self,
-        *,
-        horizon: float = 5.0,
-        num_knots: int = 40,
-        max_timestep: float = 0.0125,
-        interpolation: str = "zero",
-        block: ArrayLike = (0.15, 0.1, 2.0),
-        pusher: ArrayLike = (-0.05, -0.1),
-        start_noise: float = 0.0,
+        self, *, block: ArrayLike = (0.15, 0.1, 2.0), pusher: ArrayLike = (-0.05, -0.1), **options: Any
     ) -> None:
         spec = mujoco.MjSpec.from_string(resources.files(__name__).joinpath("push_t.xml").read_text())
         start = [*checks.finite_array("block", block, (3,)), *checks.finite_array("pusher", pusher, (2,))]
@@ -43,15 +36,11 @@ class PushT(MujocoTask):
         super().__init__(
             spec,
             name="push-t",
-            horizon=horizon,
-            num_knots=num_knots,
-            max_timestep=max_timestep,
-            interpolation=interpolation,
             running_cost=self._push,
             terminal_cost=lambda state: {"goal": 30 * self._error(state)},
             keyframe="start",
-            start_noise=start_noise,
             x0=0.0,
+            **options,
         )
 
     def _error(self, state: MujocoState) -> Any:
@@ -71,10 +60,6 @@ class PushT(MujocoTask):
         offset, turn = _misses(states["qpos"], states["mocap_pos"], states["mocap_quat"])
         is_slow = (states["qvel"][..., :2] ** 2).sum(axis=-1) < 0.05**2
         return (offset < 0.02**2) & (turn < 0.05**2) & is_slow
-
-    def renderer(self, width: int, height: int) -> Renderer:
-        view = View(center=(0.05, 0.03, 0), height=0.65, azimuth=90, elevation=-89)
-        return RobotRenderer(self.model, width, height, view=view)
 
 
 def _misses(qpos: Any, mocap_pos: Any, mocap_quat: Any) -> tuple[Any, Any]:

@@ -56,9 +56,7 @@ class TunnelModel(JaxTask):
         self.walls = _boxes("walls", walls) if np.size(walls) else np.zeros((0, 4))
         self.tunnel = _boxes("tunnel", [tunnel])[0]
         self._clear_zone = _boxes("clear_zone", [clear_zone])[0]
-        self.num_disks = checks.whole("num_disks", num_disks, minimum=0)
-        if self.num_disks > MAX_DISKS:
-            raise ValueError(f"num_disks must be at most {MAX_DISKS}, got {num_disks}.")
+        self.num_disks = checks.whole("num_disks", num_disks, minimum=0, maximum=MAX_DISKS)
         self.disk_radius = checks.positive("disk_radius", disk_radius)
         self.field_size = checks.positive("field_size", field_size)
         self._start_clearance = checks.non_negative("start_clearance", start_clearance)
