@@ -83,6 +83,8 @@ class MujocoTask(Task):
     state_has_extras = True
     goal = np.zeros(0)  # a subclass's fixed goal, appended to observations
     picture_view: View | None = None  # a subclass's fixed camera
+    start_noise = 0.0
+    _terminate: Any = None
 
     def __init__(
         self,
@@ -122,7 +124,6 @@ class MujocoTask(Task):
             raise ValueError(
                 "The model has no actuators, so a plan has nothing to control. Add an <actuator>."
             )
-        self.start_noise = checks.non_negative("start_noise", start_noise)
         self.approximate_mjx = checks.flag("approximate_mjx", approximate_mjx)
         longest_step = self.model.opt.timestep if max_timestep is None else max_timestep
         horizon, num_knots, steps_per_knot = time_grid(horizon, num_knots, longest_step)
@@ -154,8 +155,7 @@ class MujocoTask(Task):
         self._start = state_of(self._data)
         self._workspace = threading.local()
         self._set_reference(reference, reference_dt)
-        self._set_termination(terminate, termination_cost)
-        self._inspect_costs()
+        self._set_common(start_noise=start_noise, terminate=terminate, termination_cost=termination_cost)
         check_indices("running_cost", lambda: self.running_terms(self._probe(set(), np), self.x0[0]))
         check_indices("terminal_cost", lambda: self.terminal_terms(self._probe(set(), np)))
         self._set_common(
@@ -171,7 +171,6 @@ class MujocoTask(Task):
             price = DEFAULT_TERMINATION_COST if self.termination_cost is None else self.termination_cost
             terminate = options.pop("terminate", self._terminate)
             self._set_termination(terminate, options.pop("termination_cost", price))
-            self._inspect_costs()
         if (given := options.pop("limits", None)) is not None:
             self.limits = as_limits(given)
             if self.limits.rest_time is None:
@@ -256,23 +255,21 @@ class MujocoTask(Task):
         return super().replace(**options)
 
     def _set_termination(self, terminate: Callable[[MujocoState], Any] | None, cost: float) -> None:
-        self._terminate, price = terminate, checks.non_negative("termination_cost", cost)
-        if terminate is None:
-            return
-        if not callable(terminate):
-            raise ValueError(f"terminate must be a function of the state, got {checks.shown(terminate)}.")
-        trace_once("terminate", lambda: self._ends(self._probe(set(), in_a_step=False)))
-        self.termination_cost = price
-        self._start["ended"] = np.array(False)
+        self._terminate = results.checked_function("terminate", terminate)
+        price = checks.non_negative("termination_cost", cost)
+        self.termination_cost = None if terminate is None else price
+        self._start.pop("ended", None)
+        if terminate is not None:
+            trace_once("terminate", lambda: self._ends(self._probe(set(), in_a_step=False)))
+            self._start["ended"] = np.array(False)
+        self._inspect_costs()
 
     def _inspect_costs(self) -> None:
         """Backends compute and copy only what the costs read."""
         running: set[str] = set()
         terminal: set[str] = set()
         is_derived = self._derived_from is not None  # whose terminal terms may hold the constraints of a step
-        self._check_costs(
-            lambda _: self._probe(running), lambda _: self._probe(terminal, in_a_step=is_derived)
-        )
+        self._check_costs(self._probe(running), self._probe(terminal, in_a_step=is_derived))
         self.running_fields, self.terminal_fields = tuple(sorted(running)), tuple(sorted(terminal))
         if "control_change" in running:
             self._start |= extras.control_memory(self._start["ctrl"].copy())
@@ -315,9 +312,7 @@ class MujocoTask(Task):
 
     def _ends(self, view: MujocoState) -> jax.Array:
         """1 where the rollout ends, else 0."""
-        terminate = self._terminate
-        assert terminate is not None
-        return with_copied_constants(lambda: results.as_zero_or_one(terminate(view)))
+        return with_copied_constants(lambda: results.as_zero_or_one(self._terminate(view)))
 
     def succeeded(self, terms: Terms) -> Any:
         verdict = super().succeeded(terms)

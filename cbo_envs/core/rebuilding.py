@@ -13,16 +13,17 @@ from cbo_envs.support.watching import Watch
 
 
 class _TaskType(abc.ABCMeta):
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        own = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
-        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in own.values())
-        common = getattr(cls, "common_options", ())
-        added = {
-            name: kwargs.pop(name) for name in common if name in kwargs and not (name in own or takes_all)
-        }
-        task = super().__call__(*args, **kwargs)
+    def __call__(cls: Any, *args: Any, **kwargs: Any) -> Any:
+        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        own, task = [parameter.name for parameter in parameters], cls.__new__(cls)
+        task._arguments = dict(zip(own, args, strict=False)) | kwargs  # for `replace` and pickling
+        added = {}
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+            for name in kwargs:
+                checks.choice("task option", name, dict.fromkeys([*own, *cls.common_options]))
+            added = {name: kwargs.pop(name) for name in list(kwargs) if name not in own}
+        task.__init__(*args, **kwargs)
         if added:
-            task._arguments |= added
             task._set_common(**added)
         task._finish()  # after a subclass's constructor too
         return task
@@ -38,17 +39,6 @@ class Rebuildable(metaclass=_TaskType):
     _watch: Watch | None = None
     _last_computations: dict[str, str] | None = None
     _reads_have_changed = False
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        # Keep the constructor's arguments: `replace` and pickling call it again.
-        task = super().__new__(cls)
-        signature = inspect.signature(cls.__init__)
-        parameters = dict(list(signature.parameters.items())[1:])
-        if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-            for name in kwargs:
-                checks.choice("task option", name, dict.fromkeys([*parameters, *cls.common_options]))
-        task._arguments = dict(zip(parameters, args, strict=False)) | kwargs
-        return task
 
     @abc.abstractmethod
     def _functions(self) -> list[Any]:

@@ -1,14 +1,26 @@
 """What a user's costs, constraints, observation and `terminate` return: checked, and in one form."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from cbo_common import checks
+from cbo_envs.support.tracing import with_copied_constants
 
 Terms = dict[str, Any]  # cost terms by name
+
+
+def checked_function(option: str, function: Any) -> Any:
+    if function is not None and not callable(function):
+        raise ValueError(f"{option} must be a function, got {checks.shown(function)}.")
+    return function
+
+
+def named(form: Callable[[str, Any], Terms], default_name: str, function: Any, *arguments: Any) -> Terms:
+    """What a function returns, in this form. A missing function returns nothing."""
+    return {} if function is None else with_copied_constants(lambda: form(default_name, function(*arguments)))
 
 
 def as_terms(default_name: str, value: Any) -> Terms:

@@ -90,10 +90,8 @@ class Task(Rebuildable):
         self.success_cost = None if success_cost is None else checks.finite("success_cost", success_cost)
         if running_cost is None and terminal_cost is None:
             raise ValueError("A task needs a running_cost, a terminal_cost or both.")
-        for option, cost in (("running_cost", running_cost), ("terminal_cost", terminal_cost)):
-            if cost is not None and not callable(cost):
-                raise ValueError(f"{option} must be a function, got {checks.shown(cost)}.")
-        self._running_cost, self._terminal_cost = running_cost, terminal_cost
+        self._running_cost = results.checked_function("running_cost", running_cost)
+        self._terminal_cost = results.checked_function("terminal_cost", terminal_cost)
         self.bounds, self.x0, self.sigma0 = plan_space.checked_space(self.shape, bounds, x0, sigma0)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -110,9 +108,8 @@ class Task(Rebuildable):
     def _set_common(self, **functions: Any) -> None:
         """Take over those of the `common_options` that are not None, and try them."""
         for option, function in functions.items():
-            if function is not None and not callable(function):
-                raise ValueError(f"{option} must be a function, got {checks.shown(function)}.")
-            setattr(self, f"_{option}", function or getattr(self, f"_{option}"))
+            if function is not None:
+                setattr(self, f"_{option}", results.checked_function(option, function))
         names = {
             option: self._trace_option(option, function)
             for option, function in self._other_functions().items()
@@ -137,22 +134,20 @@ class Task(Rebuildable):
         """The shapes that one of the `_other_functions` returns."""
         return trace_once(option, function, self.start(np.random.default_rng(0)), self.x0[0])
 
-    def _check_costs(
-        self, running_view: Callable[[State], Any], terminal_view: Callable[[State], Any]
-    ) -> None:
-        """Trace both costs once, to learn their terms and to refuse bad ones early."""
-        state, control = self.start(np.random.default_rng(0)), self.x0[0]
+    def _check_costs(self, running_view: Any = None, terminal_view: Any = None) -> None:
+        """Trace both costs once, to learn their terms and to refuse bad ones early. By default they read a start."""
+        state = self.start(np.random.default_rng(0))
         running = trace_once(
-            "running_cost", lambda s, u: self.running_terms(running_view(s), u), state, control
+            "running_cost", lambda s, u: self.running_terms(running_view or s, u), state, self.x0[0]
         )
-        terminal = trace_once("terminal_cost", lambda s: self.terminal_terms(terminal_view(s)), state)
+        terminal = trace_once("terminal_cost", lambda s: self.terminal_terms(terminal_view or s), state)
         if not running and not terminal:
             raise ValueError("The costs return no terms.")
         self.running_names = tuple(running)
         self.term_names = tuple(dict.fromkeys([*running, *terminal]))
 
     def _inspect_costs(self) -> None:
-        self._check_costs(lambda state: state, lambda state: state)
+        self._check_costs()
 
     @property
     def constraint_names(self) -> tuple[str, ...]:
@@ -168,30 +163,22 @@ class Task(Rebuildable):
 
     def running_terms(self, view: Any, control: jax.Array) -> Terms:
         """The running cost per second, by term."""
-        if (cost := self._running_cost) is None:
-            return {}
-        return with_copied_constants(lambda: results.as_terms("running", cost(view, control)))
+        return results.named(results.as_terms, "running", self._running_cost, view, control)
 
     def terminal_terms(self, view: Any, control: jax.Array | None = None) -> Terms:
         """The terminal cost, by term. Only a derived task reads the `control`, which is the last that was applied."""
-        if (cost := self._terminal_cost) is None:
-            return {}
-        return with_copied_constants(lambda: results.as_terms("terminal", cost(view)))
+        return results.named(results.as_terms, "terminal", self._terminal_cost, view)
 
     def running_constraints(self, view: Any, control: jax.Array) -> Terms:
         """By name, vectors that must not exceed 0."""
-        if (function := self._constraints) is None:
-            return {}
-        return with_copied_constants(lambda: results.as_constraints("constraint", function(view, control)))
+        return results.named(results.as_constraints, "constraint", self._constraints, view, control)
 
     def limit_constraints(self) -> dict[str, Any]:
         """Those among them that `limits` adds."""
         return {}
 
     def final_constraints(self, view: Any) -> Terms:
-        if (function := self._terminal_constraints) is None:
-            return {}
-        return with_copied_constants(lambda: results.as_constraints("terminal constraint", function(view)))
+        return results.named(results.as_constraints, "terminal constraint", self._terminal_constraints, view)
 
     def observe(self, view: Any) -> jax.Array:
         """The task's own `observation`, as a vector."""

@@ -201,3 +201,17 @@ def test_an_attribute_that_a_variant_would_lose_is_refused_there():
     assert problem.cost(PUSH[None]) == pytest.approx(3.01)
     with pytest.raises(ValueError, match="attribute of the task"):
         task.replace(horizon=0.2)
+
+
+def test_a_variant_can_do_without_the_terminate_of_a_subclass():
+    class Own(cbo_envs.MujocoTask):
+        def __init__(self):
+            timing = {"horizon": 0.1, "num_knots": 1}
+            model = mujoco.MjSpec.from_string(PUCK)
+            super().__init__(model, terminal_cost=height, terminate=lambda state: height(state) > 0, **timing)
+
+    ending, endless = (
+        cbo_envs.make_problem(Own(), backend="mujoco", **own) for own in ({}, {"terminate": None})
+    )
+    assert ending.rollout(PUSH).terminated
+    assert endless.rollout(PUSH).cost == pytest.approx(0.01)
