@@ -84,9 +84,8 @@ def between(a: Geom, b: Geom) -> jax.Array:
     distance = b.distances(nearest[None])[0] - a.size[0]
     if b.kind != "mesh":
         return distance
-    offsets = (
-        b.corners - (nearest - b.position) @ b.axes
-    )  # beside a corner, faces alone would give too little
+    # Beside a corner, faces alone would give too little.
+    offsets = b.corners - (nearest - b.position) @ b.axes
     towards = b.axes @ offsets[jnp.argmin(jnp.sum(offsets**2, axis=1))]
     return jnp.maximum(distance, _gaps(a, b, towards[None])[0])
 

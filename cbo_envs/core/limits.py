@@ -13,6 +13,7 @@ from cbo_envs.core import torques
 from cbo_envs.core.mujoco_fields import vector_field
 from cbo_envs.core.mujoco_state import MujocoState
 from cbo_envs.models import disturbances, mujoco_names
+from cbo_envs.models.model_tables import is_hinge_or_slide, is_translation
 from cbo_envs.models.mujoco_names import SPEED_LIMIT
 
 SWEEP_SECONDS = 0.15  # the least in which a command may cross its useful range
@@ -101,20 +102,14 @@ def _torque(model: mujoco.MjModel, share: float) -> Limit:
 
 
 def _speed(model: mujoco.MjModel, given: float | Mapping[str, float] | None) -> Limit | None:
-    numerics = [model.numeric(index) for index in range(model.nnumeric)]
-    stated = {
-        one.name.removeprefix(SPEED_LIMIT): one.data[0]
-        for one in numerics
-        if one.name.startswith(SPEED_LIMIT)
-    }
     if given is None or isinstance(given, Mapping):
-        known = mujoco_names.ids_by_name(model, "joint")
-        speeds: Any = {name: speed for name, speed in stated.items() if name in known} | dict(given or {})
+        joints = {SPEED_LIMIT + name: name for name in mujoco_names.ids_by_name(model, "joint")}
+        numerics = [model.numeric(index) for index in range(model.nnumeric)]
+        stated = {joints[one.name]: one.data[0] for one in numerics if one.name in joints}
+        speeds: Any = stated | dict(given or {})
     else:
         driven = model.dof_jntid[disturbances.actuated_dofs(model)]
-        speeds = dict.fromkeys(
-            driven[model.jnt_type[driven] >= mujoco.mjtJoint.mjJNT_SLIDE.value].tolist(), given
-        )
+        speeds = dict.fromkeys(driven[is_hinge_or_slide(model)[driven]].tolist(), given)
     if not speeds:
         return None
     dofs = mujoco_names.limits_by_dof(model, speeds)[0]
@@ -122,7 +117,7 @@ def _speed(model: mujoco.MjModel, given: float | Mapping[str, float] | None) -> 
 
 
 def _range(model: mujoco.MjModel, start: mujoco.MjData) -> Limit:
-    joints = np.flatnonzero(model.jnt_limited & (model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value))
+    joints = np.flatnonzero(model.jnt_limited & is_hinge_or_slide(model))
     places, (low, high) = model.jnt_qposadr[joints], model.jnt_range[joints].T
     room = AT_A_STOP * (high - low)
     low, high = np.minimum(low, start.qpos[places] - room), np.maximum(high, start.qpos[places] + room)
@@ -165,11 +160,7 @@ def _self_collision(model: mujoco.MjModel, start: mujoco.MjData) -> Limit:
 
 
 def _rest(model: mujoco.MjModel, time: float) -> Limit:
-    kinds, places = model.jnt_type[model.dof_jntid], np.arange(model.nv) - model.jnt_dofadr[model.dof_jntid]
-    slides = (kinds == mujoco.mjtJoint.mjJNT_SLIDE.value) | (
-        (kinds == mujoco.mjtJoint.mjJNT_FREE.value) & (places < 3)
-    )
-    most = np.where(slides, REST_SPEED, REST_TURN)
+    most = np.where(is_translation(model), REST_SPEED, REST_TURN)
     return Limit(
         lambda state: jnp.abs(state.qvel) * (state.time > time - model.opt.timestep / 2) - most,
         _joints_of(model, slice(None)),

@@ -72,43 +72,21 @@ class MujocoState:
         positions, velocities = mujoco_names.joint_slices(self._model, name)
         return JointView(self.qpos[positions], self.qvel[velocities])
 
-    def orientation(
-        self,
-        name: str | None = None,
-        *,
-        body: str | None = None,
-        site: str | None = None,
-        geom: str | None = None,
-    ) -> Any:
+    def orientation(self, name: str | None = None, **by_kind: str | None) -> Any:
         """The unit quaternion of a body, a site or a geom."""
-        kind, index = mujoco_names.frame(self._model, name, body=body, site=site, geom=geom)
+        kind, index = self._frame(name, **by_kind)
         of_body = self.xquat[self._body_of(kind, index)]
         if kind == "body":
             return of_body
         return costs.compose(of_body, getattr(self._model, f"{kind}_quat")[index].copy())
 
-    def rotation(
-        self,
-        name: str | None = None,
-        *,
-        body: str | None = None,
-        site: str | None = None,
-        geom: str | None = None,
-    ) -> Any:
+    def rotation(self, name: str | None = None, **by_kind: str | None) -> Any:
         """The same as a matrix. Its columns are the frame's x, y and z axes in the world."""
-        return self._matrix(*mujoco_names.frame(self._model, name, body=body, site=site, geom=geom))
+        return self._matrix(*self._frame(name, **by_kind))
 
-    def linear_velocity(
-        self,
-        name: str | None = None,
-        *,
-        body: str | None = None,
-        site: str | None = None,
-        geom: str | None = None,
-        local: bool = False,
-    ) -> Any:
+    def linear_velocity(self, name: str | None = None, *, local: bool = False, **by_kind: str | None) -> Any:
         """The velocity of a frame's origin, in the world's axes or, if `local`, in its own."""
-        kind, index = mujoco_names.frame(self._model, name, body=body, site=site, geom=geom)
+        kind, index = self._frame(name, **by_kind)
         owner = self._body_of(kind, index)
         velocity = self._read(vector_field("linvel", owner))
         if kind != "body":
@@ -116,17 +94,9 @@ class MujocoState:
             velocity = velocity + jnp.cross(self._read(vector_field("angvel", owner)), arm)
         return velocity @ self._matrix(kind, index) if local else velocity
 
-    def angular_velocity(
-        self,
-        name: str | None = None,
-        *,
-        body: str | None = None,
-        site: str | None = None,
-        geom: str | None = None,
-        local: bool = False,
-    ) -> Any:
+    def angular_velocity(self, name: str | None = None, *, local: bool = False, **by_kind: str | None) -> Any:
         """A frame's angular velocity, in the world's axes or, if `local`, in its own."""
-        kind, index = mujoco_names.frame(self._model, name, body=body, site=site, geom=geom)
+        kind, index = self._frame(name, **by_kind)
         velocity = self._read(vector_field("angvel", self._body_of(kind, index)))
         return velocity @ self._matrix(kind, index) if local else velocity
 
@@ -169,13 +139,7 @@ class MujocoState:
 
     def distance(self, name: str, other: str) -> Any:
         """The signed distance between two geoms, or the geoms of two bodies. See `geom_distance.py` for how exact."""
-        own, others = (
-            [
-                geom_distance.Geom.of(self._model, geom, self.geom_xpos[geom], self.geom_xmat[geom])
-                for geom in geoms
-            ]
-            for geoms in (mujoco_names.solid_geoms(self._model, one) for one in (name, other))
-        )
+        own, others = self._solid_geoms(name), self._solid_geoms(other)
         return jnp.min(jnp.stack([geom_distance.between(a, b) for a in own for b in others]))
 
     def speed_excess(self, limits: float | Mapping[str, float]) -> Any:
@@ -187,8 +151,17 @@ class MujocoState:
         """The same for the torques that actuators ask for, against a `share` of `limits` or else of the model's own."""
         return torques.excess(self._model, self._read, limits, share)
 
+    def _frame(self, name: str | None, **by_kind: str | None) -> tuple[str, int]:
+        for keyword in by_kind:
+            checks.choice("keyword", keyword, _POSITIONS)
+        return mujoco_names.frame(self._model, name, **dict.fromkeys(_POSITIONS) | by_kind)
+
     def _body_of(self, kind: str, index: int) -> int:
         return index if kind == "body" else int(getattr(self._model, f"{kind}_bodyid")[index])
+
+    def _solid_geoms(self, name: str) -> list[geom_distance.Geom]:
+        geoms = mujoco_names.solid_geoms(self._model, name)
+        return [geom_distance.Geom.of(self._model, g, self.geom_xpos[g], self.geom_xmat[g]) for g in geoms]
 
     def _matrix(self, kind: str, index: int) -> Any:
         return getattr(self, _MATRICES[kind])[index]

@@ -13,6 +13,7 @@ import numpy as np
 from mujoco import mjtBias, mjtDyn, mjtGain, mjtTrn
 
 from cbo_envs.models import mujoco_names
+from cbo_envs.models.model_tables import is_disabled, is_hinge_or_slide, ranges
 
 ROUNDING, UNEXPLAINED = 1e-6, 0.01  # shares of a clamp's limit
 
@@ -25,17 +26,17 @@ def excess(
     """A value for each limited joint. With no `limits`, those of other tendons and actuators follow."""
     given, asked = _forces(model, read)
     moments = constant_moments(model)
-    joint_ranges = _ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid]
-    torques = _unclamped(read("qfrc_actuator"), joint_ranges, moments @ given) + moments @ (asked - given)
+    torques = _unclamped(read("qfrc_actuator"), _joint_ranges(model), moments @ given)
+    torques = torques + moments @ (asked - given)
     if limits:
         dofs, most = mujoco_names.limits_by_dof(model, limits)
         is_driven = moments[dofs].any(axis=1) | (not moments.any(axis=0).all())  # others may drive any joint
         return jnp.abs(torques[dofs[is_driven]]) - share * most[is_driven]
 
     pulls = _is_on_tendon(model) & (model.actuator_trnid[:, 0] == np.arange(model.ntendon)[:, None])
-    tendon_ranges = _ranges(model.tendon_actfrclimited, model.tendon_actfrcrange)
-    tensions = _unclamped(pulls @ given, tendon_ranges, pulls @ asked)
     (low, high), owners, gears = _limited(model)
+    tendons = slice(model.nv, model.nv + model.ntendon)
+    tensions = _unclamped(pulls @ given, (low[tendons], high[tendons]), pulls @ asked)
     if not len(limited := np.flatnonzero(np.isfinite(high))):
         raise ValueError("the model limits the torque of no joint. Pass limits.")
     values = jnp.concatenate([torques, tensions, asked])[limited]
@@ -48,10 +49,9 @@ def excess(
 
 def _limited(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ranges of all joints, tendons and actuators in turn, whose excess each counts as, and through which gear."""
-    joint_ranges = _ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid]
-    tendon_ranges = _ranges(model.tendon_actfrclimited, model.tendon_actfrcrange)
-    ranges, moments = np.hstack([joint_ranges, tendon_ranges, _force_ranges(model)]), constant_moments(model)
-    owners, gears = np.arange(ranges.shape[1]), np.ones(ranges.shape[1])
+    tendon_ranges = ranges(model.tendon_actfrclimited, model.tendon_actfrcrange)
+    limits = np.hstack([_joint_ranges(model), tendon_ranges, _force_ranges(model)])
+    owners, gears, moments = np.arange(limits.shape[1]), np.ones(limits.shape[1]), constant_moments(model)
     for actuator, target in enumerate(model.actuator_trnid[:, 0]):
         index = model.nv + model.ntendon + actuator
         if _is_on_tendon(model)[actuator]:
@@ -59,14 +59,13 @@ def _limited(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         elif moments[:, actuator].any():
             owners[index] = model.jnt_dofadr[target]
             gears[index] = abs(moments[owners[index], actuator])
-    return ranges, owners, gears
+    return limits, owners, gears
 
 
 def limited_parts(model: mujoco.MjModel) -> list[str]:
     """What each value of `excess` is about, with the model's own limits."""
-    parts = [("joint", joint) for joint in model.dof_jntid] + [
-        ("tendon", one) for one in range(model.ntendon)
-    ]
+    parts = [("joint", joint) for joint in model.dof_jntid]
+    parts += [("tendon", one) for one in range(model.ntendon)]
     parts += [("actuator", one) for one in range(model.nactuator)]
     (_, high), owners, _ = _limited(model)
     return [mujoco_names.label(model, *parts[owner]) for owner in np.unique(owners[np.isfinite(high)])]
@@ -77,7 +76,7 @@ def limits_of_joints(model: mujoco.MjModel) -> np.ndarray:
     moments = constant_moments(model)
     reach = np.sort(moments * np.where(moments, _force_ranges(model)[:, None], 0), axis=0).sum(axis=2)
     reach[:, ~moments.any(axis=1)] = [[-np.inf], [np.inf]]
-    return reach.clip(*_ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid])
+    return reach.clip(*_joint_ranges(model))
 
 
 def asked_of_joints(
@@ -114,7 +113,7 @@ def _forces(model: mujoco.MjModel, read: Read) -> tuple[Any, Any]:
         read(f"actuator_{name}")[model.actuator_outadr] for name in ("force", "length", "velocity")
     )
     control = signal = within = read("ctrl")[model.actuator_ctrladr]
-    if not model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
+    if not is_disabled(model, mujoco.mjtDisableBit.mjDSBL_CLAMPCTRL):
         signal = within = jnp.clip(control, *_control_ranges(model))
     if model.na:
         signal = jnp.where(model.actuator_actadr >= 0, read("act")[model.actuator_actadr], within)
@@ -123,7 +122,7 @@ def _forces(model: mujoco.MjModel, read: Read) -> tuple[Any, Any]:
     factors = read("gain_factors")
     estimate = _is_affine(model) * factors * (gain * signal + bias)
 
-    asked = _unclamped(given, _ranges(model.actuator_forcelimited, model.actuator_forcerange), estimate)
+    asked = _unclamped(given, ranges(model.actuator_forcelimited, model.actuator_forcerange), estimate)
     # A tendon's clamp scales all its actuators down, so that none need be at a limit of its own.
     is_scaled = _is_on_tendon(model) & np.isin(
         model.actuator_trnid[:, 0], np.flatnonzero(model.tendon_actfrclimited)
@@ -132,9 +131,9 @@ def _forces(model: mujoco.MjModel, read: Read) -> tuple[Any, Any]:
     return given, asked + _is_motor(model) * factors * gain * (control - within)
 
 
-def _unclamped(values: Any, ranges: np.ndarray, estimates: Any) -> Any:
-    """`values` before they were clamped to `ranges`, given `estimates` of that."""
-    (low, high), slack = ranges, ROUNDING * jnp.abs(values)
+def _unclamped(values: Any, limits: Any, estimates: Any) -> Any:
+    """`values` before they were clamped to `limits`, given `estimates` of that."""
+    (low, high), slack = limits, ROUNDING * jnp.abs(values)
     side = 1.0 * (values >= high - slack) - (values <= low + slack)
     beyond = side * (estimates - values)
     return values + side * jnp.where(beyond >= -slack, beyond, UNEXPLAINED * jnp.abs(values))
@@ -143,13 +142,9 @@ def _unclamped(values: Any, ranges: np.ndarray, estimates: Any) -> Any:
 def constant_moments(model: mujoco.MjModel) -> np.ndarray:
     """`(nv, actuators)`: from the forces of those on a hinge, a slide or a fixed tendon to the joints' torques."""
     moments = np.zeros((model.nv, model.nactuator))
-    for actuator, (kind, target) in enumerate(
-        zip(model.actuator_trntype, model.actuator_trnid[:, 0], strict=True)
-    ):
-        if (
-            kind <= mjtTrn.mjTRN_JOINTINPARENT.value
-            and model.jnt_type[target] >= mujoco.mjtJoint.mjJNT_SLIDE.value
-        ):
+    for actuator, target in enumerate(model.actuator_trnid[:, 0]):
+        kind = model.actuator_trntype[actuator]
+        if kind <= mjtTrn.mjTRN_JOINTINPARENT.value and is_hinge_or_slide(model)[target]:
             moments[model.jnt_dofadr[target], actuator] = 1
         elif kind == mjtTrn.mjTRN_TENDON and model.tendon_type[target] == mujoco.mjtTendon.mjTENDON_FIXED:
             wraps = model.tendon_adr[target] + np.arange(model.tendon_num[target])
@@ -157,21 +152,20 @@ def constant_moments(model: mujoco.MjModel) -> np.ndarray:
     return moments * model.actuator_gear[model.actuator_outadr, 0]
 
 
-def _ranges(is_limited: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """The lows and the highs."""
-    return np.where(is_limited[:, None], ranges, [-np.inf, np.inf]).T
+def _joint_ranges(model: mujoco.MjModel) -> np.ndarray:
+    return ranges(model.jnt_actfrclimited, model.jnt_actfrcrange)[:, model.dof_jntid]
 
 
 def _control_ranges(model: mujoco.MjModel) -> np.ndarray:
-    return _ranges(model.actuator_ctrllimited, model.actuator_ctrlrange)[:, model.actuator_ctrladr]
+    return ranges(model.actuator_ctrllimited, model.actuator_ctrlrange)[:, model.actuator_ctrladr]
 
 
 def _force_ranges(model: mujoco.MjModel) -> np.ndarray:
     """Each actuator's `forcerange`, cut to what a motor's `ctrlrange` gives."""
-    ranges, motors = _ranges(model.actuator_forcelimited, model.actuator_forcerange), _is_motor(model)
+    limits, motors = ranges(model.actuator_forcelimited, model.actuator_forcerange), _is_motor(model)
     by_control = np.sort(_control_ranges(model)[:, motors] * model.actuator_gainprm[motors, 0], axis=0)
-    ranges[:, motors] = np.clip(by_control, *ranges[:, motors])
-    return ranges
+    limits[:, motors] = np.clip(by_control, *limits[:, motors])
+    return limits
 
 
 def _is_on_tendon(model: mujoco.MjModel) -> np.ndarray:

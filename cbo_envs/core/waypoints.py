@@ -15,6 +15,7 @@ from cbo_envs.core.mujoco_fields import data_at
 from cbo_envs.core.mujoco_task import MujocoTask
 from cbo_envs.core.task import State
 from cbo_envs.models import mujoco_names
+from cbo_envs.models.model_tables import is_hinge_or_slide
 from cbo_envs.models.plan_defaults import hold_start
 
 ITERATIONS, MOST_MISS = 30, 0.02  # for each knot; metres
@@ -76,9 +77,8 @@ def plan_through(
             robot.integrate_inplace(step, 1.0)
             if np.abs(step).max() < 1e-4:
                 break
-        if (
-            miss := np.linalg.norm(robot.get_transform_frame_to_world(frame, kind).translation() - pos)
-        ) > MOST_MISS:
+        miss = np.linalg.norm(robot.get_transform_frame_to_world(frame, kind).translation() - pos)
+        if miss > MOST_MISS:
             raise ValueError(
                 f"{frame} cannot reach {pos.round(3).tolist()} at {time:.3g} s: it misses by {miss:.2g} m."
             )
@@ -103,9 +103,7 @@ def _servos_that_move(model: mujoco.MjModel, body: int, name: str) -> np.ndarray
     bodies = [body]
     while bodies[-1]:
         bodies.append(model.body_parentid[bodies[-1]])
-    joints = np.flatnonzero(
-        np.isin(model.jnt_bodyid, bodies) & (model.jnt_type >= int(mujoco.mjtJoint.mjJNT_SLIDE))
-    )
+    joints = np.flatnonzero(np.isin(model.jnt_bodyid, bodies) & is_hinge_or_slide(model))
     on_joint = model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT)
     servos = on_joint & np.isin(model.actuator_trnid[:, 0], joints) & (model.actuator_biasprm[:, 1] < 0)
     if not servos.any():
@@ -122,14 +120,11 @@ def _path(waypoints: Sequence[Waypoint], pos: Any, quat: Any) -> tuple[np.ndarra
     times, places, quats = [0.0], [pos], [quat]
     for point in waypoints:
         times.append(checks.number("a waypoint's time", point.time, low=times[-1], above=True))
-        places.append(
-            places[-1] if point.pos is None else checks.finite_array("a waypoint's pos", point.pos, (3,))
-        )
-        quats.append(
-            quats[-1] if point.quat is None else checks.finite_array("a waypoint's quat", point.quat, (4,))
-        )
-    return (
-        np.array(times),
-        np.array(places),
-        Slerp(range(len(times)), Rotation.from_quat(quats, scalar_first=True)),
-    )
+        if point.pos is not None:
+            pos = checks.finite_array("a waypoint's pos", point.pos, (3,))
+        if point.quat is not None:
+            quat = checks.finite_array("a waypoint's quat", point.quat, (4,))
+        places.append(pos)
+        quats.append(quat)
+    turns = Slerp(range(len(times)), Rotation.from_quat(quats, scalar_first=True))
+    return np.array(times), np.array(places), turns

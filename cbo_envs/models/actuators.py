@@ -7,9 +7,9 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
-Bias, Dyn, Gain, Trn = mujoco.mjtBias, mujoco.mjtDyn, mujoco.mjtGain, mujoco.mjtTrn
+from cbo_envs.models.model_tables import UNLIMITED, is_hinge_or_slide
 
-UNLIMITED = (-np.inf, np.inf)
+Bias, Dyn, Gain, Trn = mujoco.mjtBias, mujoco.mjtDyn, mujoco.mjtGain, mujoco.mjtTrn
 
 
 class Line(NamedTuple):
@@ -210,5 +210,4 @@ def _drives_joint(model: mujoco.MjModel, actuator: int) -> bool:
 
 
 def _drives_scalar_joint(model: mujoco.MjModel, actuator: int) -> bool:
-    scalar = (mujoco.mjtJoint.mjJNT_HINGE, mujoco.mjtJoint.mjJNT_SLIDE)
-    return _drives_joint(model, actuator) and int(model.jnt_type[model.actuator_trnid[actuator, 0]]) in scalar
+    return _drives_joint(model, actuator) and is_hinge_or_slide(model)[model.actuator_trnid[actuator, 0]]

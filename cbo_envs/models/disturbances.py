@@ -6,6 +6,8 @@ import mujoco
 import numpy as np
 from mujoco import mjtJoint
 
+from cbo_envs.models.model_tables import actuator_moments, is_translation
+
 # The largest errors of a sensor, in position and in velocity.
 JOINT_NOISE, TURN_NOISE, PLACE_NOISE = (0.01, 0.5), (0.05, 0.2), (0.01, 0.1)
 JOINT_OFFSET = 0.01  # radians, the same all through a run
@@ -13,19 +15,14 @@ SLIDE_RADIUS = 0.1  # metres. A slide's encoder errs as a hinge's does at this r
 PUSH_SECONDS = (1.0, 3.0)  # between pushes
 # Over the largest jump in horizontal speed: that in speed along x, y and z, and in spin about them.
 PUSH_SPEEDS, PUSH_SPINS = np.array([1, 1, 0.4]), np.array([1.04, 1.04, 1.56])
-_FREE, _BALL, _SLIDE = (
-    kind.value for kind in (mjtJoint.mjJNT_FREE, mjtJoint.mjJNT_BALL, mjtJoint.mjJNT_SLIDE)
-)
+_FREE, _BALL, _SLIDE = mjtJoint.mjJNT_FREE.value, mjtJoint.mjJNT_BALL.value, mjtJoint.mjJNT_SLIDE.value
 
 
 def actuated_dofs(model: mujoco.MjModel) -> np.ndarray:
     """For each degree of freedom, whether any actuator acts on it."""
-    data, moments = mujoco.MjData(model), np.zeros((model.nout, model.nv))
+    data = mujoco.MjData(model)
     mujoco.mj_fwdPosition(model, data)
-    mujoco.mju_sparse2dense(
-        moments, data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind
-    )
-    return np.count_nonzero(moments, axis=0) > 0
+    return np.count_nonzero(actuator_moments(model, data), axis=0) > 0
 
 
 def size(model: mujoco.MjModel, body: int) -> float:
@@ -66,9 +63,7 @@ def sensor_noise(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
     """
     noise, offsets, is_actuated = np.zeros((2, model.nv)), np.zeros(model.nv), actuated_dofs(model)
     roots, base = _root_joints(model), floating_base(model)
-    for dof, joint in enumerate(model.dof_jntid):
-        kind = model.jnt_type[joint]
-        is_length = kind == _SLIDE or (kind == _FREE and dof - model.jnt_dofadr[joint] < 3)
+    for dof, (joint, is_length) in enumerate(zip(model.dof_jntid, is_translation(model), strict=True)):
         is_loose = joint in roots and not is_actuated[model.dof_treeid == model.dof_treeid[dof]].any()
         if is_loose or model.jnt_bodyid[joint] == base:
             noise[:, dof] = PLACE_NOISE if is_length else TURN_NOISE

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from cbo_common import checks
+from cbo_envs.models.model_tables import is_hinge_or_slide
 
 SPEED_LIMIT = "speed limit of "  # and a joint's name: the `<numeric>` in which a model may state that
 _COUNTS = {
@@ -98,15 +99,14 @@ def solid_geoms(model: mujoco.MjModel, name: str) -> list[int]:
     geoms = [index] if kind == "geom" else np.flatnonzero(model.geom_bodyid == index).tolist()
     if not geoms:
         raise ValueError(f"the body {name!r} has no geom of its own.")
-    paired = {*model.pair_geom1, *model.pair_geom2}
-    return [g for g in geoms if model.geom_contype[g] or model.geom_conaffinity[g] or g in paired] or geoms
+    return np.compress(can_collide(model)[geoms], geoms).tolist() or geoms
 
 
 def limits_by_dof(
     model: mujoco.MjModel, limits: float | Mapping[Any, float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The places in `qvel` of some hinges and slides, and a limit for each. Joints are given by name or index."""
-    plain = np.flatnonzero(model.jnt_type >= mujoco.mjtJoint.mjJNT_SLIDE.value).tolist()
+    plain = np.flatnonzero(is_hinge_or_slide(model)).tolist()
     given = limits if isinstance(limits, Mapping) else dict.fromkeys(plain, limits)
     joints = [find(model, "joint", joint) if isinstance(joint, str) else joint for joint in given]
     if not joints or not set(joints) <= set(plain):

@@ -6,8 +6,9 @@ import mujoco
 import numpy as np
 
 from cbo_envs.models import actuators, statics
-from cbo_envs.models.actuators import UNLIMITED, Response
+from cbo_envs.models.actuators import Response
 from cbo_envs.models.model_files import sets_controls
+from cbo_envs.models.model_tables import UNLIMITED, ranges
 from cbo_envs.support import mujoco_log
 
 
@@ -79,7 +80,7 @@ def _unsettled(model: mujoco.MjModel, start: mujoco.MjData, lengths: np.ndarray)
 
 
 def _control_ranges(model: mujoco.MjModel) -> np.ndarray:
-    return np.where(model.actuator_ctrllimited.astype(bool)[:, None], model.actuator_ctrlrange, UNLIMITED).T
+    return ranges(model.actuator_ctrllimited, model.actuator_ctrlrange)
 
 
 def _reachable_forces(model: mujoco.MjModel, rest: mujoco.MjData, responses: list[Response]) -> np.ndarray:

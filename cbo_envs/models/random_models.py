@@ -6,7 +6,8 @@ import mujoco
 import numpy as np
 
 import cbo_sim
-from cbo_envs.models import disturbances
+from cbo_envs.models import actuators, disturbances
+from cbo_envs.models.model_tables import is_disabled
 from cbo_envs.support import mujoco_log
 
 Gain, Bias = mujoco.mjtGain, mujoco.mjtBias
@@ -45,8 +46,6 @@ class Drawer:
     ) -> None:
         self._nominal, self._spreads = nominal, (mass, friction, gain, center)
         self._trunk = disturbances.floating_base(nominal) if center else None
-        if center and (reason := why_no_center_of_mass(nominal)):
-            raise ValueError(f"center_of_mass cannot be varied, because {reason}.")
         self._model, self._data = copy.copy(nominal), mujoco.MjData(nominal)
         self._fields = (*_SET_FIELDS, *_DERIVED_FIELDS, *(_FLEX_FIELDS if nominal.nflex else ()))
         self._fields += _CENTER_FIELDS if center else ()
@@ -85,6 +84,10 @@ def why_no_center_of_mass(model: mujoco.MjModel) -> str | None:
     return None
 
 
+def why_no_push(model: mujoco.MjModel) -> str | None:
+    return None if len(disturbances.pushed_dofs(model)[0]) else "the robot's base is fixed"
+
+
 def why_no_gain(nominal: mujoco.MjModel) -> str | None:
     """Tries it, in some random states: every actuator that gives a force must then give another."""
     model = copy.copy(nominal)
@@ -96,8 +99,8 @@ def why_no_gain(nominal: mujoco.MjModel) -> str | None:
     differs = np.count_nonzero(~np.isclose(_forces(model), before, rtol=1e-9, atol=0), axis=0) > 0
     if not acts.any():
         return "no actuator gives any force"
-    for actuator, (first, count) in enumerate(zip(model.actuator_outadr, model.actuator_outnum, strict=True)):
-        outputs = slice(first, first + count)
+    for actuator in range(model.nactuator):
+        outputs = actuators.outputs_of(model, actuator)
         if acts[outputs].any() and not differs[outputs].any():
             which = cbo_sim.element_name(model, "actuator", actuator)
             return (
@@ -120,8 +123,7 @@ def _forces(model: mujoco.MjModel) -> np.ndarray:
 
 
 def why_no_friction(model: mujoco.MjModel) -> str | None:
-    off = mujoco.mjtDisableBit
-    if model.opt.disableflags & (int(off.mjDSBL_CONTACT) | int(off.mjDSBL_CONSTRAINT)):
+    if is_disabled(model, mujoco.mjtDisableBit.mjDSBL_CONTACT, mujoco.mjtDisableBit.mjDSBL_CONSTRAINT):
         return "the model has contacts switched off, and a joint's frictionloss is not varied"
     if model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_OVERRIDE):
         return 'the flag override="enable" replaces all friction by o_friction'
@@ -142,7 +144,7 @@ def _rubs(model: mujoco.MjModel, geom: int) -> bool:
     kinds, affinities = model.geom_contype, model.geom_conaffinity
     meets = ((kinds[geom] & affinities) | (affinities[geom] & kinds) != 0) & (welds != welds[geom])
     meets &= (model.body_treeid[bodies] >= 0) | (model.body_treeid[bodies[geom]] >= 0)
-    if not model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_FILTERPARENT) and welds[geom]:
+    if not is_disabled(model, mujoco.mjtDisableBit.mjDSBL_FILTERPARENT) and welds[geom]:
         meets &= (welds == 0) | ((parents != welds[geom]) & (welds != parents[geom]))
     signatures = (np.minimum(bodies, bodies[geom]) << 16) + np.maximum(bodies, bodies[geom])
     meets &= ~np.isin(signatures, model.exclude_signature)

@@ -72,8 +72,7 @@ class Randomization:
                 raise ValueError(
                     f"{name} is a relative spread and must be below 1, got {getattr(self, name)}."
                 )
-        if checks.positive("tail", self.tail) > 1:
-            raise ValueError(f"tail is a share and must be at most 1, got {self.tail}.")
+        checks.number("tail, a share,", self.tail, high=1, above=True)
 
     @classmethod
     def of_a_robot(cls, model: mujoco.MjModel, samples: int = 40, *, pushes: bool = False) -> Self:
@@ -107,20 +106,15 @@ class Randomization:
 
     def check_effects(self, model: mujoco.MjModel) -> None:
         """Refuse a spread that would change nothing."""
-        if self.friction and (reason := random_models.why_no_friction(model)):
-            raise ValueError(
-                f"friction={self.friction} would change nothing, because {reason}. Leave it out."
-            )
-        if self.gain and (reason := random_models.why_no_gain(model)):
-            raise ValueError(f"gain={self.gain:g} would not do what it says, because {reason}. Leave it out.")
-        if self.push and not len(disturbances.pushed_dofs(model)[0]):
-            raise ValueError(
-                f"push={self.push:g} would change nothing, as the robot's base is fixed. Leave it out."
-            )
-        if self.center_of_mass and disturbances.floating_base(model) is None:
-            raise ValueError(
-                "center_of_mass is that of a floating base, and this robot has none. Leave it out."
-            )
+        reasons = {
+            "friction": random_models.why_no_friction,
+            "gain": random_models.why_no_gain,
+            "push": random_models.why_no_push,
+            "center_of_mass": random_models.why_no_center_of_mass,
+        }
+        for name, why_not in reasons.items():
+            if (value := getattr(self, name)) and (reason := why_not(model)):
+                raise ValueError(f"{name}={value} would not do what it says, because {reason}. Leave it out.")
 
     def drawer(self, model: mujoco.MjModel) -> random_models.Drawer:
         """What draws the plants' models."""
@@ -135,10 +129,10 @@ class Randomization:
         return f"Randomization({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     def in_words(self) -> str:
-        friction = "{:g} to {:g} times" if isinstance(self.friction, tuple) else "±{:.0%}"
+        friction = "{0[0]:g} to {0[1]:g} times" if isinstance(self.friction, tuple) else "±{:.0%}"
         parts = [
             self.mass and f"masses ±{self.mass:.0%}",
-            self.friction and f"friction {friction.format(*_as_tuple(self.friction))}",
+            self.friction and f"friction {friction.format(self.friction)}",
             self.gain and f"actuators ±{self.gain:.0%}",
             self.center_of_mass and f"the trunk's centre ±{100 * self.center_of_mass:.2g} cm",
             self.start_noise and f"start noise of {self.start_noise:g}",
@@ -149,7 +143,3 @@ class Randomization:
             self.push and f"pushes of {self.push:g} m/s",
         ]
         return ", ".join(str(part) for part in parts if part) or "the task's own model"
-
-
-def _as_tuple(value: Any) -> tuple[float, ...]:
-    return value if isinstance(value, tuple) else (value,)

@@ -7,6 +7,7 @@ import mujoco
 import numpy as np
 
 from cbo_common import checks
+from cbo_envs.models.model_tables import is_disabled
 from cbo_envs.models.mujoco_names import find, joint_slices, mocap_index
 
 _QUATERNION_OFFSETS = {int(mujoco.mjtJoint.mjJNT_FREE): 3, int(mujoco.mjtJoint.mjJNT_BALL): 0}
@@ -35,11 +36,8 @@ def start_data(model: mujoco.MjModel, keyframe: Any, qpos: Any, qvel: Any, mocap
 
 
 def _keyframe_index(model: mujoco.MjModel, keyframe: Any) -> int:
-    if (
-        isinstance(keyframe, int | np.integer)
-        and not isinstance(keyframe, bool)
-        and 0 <= keyframe < model.nkey
-    ):
+    is_index = isinstance(keyframe, int | np.integer) and not isinstance(keyframe, bool)
+    if is_index and 0 <= keyframe < model.nkey:
         return int(keyframe)
     names = [model.key(i).name or str(i) for i in range(model.nkey)]
     return names.index(checks.choice("keyframe", keyframe, names))
@@ -57,9 +55,7 @@ def _set_joints(model: mujoco.MjModel, field: str, target: np.ndarray, values: A
 
 def _move_coupled_joints(model: mujoco.MjModel, data: mujoco.MjData, field: str, given: set[int]) -> None:
     """Set `field` of the joints that equalities tie to those `given`: `y - y0 = polynomial(x - x0)`."""
-    if model.opt.disableflags & (
-        int(mujoco.mjtDisableBit.mjDSBL_EQUALITY) | int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
-    ):
+    if is_disabled(model, mujoco.mjtDisableBit.mjDSBL_EQUALITY, mujoco.mjtDisableBit.mjDSBL_CONSTRAINT):
         return
     is_coupling = (
         (model.eq_type == int(mujoco.mjtEq.mjEQ_JOINT)) & (model.eq_obj2id >= 0) & (data.eq_active != 0)

@@ -5,6 +5,8 @@ import copy
 import mujoco
 import numpy as np
 
+from cbo_envs.models.model_tables import actuator_moments, dense
+
 # A little weight on the size of the forces picks one answer where there are many. Contacts weigh more, so
 # that the actuators carry what they can, and feet press straight down.
 ACTUATOR_WEIGHT, CONSTRAINT_WEIGHT = 1e-7, 1e-4
@@ -39,7 +41,7 @@ def holding_forces(
     Contacts help only if they can balance the robot. If nothing can, as in the air, the forces keep the
     actuated joints still while the rest moves.
     """
-    moments = _dense(model, data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind)
+    moments = actuator_moments(model, data)
     free = low < high
     forces = np.where(free, 0.0, low)
     load = data.qfrc_bias - data.qfrc_passive - forces @ moments
@@ -73,16 +75,8 @@ def _constraints(model: mujoco.MjModel, data: mujoco.MjData) -> tuple[np.ndarray
     kinds = mujoco.mjtConstraint
     pushes = data.efc_type >= kinds.mjCNSTR_CONTACT_FRICTIONLESS.value
     kept = pushes | (data.efc_type == kinds.mjCNSTR_EQUALITY.value)
-    rows = _dense(model, data.efc_J, data.efc_J_rownnz, data.efc_J_rowadr, data.efc_J_colind)
+    rows = dense(model, data.efc_J, data.efc_J_rownnz, data.efc_J_rowadr, data.efc_J_colind)
     return _per_inertia(model, data, rows[kept]), pushes[kept]
-
-
-def _dense(
-    model: mujoco.MjModel, values: np.ndarray, counts: np.ndarray, starts: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    matrix = np.zeros((len(counts), model.nv))
-    mujoco.mju_sparse2dense(matrix, values, counts, starts, columns)
-    return matrix
 
 
 def _per_inertia(model: mujoco.MjModel, data: mujoco.MjData, forces: np.ndarray) -> np.ndarray:

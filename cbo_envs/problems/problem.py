@@ -264,19 +264,15 @@ class Problem:
     def with_penalties(self, penalties: Mapping[str, float]) -> Self:
         """The same problem with these factors on the excess of named constraints, which `cost` otherwise ignores."""
         task = derived_tasks.base_task(self.task)
-        own = {name: self.weights[name] for name in _weighted_terms(task)}
-        factors = {
-            term(name): 0.0
-            for name in task.constraint_names
-            for term in (derived_tasks.excess_term, derived_tasks.peak_term)
-        }
-        for name, factor in penalties.items():
-            factors[derived_tasks.excess_term(checks.choice("constraint", name, task.constraint_names))] = (
-                factor
-            )
+        factors = {name: self.weights[name] for name in _weighted_terms(task)}
+        for name in penalties:
+            checks.choice("constraint", name, task.constraint_names)
+        for name in task.constraint_names:
+            factors[derived_tasks.excess_term(name)] = penalties.get(name, 0.0)
+            factors[derived_tasks.peak_term(name)] = 0.0
         problem = copy.copy(self)
         problem.task, problem._weights = derived_tasks.with_constraint_terms(task), None
-        return problem.with_weights(own | factors)
+        return problem.with_weights(factors)
 
     @property
     def has_open_constraints(self) -> bool:

@@ -31,10 +31,8 @@ def explain(task: Task, backend: str, starts: list[State], plan: np.ndarray) -> 
         if (amount := tables[world][step, column]) == np.inf:
             sentences.append(f"{name!r}, as it ends early or gives a NaN")
         elif amount > 0:
-            values, limit = (
-                _values(task, backend, starts[world], plan, name, step),
-                task.limit_constraints().get(name),
-            )
+            values = _values(task, backend, starts[world], plan, name, step)
+            limit = task.limit_constraints().get(name)
             index = int(np.argmax(values))
             place = f" at {limit.parts[index]}" if limit else f" in its number {index}" * (len(values) > 1)
             unit = f" {limit.unit}".rstrip() if limit else ""
@@ -94,12 +92,9 @@ def during(task: Task, backend: str, states: State, controls: np.ndarray) -> np.
 
 def at_the_end(task: Task, backend: str, states: State, controls: np.ndarray) -> np.ndarray:
     """`(batch, constraints)` in last states, with the last `controls` `(batch, nu)` still in force."""
-    terms = get_simulator(
-        derived_tasks.with_final_constraint_terms(derived_tasks.base_task(task)), backend
-    ).terminal(states, controls)
-    table = np.column_stack([terms[derived_tasks.peak_term(name)] for name in task.constraint_names]).astype(
-        float
-    )
+    derived = derived_tasks.with_final_constraint_terms(derived_tasks.base_task(task))
+    terms = get_simulator(derived, backend).terminal(states, controls)
+    table = np.array([terms[derived_tasks.peak_term(name)] for name in task.constraint_names], float).T
     if task.can_end_early:
         is_terminal = np.isin(task.constraint_names, task.terminal_constraint_names)
         table[np.ix_(states["ended"] | (terms[TERMINATION] > 0), is_terminal)] = np.inf

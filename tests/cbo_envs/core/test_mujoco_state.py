@@ -147,6 +147,7 @@ def test_the_floor_carries_a_robots_weight_in_every_world(backend):
         (lambda state: state.body("tip")[0], "'tip' is a site"),
         (lambda state: state.linear_velocity("ball")[0], "both a body and a site. Pass it as body= or site="),
         (lambda state: state.rotation()[0, 0], "give one name"),
+        (lambda state: state.rotation(bodi="ball")[0, 0], "Did you mean 'body'"),
         (lambda state: state.com()[0], "2 things that move.*arm, ball"),
         (lambda state: state.contact_force("table")[0], "'table' has no geom that collides"),
         (lambda state: state.contact_force("hand", "palm")[0], "the same geom"),
