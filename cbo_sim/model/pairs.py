@@ -34,10 +34,10 @@ _COLLIDERS_IN_LANES = {
 
 @dataclasses.dataclass
 class _Parameters:
-    """A row for each pair, as in MjModel's explicit pairs."""
+    """A row for each pair, named as MjModel's fields of explicit pairs are."""
 
     geoms: np.ndarray  # (pairs, 2)
-    condim: np.ndarray
+    dim: np.ndarray
     friction: np.ndarray
     solref: np.ndarray
     solreffriction: np.ndarray
@@ -71,7 +71,7 @@ def _mixed_parameters(model: mujoco.MjModel, geoms: np.ndarray) -> _Parameters:
     friction = softness.mix_friction(model, model.geom_friction[one], model.geom_friction[other])
     return _Parameters(
         geoms=geoms,
-        condim=np.maximum(model.geom_condim[one], model.geom_condim[other]),
+        dim=np.maximum(model.geom_condim[one], model.geom_condim[other]),
         friction=friction[:, [0, 0, 1, 2, 2]],
         solref=softness.mix_solref(model, model.geom_solref[one], model.geom_solref[other]),
         solreffriction=np.zeros((len(geoms), 2)),
@@ -84,19 +84,9 @@ def _mixed_parameters(model: mujoco.MjModel, geoms: np.ndarray) -> _Parameters:
 def _all_parameters(frames: Frames) -> _Parameters:
     """Of the pairs in which something can happen, with the geom of the lower type first."""
     model = frames.model
-    explicit = _Parameters(
-        np.column_stack([model.pair_geom1, model.pair_geom2]),
-        model.pair_dim,
-        model.pair_friction,
-        model.pair_solref,
-        model.pair_solreffriction,
-        model.pair_solimp,
-        model.pair_margin,
-        model.pair_gap,
-    )
-    automatic = _mixed_parameters(model, _automatic_pairs(model))
-    columns = {name: np.concatenate([vars(explicit)[name], part]) for name, part in vars(automatic).items()}
-    geoms = columns["geoms"]
+    automatic = vars(_mixed_parameters(model, _automatic_pairs(model)))
+    geoms = np.concatenate([np.column_stack([model.pair_geom1, model.pair_geom2]), automatic.pop("geoms")])
+    columns = {name: np.concatenate([getattr(model, f"pair_{name}"), own]) for name, own in automatic.items()}
     is_swapped = model.geom_type[geoms[:, 0]] > model.geom_type[geoms[:, 1]]
     geoms[is_swapped] = geoms[is_swapped, ::-1]
     links = frames.link_of_geom[geoms]
@@ -107,7 +97,7 @@ def _all_parameters(frames: Frames) -> _Parameters:
         raise UnsupportedError(
             [f"{keep.sum():,} pairs of geoms that can touch, where the limit is {MAX_PAIRS:,}"]
         )
-    return _Parameters(**{name: column[keep] for name, column in columns.items()})
+    return _Parameters(geoms[keep], **{name: column[keep] for name, column in columns.items()})
 
 
 def collision_tables(frames: Frames) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -143,10 +133,10 @@ def collision_tables(frames: Frames) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 def _set_cones(model: mujoco.MjModel, given: _Parameters, pairs: np.ndarray) -> None:
     pairs["softness"] = softness.softness(model, given.solref, given.solimp)
-    pairs["exponent"], pairs["spins"] = softness.exponent(given.solimp), given.condim > 3
+    pairs["exponent"], pairs["spins"] = softness.exponent(given.solimp), given.dim > 3
     friction = np.maximum(given.friction, mujoco.mjMINMU)
-    pairs["friction"] = friction * (np.arange(1, 6) < given.condim[:, None])
-    has_friction = given.condim > 1
+    pairs["friction"] = friction * (np.arange(1, 6) < given.dim[:, None])
+    has_friction = given.dim > 1
     mu_squared = friction[:, 0] ** 2 / max(model.opt.impratio, mujoco.mjMINVAL)
     weight = model.body_invweight0[model.geom_bodyid[given.geoms], 0].sum(axis=1)
     friction_solref = given.solref
@@ -155,7 +145,7 @@ def _set_cones(model: mujoco.MjModel, given: _Parameters, pairs: np.ndarray) -> 
         has_own = given.solreffriction.any(axis=1, keepdims=True)
         friction_solref = np.where(has_own, given.solreffriction, given.solref)
     else:
-        pairs["cone_shape"] = given.condim == 6
+        pairs["cone_shape"] = given.dim == 6
         # A pyramid's stiffness grows as 1 / mu². Past this it is as good as rigid, and only rounding grows.
         mu_squared = np.maximum(mu_squared, 1e-7)
         # With no friction, the pyramid's four edges coincide, and share one row's stiffness.

@@ -151,10 +151,8 @@ def _field_probes(tables: Tables, field: str, mask: np.ndarray) -> Iterator[tupl
 def _vector(tables: Tables, field: str) -> Values:
     name, *texts = field.split("/")
     match name, [int(text) for text in texts]:
-        case "linvel", [body]:
-            return {"kind": kinds.LINEAR_VELOCITY} | _frame(tables, _OBJECTS.mjOBJ_XBODY, body)
-        case "angvel", [body]:
-            return {"kind": kinds.ANGULAR_VELOCITY} | _frame(tables, _OBJECTS.mjOBJ_XBODY, body)
+        case "linvel" | "angvel", [body]:
+            return _FRAME_SENSORS[f"FRAME{name.upper()}"] | _frame(tables, _OBJECTS.mjOBJ_XBODY, body)
         case "subtree_linvel", [body]:
             return _subtree(tables, kinds.SUBTREE_VELOCITY, body)
         case "contact_force", [first, end, first_other, end_other]:

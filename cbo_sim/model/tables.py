@@ -8,7 +8,6 @@ import numpy as np
 
 from cbo_sim.lanes import records
 from cbo_sim.memory import world
-from cbo_sim.memory.collision import Geom, Pair, Patch, Vertex, Watch
 from cbo_sim.memory.constraints import (
     BILATERAL,
     ELLIPTIC,
@@ -16,16 +15,9 @@ from cbo_sim.memory.constraints import (
     SLOTS,
     SPIN_SLOTS,
     WELD,
-    Block,
-    Bond,
     Contact,
-    Equality,
-    Lever,
-    Row,
     SpinContact,
-    TendonLimit,
 )
-from cbo_sim.memory.tree import Actuator, Body, Link, Segment, Span, Tendon, Term, Tree
 from cbo_sim.model import allow_list, constraints, transmissions, tree
 from cbo_sim.model.allow_list import UnsupportedError, is_disabled
 from cbo_sim.model.bonds import bond_tables
@@ -38,29 +30,10 @@ MAX_CONTACTS = 30_000  # possible ones with fixed geoms, each of which has its o
 MAX_BLOCKS = 200  # for equalities and tendons, together with the slots
 STIFFEST_IN_FLOAT32 = 1200  # D × inverse weight, which errors grow with. By default it is about 10
 
+# What each table holds. `World` points to all of them but the contacts, which it reaches through their groups.
 RECORDS: dict[str, type] = {
-    "trees": Tree,
-    "links": Link,
-    "segments": Segment,
-    "bodies": Body,
-    "terms": Term,
-    "tendons": Tendon,
-    "actuators": Actuator,
-    "geoms": Geom,
-    "watches": Watch,
-    "pairs": Pair,
-    "rows": Row,
-    "equalities": Equality,
-    "tendon_limits": TendonLimit,
-    "contacts": Contact,
-    "spin_contacts": SpinContact,
-    "blocks": Block,
-    "bonds": Bond,
-    "levers": Lever,
-    "spans": Span,
-    "patches": Patch,
-    "vertices": Vertex,
-}
+    name: field.item for name, field in records.fields(world.World).items() if field.kind == "table"
+} | {"contacts": Contact, "spin_contacts": SpinContact}
 _COUNTED = ("link", "segment", "term", "tendon", "actuator", "row", "tendon_limit", "geom", "pair", "bond")
 _INTEGRATORS = {
     mujoco.mjtIntegrator.mjINT_EULER: world.EULER,
@@ -102,7 +75,7 @@ def make_tables(model: mujoco.MjModel) -> Tables:
     frames = Frames(model)
     links = tree.link_table(frames)
     values = {
-        "trees": records.blank(Tree, 1 + model.ntree),
+        "trees": records.blank(RECORDS["trees"], 1 + model.ntree),
         "links": links,
         "segments": tree.segment_table(links, frames.first_dof),
         "bodies": tree.body_table(frames),
@@ -122,8 +95,8 @@ def make_tables(model: mujoco.MjModel) -> Tables:
     counts = (model.nq, model.nv, model.na, model.nv, model.nu, 3 * model.nmocap, 4 * model.nmocap, model.neq)
     state_sizes = dict(zip(world.STATE_PARTS, counts, strict=True))
     tables = Tables(frames, values, _constants(frames, values) | {"nstate": sum(counts)}, slots, state_sizes)
-    for name, record in RECORDS.items():
-        records.check_indices(record, values[name], tables.sizes)
+    for name, table in values.items():
+        records.check_indices(RECORDS[name], table, tables.sizes)
     return tables
 
 
@@ -135,11 +108,7 @@ def _number_contacts(frames: Frames, values: dict[str, np.ndarray]) -> dict[str,
     is_grounded = (links < frames.first_dof).any(axis=1)
     is_paired: list[int] = []  # for each block
     slots = {}
-    for record, column, most_slots in (
-        (Contact, "contact", SLOTS),
-        (SpinContact, "spin_contact", SPIN_SLOTS),
-    ):
-        spins = record is SpinContact
+    for column, spins, most_slots in (("contact", False, SLOTS), ("spin_contact", True, SPIN_SLOTS)):
         own_equalities, own_pairs = (equalities["kind"] == WELD) == spins, pairs["spins"] == spins
         equalities[column] = np.where(own_equalities, np.cumsum(own_equalities) - 1, -1)
         laws = [BILATERAL] * own_equalities.sum()
@@ -159,7 +128,7 @@ def _number_contacts(frames: Frames, values: dict[str, np.ndarray]) -> dict[str,
         bonds, bonded = values["bonds"], coupled + points.sum()
         room = np.where(bonds["spins"] == spins, bonds["slots"], 0)
         bonds["first_slot"] += (room > 0) * (bonded + np.cumsum(room) - room)
-        contacts = values[f"{column}s"] = records.blank(record, bonded + room.sum())
+        contacts = values[f"{column}s"] = records.blank(RECORDS[f"{column}s"], bonded + room.sum())
         contacts["law"], contacts["block"] = laws + [law] * (len(contacts) - len(laws)), -1
         contacts["link"][coupled:bonded] = np.repeat(links.max(axis=1, initial=0), points)
         contacts["bond"][:bonded], contacts["bond"][bonded:] = -1, np.repeat(np.arange(len(bonds)), room)
@@ -172,7 +141,7 @@ def _number_contacts(frames: Frames, values: dict[str, np.ndarray]) -> dict[str,
         is_paired.append(0)
     if len(is_paired) > MAX_BLOCKS:
         raise UnsupportedError([f"more equalities and tendons than {MAX_BLOCKS - SLOTS - 2 * SPIN_SLOTS}"])
-    values["blocks"] = records.blank(Block, len(is_paired))
+    values["blocks"] = records.blank(RECORDS["blocks"], len(is_paired))
     values["blocks"]["is_paired"] = is_paired
     return slots
 

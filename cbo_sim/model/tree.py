@@ -55,7 +55,7 @@ def _drags(model: mujoco.MjModel) -> tuple[np.ndarray, np.ndarray]:
     return model.opt.viscosity * viscous, model.opt.density * inertial
 
 
-def reflected(model: mujoco.MjModel, values: np.ndarray, *, on_tendons: bool) -> np.ndarray:
+def reflected(model: mujoco.MjModel, values: np.ndarray, *, on_tendons: bool = False) -> np.ndarray:
     """The actuators' own damping or armature, as each joint or tendon feels it."""
     chosen = (model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_TENDON)) == on_tendons
     weights = (values * model.actuator_gear[:, 0] ** 2)[chosen]
@@ -84,13 +84,9 @@ def link_table(frames: Frames) -> np.ndarray:
     moving["qposadr"] = addresses = model.jnt_qposadr[joints]
     moving["qpos0"], moving["spring_position"] = model.qpos0[addresses], model.qpos_spring[addresses]
     moving["spring_position"][is_ball] = 0
-    moving["armature"] = (
-        model.dof_armature + reflected(model, model.actuator_armature, on_tendons=False)[joints]
-    )
+    moving["armature"] = model.dof_armature + reflected(model, model.actuator_armature)[joints]
     if not is_disabled(model, "DAMPER"):
-        moving["damping"] = (
-            model.dof_damping + reflected(model, model.actuator_damping, on_tendons=False)[joints]
-        )
+        moving["damping"] = model.dof_damping + reflected(model, model.actuator_damping)[joints]
     if not is_disabled(model, "SPRING"):
         moving["stiffness"] = model.jnt_stiffness[joints]
     moving["drive_range"] = limits(model.jnt_actfrclimited, model.jnt_actfrcrange)[joints]
