@@ -42,38 +42,30 @@ def write(path: str | os.PathLike[str], tree: dict[str, Any]) -> None:
         np.savez(file, document=np.frombuffer(document.encode(), np.uint8), **arrays)
 
 
-def _read_tree(path: str | os.PathLike[str], max_bytes: int) -> Any:
-    size = os.path.getsize(path)
-    limits.at_most("Its size in bytes", size, max_bytes, "To open it, raise max_bytes in cbo_opt.load.")
-    with open_npz(path, min(max_bytes, max(2 * size, MAX_INFLATED_BYTES))) as arrays:
-        limits.at_most("Its document, in bytes,", arrays["document"].nbytes, MAX_DOCUMENT_BYTES)
-        return json.loads(
-            arrays["document"].tobytes(), object_hook=lambda d: arrays[d["$array"]] if "$array" in d else d
-        )
-
-
 def read(path: str | os.PathLike[str], max_bytes: int = limits.MAX_CHECKPOINT_BYTES) -> dict[str, Any]:
-    try:
-        tree = upgraded(_read_tree(path, max_bytes))
-        is_newer = tree["format"] > FORMAT
-    except limits.TooLarge as error:
-        raise limits.TooLarge(f"{os.fspath(path)} is too large. {error}") from None
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise ValueError(f"{os.fspath(path)} is not a checkpoint, or is damaged: {error}") from None
-    if is_newer:
-        raise ValueError(
-            f"{os.fspath(path)} has format {tree['format']}, and this release reads up to {FORMAT}. "
-            "Upgrade cbo-robotics."
-        )
-    return tree
+    with blaming(path):
+        size = os.path.getsize(path)
+        limits.at_most("Its size in bytes", size, max_bytes, "To open it, raise max_bytes in cbo_opt.load.")
+        with open_npz(path, min(max_bytes, max(2 * size, MAX_INFLATED_BYTES))) as arrays:
+            document = arrays["document"]
+            limits.at_most("Its document, in bytes,", document.nbytes, MAX_DOCUMENT_BYTES)
+            tree = json.loads(
+                document.tobytes(), object_hook=lambda d: arrays[d["$array"]] if "$array" in d else d
+            )
+        if tree["format"] <= FORMAT:
+            return upgraded(tree)
+    raise ValueError(
+        f"{os.fspath(path)} has format {tree['format']}, and this release reads up to {FORMAT}. "
+        "Upgrade cbo-robotics."
+    )
 
 
 @contextlib.contextmanager
 def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """While a checkpoint's content is used, errors name its file."""
+    """While a checkpoint is read or its content is used, errors name its file."""
     try:
         yield
     except limits.TooLarge as error:
-        raise limits.TooLarge(f"{os.fspath(path)} holds too large a search: {error}") from None
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise ValueError(f"{os.fspath(path)} is damaged: {error}") from error
+        raise limits.TooLarge(f"{os.fspath(path)} holds too much. {error}") from None
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged, or is not a checkpoint: {error}") from error
