@@ -61,7 +61,9 @@ def available() -> list[str]:
     return names
 
 
-def _find(method: str) -> tuple[type, dict[str, Any]]:
+def _find(method: Method) -> tuple[Any, dict[str, Any]]:
+    if not isinstance(method, str):
+        return method, {}
     if method in NATIVE:
         return NATIVE[method], {}
     family, _, variant = method.partition(":")
@@ -78,7 +80,7 @@ def _find(method: str) -> tuple[type, dict[str, Any]]:
 
 def engine_factory(method: Method, settings: dict[str, Any]) -> EngineFactory:
     """A function that starts `method` with these settings. Unknown names are refused here."""
-    cls, fixed = _find(method) if isinstance(method, str) else (method, {})
+    cls, fixed = _find(method)
     if inspect.isclass(cls) and issubclass(cls, Algorithm):
         _check_names(method, settings, _fields(cls))
         return NativeFactory(cls(**settings))
@@ -92,13 +94,12 @@ def engine_factory(method: Method, settings: dict[str, Any]) -> EngineFactory:
 
 def for_a_short_run(method: Method, population: int, dimension: int, given: dict[str, Any]) -> dict[str, Any]:
     """The settings `given`, over those that `method` asks for in a run of a few dozen iterations."""
-    cls: Any = _find(method)[0] if isinstance(method, str) else method
-    return cls.short_run_settings(population, dimension, given) | given
+    return _find(method)[0].short_run_settings(population, dimension, given) | given
 
 
 def for_many_starts(method: Method) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings that `method` asks for in many small runs, and what those that refine a route change in them."""
-    return getattr(_find(method)[0] if isinstance(method, str) else method, "MANY_STARTS", ({}, {}))
+    return getattr(_find(method)[0], "MANY_STARTS", ({}, {}))
 
 
 def can_restore(method: str) -> bool:

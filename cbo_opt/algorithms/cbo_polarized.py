@@ -45,18 +45,10 @@ class PolarizedCBO(CBO):
 
     @property
     def _finds_its_own_niches(self) -> bool:
-        given = [
-            self.radius,
-            self.rho,
-            self.ess,
-            self.sigma,
-            self.truncation,
-            self.noise_floor,
-            self.momentum,
-        ]
-        if self.shared_noise or self.mirrored or (self.kernel, self.noise) != ("ball", "anisotropic"):
-            return False
-        return self.memory and all(one is None for one in [*given, self.memory_lam, self.memory_sigma])
+        """Whether all settings are at their defaults, but those that both methods have."""
+        others = PolarizedCBO.__dataclass_fields__.keys() - {"population", "lam", "dt"}
+        pairs = ((getattr(self, name), getattr(PolarizedCBO, name)) for name in others)
+        return all(value is None if default is None else value == default for value, default in pairs)
 
     def _matrix_rows(self, population: int, dimension: int) -> int:
         return population
