@@ -48,9 +48,8 @@ class TaskVectorEnv(gym.vector.VectorEnv):
         truncate: bool | None = None,
         **options: Any,
     ) -> None:
-        self.task, self.num_envs = stepping_task(task, options), checks.whole("num_envs", num_envs)
-        if num_envs > MAX_ENVS:
-            raise ValueError(f"num_envs may be at most {MAX_ENVS:,}, got {num_envs:,}.")
+        self.task = stepping_task(task, options)
+        self.num_envs = checks.whole("num_envs", num_envs, maximum=MAX_ENVS)
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's "no limit"
             self.max_episode_steps = checks.whole("max_episode_steps", max_episode_steps)

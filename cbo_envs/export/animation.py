@@ -28,14 +28,8 @@ MAX_FRAMES = 20_000
 MAX_BYTES = 4 * 10**9  # of all frames together, which are held in memory
 
 
-def _checked_fps(fps: float) -> float:
-    if checks.positive("fps", fps) > MAX_FPS:
-        raise ValueError(f"fps may be at most {MAX_FPS}, got {fps:g}.")
-    return float(fps)
-
-
 def _frame_count(seconds: float, fps: float) -> int:
-    count = max(2, round(seconds * _checked_fps(fps)) + 1)
+    count = max(2, round(seconds * checks.number("fps", fps, high=MAX_FPS, above=True)) + 1)
     if count > MAX_FRAMES:
         raise ValueError(f"{seconds:g} s at fps={fps:g} are {count:,} frames; the limit is {MAX_FRAMES:,}.")
     return count
@@ -105,8 +99,7 @@ def save_animation(
 
     Given a problem and a `plan` in place of frames, it draws them first, as `render_plan` does.
     """
-    if _checked_fps(fps) < SLOWEST_FILE_FPS:
-        raise ValueError(f"fps must be at least {SLOWEST_FILE_FPS} in a file, got {fps:g}.")
+    checks.number("fps in a file", fps, SLOWEST_FILE_FPS, MAX_FPS)
     if not isinstance(path, str | os.PathLike):
         raise TypeError("The second argument is the file, as in save_animation(problem, 'a.gif', plan=plan).")
     suffix = checks.choice("animation format", Path(path).suffix.lower(), (".gif", ".mp4"))

@@ -13,10 +13,7 @@ MAX_SIDE = 4096  # pixels
 
 def frame_size(width: int, height: int) -> tuple[int, int]:
     """Both, checked."""
-    for name, side in (("width", width), ("height", height)):
-        if checks.whole(name, side, 16) > MAX_SIDE:
-            raise ValueError(f"{name} may be at most {MAX_SIDE} pixels, got {side}.")
-    return int(width), int(height)
+    return checks.whole("width", width, 16, MAX_SIDE), checks.whole("height", height, 16, MAX_SIDE)
 
 
 class Renderer(abc.ABC):

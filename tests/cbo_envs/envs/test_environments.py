@@ -191,8 +191,8 @@ def test_attributes_and_calls_are_sync_vector_envs():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"num_envs": 10**9}, "at most 1,000,000"),
-        ({"width": 10**6}, "at most 4096"),
+        ({"num_envs": 10**9}, "num_envs .* limit is 1,000,000"),
+        ({"width": 10**6}, "width .* limit is 4,096"),
         ({"max_episode_steps": 0}, "at least 1"),
     ],
 )

@@ -39,7 +39,7 @@ def test_animated_states_are_the_rollouts_own_even_when_it_is_chaotic():
         ([], {}, "one or more images"),
         ([np.zeros((4, 4, 3), np.uint8), np.zeros((2, 2, 3), np.uint8)], {}, "same size"),
         ([np.zeros((4, 4, 3), np.uint8)], {"fps": 1e9}, "at most 1000"),
-        ([np.zeros((4, 4, 3), np.uint8)], {"fps": 1e-9}, "at least 0.01"),
+        ([np.zeros((4, 4, 3), np.uint8)], {"fps": 1e-9}, "0.01 or more"),
         ([np.zeros((4, 4, 3), np.uint8)], {"camera": "side"}, "to render_plan"),
     ],
 )

@@ -100,8 +100,8 @@ def test_an_animation_straight_from_a_problem(monkeypatch):
         ({"camera": "abov"}, "Did you mean 'above'"),
         ({"follow": "pack"}, "Did you mean 'puck'"),
         ({"camera": "above", "follow": "puck"}, "not both"),
-        ({"fps": 1e9}, "fps may be at most 1000"),
-        ({"width": 10**6}, "width may be at most 4096"),
+        ({"fps": 1e9}, "fps must be .* at most 1000"),
+        ({"width": 10**6}, "width .* limit is 4,096"),
         ({"fps": 1000, "width": 4096, "height": 4096}, "limit is 4 GB"),
     ],
 )
