@@ -71,9 +71,7 @@ def _fields(
     states["qacc_warmstart"] = (states["qvel"] - runs.qvel[:, np.maximum(rows - 1, 0)]) / timestep
     if not (derived := [field for field in wanted if field not in states]):
         return states
-    data = mujoco.MjData(model)
-    for field in own:
-        setattr(data, field, start[field])
+    data = mujoco_fields.data_at(model, start)
     found = {field: np.full(shape + np.shape(getattr(data, field)), np.nan) for field in derived}
     compute = mujoco.mj_forward if any(map(mujoco_fields.needs_forces, derived)) else _kinematics
     with mujoco_log.quiet():

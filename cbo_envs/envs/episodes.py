@@ -67,9 +67,8 @@ class Outcome:
     costs: np.ndarray
     ended: np.ndarray
     truncated: np.ndarray  # a part of `ended`
-    info: dict[
-        str, Terms
-    ]  # the "cost_terms", and any "violations": each constraint's worst value in the step
+    # The "cost_terms", and any "violations": each constraint's worst value in the step.
+    info: dict[str, Terms]
     ending: Terms  # what the info adds where `ended`
 
 
@@ -133,7 +132,8 @@ class Episodes:
 
     def reset(self, rows: np.ndarray, generators: list[np.random.Generator]) -> None:
         starts = stack([self._start(generator) for generator in generators])
-        self._write(rows, starts)
+        for leaf, values in zip(jax.tree.leaves(self.states), jax.tree.leaves(starts), strict=True):
+            leaf[rows] = values
         if self.task.has_own_observation:
             self.seen[rows] = self._stepper().observe(starts)
         if self.task.constraint_names:
@@ -141,10 +141,6 @@ class Episodes:
         self.knots[rows], self.started[rows], self.ended[rows] = 0, True, False
         for total in self.totals.values():
             total[rows] = 0
-
-    def _write(self, rows: np.ndarray, states: State) -> None:
-        for leaf, values in zip(jax.tree.leaves(self.states), jax.tree.leaves(states), strict=True):
-            leaf[rows] = values
 
     def _keep(self, rows: Any, states: State) -> None:
         """Take over these rows of a whole batch. A step hands back the very arrays that it left alone."""

@@ -64,18 +64,6 @@ class Function:
             jax.vmap(lambda row, observation: self.function(self.unflatten(row), observation))
         )
 
-    def check(self, inputs: int, outputs: int) -> None:
-        shape = trace_once(
-            "policy",
-            self.function,
-            self.unflatten(jax.numpy.asarray(self.x0, np.float32)),
-            np.zeros(inputs, np.float32),
-        )
-        if getattr(shape, "shape", None) != (outputs,):
-            raise ValueError(
-                f"policy must return a control of shape ({outputs},), got {checks.shown(shape)}."
-            )
-
     def __call__(self, parameters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         rows = np.minimum(np.arange(len(inputs) + -len(inputs) % 32), len(inputs) - 1)  # few sizes to compile
         with on_cpu(x64=False):
@@ -88,7 +76,12 @@ def make_form(policy: Any, parameters: Any, inputs: int, outputs: int) -> Layers
         raise ValueError("A policy function(parameters, observation) and its first parameters= go together.")
     if callable(policy):
         form = Function(policy, parameters)
-        form.check(inputs, outputs)
+        first = form.unflatten(jax.numpy.asarray(form.x0, np.float32))
+        shape = trace_once("policy", policy, first, np.zeros(inputs, np.float32))
+        if getattr(shape, "shape", None) != (outputs,):
+            raise ValueError(
+                f"policy must return a control of shape ({outputs},), got {checks.shown(shape)}."
+            )
         return form
     if isinstance(policy, tuple | list):
         return Layers(inputs, policy, outputs)
