@@ -1,6 +1,5 @@
 """`plan`: a motion for any problem, with no tuning."""
 
-import contextlib
 import dataclasses
 import functools
 import time
@@ -145,10 +144,8 @@ def plan(
         journal.load(resume, problem.shape)
 
     reason, constrained = "max_evals", Constrained(search) if problem.has_open_constraints else None
-    with contextlib.ExitStack() as stack:
-        if progress is True:
-            progress = stack.enter_context(stage("Planning", budget if budget < UNLIMITED else None))
-        shown = progress if isinstance(progress, Stage) else Stage("")
+    with stage("Planning", budget if budget < UNLIMITED else None, show=progress is True) as own_stage:
+        shown = progress if isinstance(progress, Stage) else own_stage
         rules.callbacks.append(lambda now: shown.count_rollouts(now.evaluations, now.best_cost, now.stage))
         try:
             if not search.evaluations:

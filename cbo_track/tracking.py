@@ -1,15 +1,14 @@
 """`track`: from a kinematic clip to a motion that the robot can do."""
 
-import contextlib
 import functools
 import os
 from pathlib import Path
 
 import numpy as np
-import threadpoolctl
 
 import cbo_plan
 from cbo_common import checks
+from cbo_common.blas import one_blas_thread
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.progress import Stage, stage
 from cbo_envs.support import fingerprints
@@ -34,7 +33,7 @@ def track(
     seed: int = 0,
     effort: float = 1.0,
     backend: str = "auto",
-    progress: bool | Stage = False,
+    progress: bool = False,
     checkpoints: str | os.PathLike[str] | None = None,
 ) -> Motion:
     """Find commands and gains at 50 Hz with which the clip's robot follows it.
@@ -52,14 +51,7 @@ def track(
     checks.choice("backend", backend, BACKENDS)
     identity, (clip, shift) = fingerprint(clip, seed, effort), on_the_floor(clip)
     target, done = Target.of(clip), list[Stretch]()
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            threadpoolctl.threadpool_limits(1, "blas")
-        )  # its idle threads would slow the physics
-        if not isinstance(progress, Stage):
-            progress = stack.enter_context(
-                stage(f"Tracking {clip.name}", target.commands, show=bool(progress))
-            )
+    with one_blas_thread(), stage(f"Tracking {clip.name}", target.commands, progress) as shown:
         for number, (first, end) in enumerate(stretches.edges(target)):
             file = None if checkpoints is None else Path(checkpoints).expanduser() / f"stretch-{number}.npz"
             if (stretch := stretches.load(file, identity) if file else None) is None:
@@ -72,12 +64,12 @@ def track(
                     effort,
                     seed,
                     backend,
-                    functools.partial(_report, progress, first, end),
+                    functools.partial(_report, shown, first, end),
                 )
                 if file:
                     stretches.save(stretch, file, identity)
             done.append(stretch)
-            progress.done = end
+            shown.done = end
             miss = np.linalg.norm((stretch.run.qpos[-1] - target.qpos[end])[clip.robot.root[:3]])
             if len(stretch.gains) < end - first or miss > HOPELESS * nearness.BASE * clip.robot.size:
                 break
@@ -89,7 +81,7 @@ def track(
             raise ValueError(
                 f"The simulation of {clip.name} blows up at its first pose. Start the clip elsewhere."
             )
-        progress.status = "trying perturbed plants"
+        shown.status = "trying perturbed plants"
         last = tracking_problem(target.part(first, end - first), run.state(-1))
         policy, verdict = (
             as_policy(target, run, gains, quick_fitter(last, seed), seed),
@@ -97,7 +89,7 @@ def track(
         )
         report = cbo_plan.evaluate(policy.problem, policy, seed=seed) if verdict.success else None
         verdict = verdict.with_execution(report) if report else verdict
-        progress.status = verdict.outcome
+        shown.status = verdict.outcome
     return Motion(
         clip, verdict, sum(stretch.rollouts for stretch in done), identity, gains, policy, report, run
     )

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 from numpy.typing import ArrayLike
 
 import cbo_envs
 from cbo_common import checks
+from cbo_common.blas import one_blas_thread
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.forks import refuse_in_fork
 from cbo_envs.closed_loop.feedback import LinearFeedback, errors_from
@@ -73,8 +73,7 @@ def stabilize(
     motion = open_loop(task, rollout)
     if rate is not None or latency:
         motion = _with_held_commands(motion, plants)
-    # The idle threads of BLAS would slow the physics.
-    with np.errstate(over="ignore", invalid="ignore"), threadpoolctl.threadpool_limits(1, "blas"):
+    with np.errstate(over="ignore", invalid="ignore"), one_blas_thread():
         search = _Search(problem, motion, np.random.default_rng(stream), bool(rollout.success))
         best = search.best_on(plants, may_ease=worlds is not None)
         is_poor = (

@@ -21,7 +21,7 @@ import numpy as np
 import cbo_envs
 import cbo_opt
 from cbo_common import checks
-from cbo_common.progress import Stage, stage
+from cbo_common.progress import stage
 from cbo_envs import ObservationPolicy, PolicyProblem
 from cbo_envs.backends.selection import quickest_backend
 from cbo_opt.registry import for_a_short_run
@@ -50,7 +50,7 @@ def find_policy(
     max_seconds: float | None = None,
     max_evals: int | None = None,
     seed: int = 0,
-    progress: bool | Stage = False,
+    progress: bool = False,
     callback: Callable[[ObservationPolicy], Any] | None = None,
     resume: ObservationPolicy | None = None,
     search_backend: str | None = None,
@@ -99,25 +99,21 @@ def find_policy(
         by_time = (time.perf_counter() - started) / seconds / SEARCH_SHARE
         return max(run.episodes_with(searcher) / for_the_search, by_time)
 
-    with contextlib.ExitStack() as stack:
-        if not isinstance(progress, Stage):
-            progress = stack.enter_context(stage("Searching for a policy", 100, show=bool(progress)))
+    with stage("Searching for a policy", 100, progress) as shown:
         next_trial = 1 / TRIALS
         with contextlib.suppress(KeyboardInterrupt):
             while (share := share_done()) < 1:
                 # A search that is resumed has its early part behind it.
                 run.generation(searcher, share if resume is None else (LONGEST_FROM + share) / 2)
-                progress.done = round(100 * share)
+                shown.done = round(100 * share)
                 if share >= next_trial:
                     best, next_trial = run.trial(), share + 1 / TRIALS
-                    progress.status = f"cost {best.cost:.5g}, {space.episodes:,} episodes"
+                    shown.status = f"cost {best.cost:.5g}, {space.episodes:,} episodes"
                     if callback is not None and callback(best) is True:
                         break
         found = run.final(problem.backend)
-        progress.done, progress.status = (
-            100,
-            f"cost {found.cost:.5g} on new starts, {space.episodes:,} episodes",
-        )
+        shown.done = 100
+        shown.status = f"cost {found.cost:.5g} on new starts, {space.episodes:,} episodes"
     return found
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import threadpoolctl
 
 from cbo_common import checks
+from cbo_common.blas import one_blas_thread
 from cbo_common.compile_cache import keep_compiled_code
 from cbo_common.files import replacing
 from cbo_common.npz import open_npz
@@ -88,10 +88,7 @@ def learn(
         plan = _plan_for(whole, seed, progress, folder)
         _save(folder, "plan", identity, plan)
     reference = Reference.of(Target.of(whole), **plan)
-    with (
-        threadpoolctl.threadpool_limits(1, "blas"),  # its idle threads would slow the physics
-        stage(f"Training on {clip.name}", math.ceil(seconds), progress) as current,
-    ):
+    with one_blas_thread(), stage(f"Training on {clip.name}", math.ceil(seconds), progress) as current:
         trainer = Trainer(reference, seed, _load(folder, "learner", identity))
         training = trainer.training
 
