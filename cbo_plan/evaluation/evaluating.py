@@ -65,14 +65,10 @@ def evaluate(
     if reference is not None and reference.qpos.shape != (steps // spread.substeps + 1, task.model.nq):
         raise ValueError("This controller was made for another task.")
     trial = Trial(problem, Plants(task, spread, [checks.whole("seed", seed, 0), STREAM]), reference)
-    interval = spread.rate and 1 / spread.rate
     if isinstance(feedback, LinearFeedback):
-        groups, needs_whole_state = (
-            trial.play([feedback], interval, in_lanes=in_lanes),
-            bool(feedback.gain.any()),
-        )
+        groups, needs_whole_state = trial.play([feedback], in_lanes=in_lanes), feedback.gain.any()
     else:
-        groups = _one_at_a_time(trial, controller, interval)
+        groups = _one_at_a_time(trial, controller)
         needs_whole_state = getattr(controller, "needs_whole_state", True)
     return _report(trial, groups, bool(needs_whole_state), progress)
 
@@ -108,8 +104,8 @@ def _at_the_controllers_rate(
     )
 
 
-def _one_at_a_time(trial: Trial, controller: Any, interval: float | None) -> Iterator[Runs]:
-    problem, task = trial.problem, trial.task
+def _one_at_a_time(trial: Trial, controller: Any) -> Iterator[Runs]:
+    problem, task, rate = trial.problem, trial.task, trial.plants.spread.rate
     act: Callable[[State], Any] = controller.act
     if isinstance(controller, cbo_envs.ObservationPolicy):
         act = lambda state: controller.act(observation_of(problem, state))  # noqa: E731
@@ -125,7 +121,7 @@ def _one_at_a_time(trial: Trial, controller: Any, interval: float | None) -> Ite
     for plant in range(trial.plants.spread.samples):
         if hasattr(controller, "reset"):
             controller.reset()
-        yield trial.plants.run(control, start, trial.seconds, interval, [plant], in_lanes=False)
+        yield trial.plants.run(control, start, trial.seconds, rate and 1 / rate, [plant], in_lanes=False)
 
 
 def _report(trial: Trial, groups: Iterable[Runs], needs_whole_state: bool, progress: bool) -> Report:

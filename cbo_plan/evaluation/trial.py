@@ -32,10 +32,9 @@ class Trial:
         )
         self.seconds = self.task.horizon + AFTER_SECONDS * self.must_stay_up
         self._steps = round(self.task.horizon / plants.timestep)
-        self._tests_costs = self.task.succeeded(dict.fromkeys(self.task.term_names, 0.0)) is not None
-        self._has_test = (
-            self.task.verdict(dict.fromkeys(self.task.term_names, 0.0), problem.start) is not None
-        )
+        no_costs = dict.fromkeys(self.task.term_names, 0.0)
+        self._tests_costs = self.task.succeeded(no_costs) is not None
+        self._has_test = self.task.verdict(no_costs, problem.start) is not None
         # What `Limits` leave is the room for feedback. A report's joints show how much of it is used.
         self._constraints = [
             name for name in self.task.constraint_names if name not in self.task.limit_constraints()
@@ -44,18 +43,11 @@ class Trial:
 
     @property
     def test(self) -> str:
-        text = (
-            "succeed"
-            if self._has_test
-            else "stay up"
-            if self.reference is None
-            else "end where the plan does"
-        )
+        without_a_test = "stay up" if self.reference is None else "end where the plan does"
+        text = "succeed" if self._has_test else without_a_test
         return f"{text} and are up {AFTER_SECONDS:g} s later" if self.must_stay_up else text
 
-    def play(
-        self, feedbacks: Sequence[LinearFeedback], interval: float | None, *, in_lanes: bool = True
-    ) -> Iterator[Runs]:
+    def play(self, feedbacks: Sequence[LinearFeedback], *, in_lanes: bool = True) -> Iterator[Runs]:
         """All of `feedbacks` on all plants, a few plants at a time. In each group the plants run fastest."""
         model, samples = self.task.model, self.plants.spread.samples
         numbers = self.seconds / self.plants.timestep * (model.nq + model.nv + model.nu)
@@ -63,9 +55,7 @@ class Trial:
         start = self.problem.start | {"ctrl": feedbacks[0].ctrl[0]}
         for first in range(0, samples, size):
             plants = list(range(first, min(first + size, samples)))
-            yield run_together(
-                self.plants, feedbacks, start, self.seconds, interval, plants, in_lanes=in_lanes
-            )
+            yield run_together(self.plants, feedbacks, start, self.seconds, plants, in_lanes=in_lanes)
 
     def scores(self, runs: Runs, *, with_costs: bool) -> Scores:
         task = self.task
@@ -143,13 +133,12 @@ def run_together(
     feedbacks: Sequence[LinearFeedback],
     start: State,
     seconds: float,
-    interval: float | None,
     indices: list[int],
     *,
     in_lanes: bool = True,
 ) -> Runs:
-    """Each of `feedbacks` on each of these plants."""
-    model, count = plants.task.model, len(indices)
+    """Each of `feedbacks` on each of these plants, at their rate."""
+    model, count, rate = plants.task.model, len(indices), plants.spread.rate
 
     def control(time: float, states: State) -> np.ndarray:
         commands = []
@@ -159,7 +148,7 @@ def run_together(
         return np.concatenate(commands)
 
     in_lanes = in_lanes and plants.fit_into_lanes(start)
-    return plants.run(control, start, seconds, interval, indices * len(feedbacks), in_lanes=in_lanes)
+    return plants.run(control, start, seconds, rate and 1 / rate, indices * len(feedbacks), in_lanes=in_lanes)
 
 
 def _first(is_wrong: np.ndarray, timestep: float, reason: str) -> list[tuple[float, str]]:

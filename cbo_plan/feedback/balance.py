@@ -95,9 +95,9 @@ def _nearer_to_rest(
 
 
 def _try(plants: Plants, start: State, rests: dict[str, LinearFeedback]) -> Entry:
-    model, rate, feedbacks = plants.task.model, plants.spread.rate, list(rests.values())
+    model, feedbacks = plants.task.model, list(rests.values())
     indices = list(range(min(PLANTS, plants.spread.samples)))
-    runs = run_together(plants, feedbacks, start, AFTER_SECONDS, rate and 1 / rate, indices)
+    runs = run_together(plants, feedbacks, start, AFTER_SECONDS, indices)
     wanted, ends = np.repeat([rest.qpos[0] for rest in feedbacks], len(indices), axis=0), runs.qpos[:, -1]
     is_near = np.abs(position_change(model, wanted, ends)).max(axis=1) < NEAR
     holds = is_near & ~Falls(model).along(ends, wanted)

@@ -55,8 +55,7 @@ def race(candidates: dict[str, LinearFeedback], trials: Iterable[Trial]) -> Entr
     """The best on all plants of the `trials`."""
     feedbacks, passes, errors = list(candidates.values()), [], []
     for trial in trials:
-        rate = trial.plants.spread.rate
-        for runs in trial.play(feedbacks, rate and 1 / rate):
+        for runs in trial.play(feedbacks):
             failures = trial.failures(runs, trial.scores(runs, with_costs=False))
             marks = [1.0 if one is None else ARRIVAL * (one.time > trial.task.horizon) for one in failures]
             passes.append(np.reshape(marks, (len(feedbacks), -1)))

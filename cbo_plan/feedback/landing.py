@@ -67,9 +67,8 @@ def tune_landing(
 
 
 def _run(plants: Plants, feedbacks: list[LinearFeedback], start: State, steps: int) -> Runs:
-    start, rate = start | {"ctrl": feedbacks[0].ctrl[0]}, plants.spread.rate
     seconds, everyone = steps * plants.task.timestep, list(range(plants.spread.samples))
-    return run_together(plants, feedbacks, start, seconds, rate and 1 / rate, everyone)
+    return run_together(plants, feedbacks, start | {"ctrl": feedbacks[0].ctrl[0]}, seconds, everyone)
 
 
 def _play(
