@@ -33,18 +33,12 @@ PROBES, PROBE_SPREAD = 8, 0.05
 TASK_SHARE = 0.15  # how much the task's costs vary between rollouts, over how much the distance does
 
 
-def follow(
-    problem: cbo_envs.Problem, plan: ArrayLike | Policy, *, seed: int = 0, rate: float | None = None
-) -> "Follower":
-    """MPC around a plan of a MuJoCo task, or around what `stabilize` made of one.
-
-    Args:
-        rate: commands a second, each held until the next. By default `act` is called at every step of the plant.
-    """
+def follow(problem: cbo_envs.Problem, plan: ArrayLike | Policy, *, seed: int = 0) -> "Follower":
+    """MPC around a plan of a MuJoCo task, or around what `stabilize` made of one. It keeps that policy's `rate`."""
     if not isinstance(plan, Policy):
-        return Follower(problem, stabilize(problem, plan, seed=seed, rate=rate), seed)
-    if plan.latency or rate not in (None, plan.rate):
-        raise ValueError("To be followed, a policy must have no latency, and the same rate.")
+        return Follower(problem, stabilize(problem, plan, seed=seed), seed)
+    if plan.latency:
+        raise ValueError("To be followed, a policy must have no latency.")
     if (
         plan.plan.shape != problem.shape
         or plan.feedback.steps != problem.shape[0] * problem.task.steps_per_knot

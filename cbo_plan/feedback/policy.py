@@ -24,20 +24,8 @@ class Robustness:
     bare: Report
     report: Report
 
-    @property
-    def plants(self) -> int:
-        return self.report.trials
-
-    @property
-    def without_feedback(self) -> float:
-        return self.bare.share
-
-    @property
-    def with_feedback(self) -> float:
-        return self.report.share
-
     def __str__(self) -> str:
-        return f"With feedback, {self.report} Without feedback: {self.bare.successes} of {self.plants}."
+        return f"With feedback, {self.report} Without feedback: {self.bare.successes} of {self.bare.trials}."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

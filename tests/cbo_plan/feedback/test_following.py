@@ -98,9 +98,9 @@ def test_a_follower_meets_a_terminal_constraint_that_its_plan_breaks(problem, po
 def test_a_policy_reports_how_it_fares(problem, plan):
     worlds = cbo_envs.Randomization(samples=4, gain=0.6, start_noise=0.2)
     robustness = cbo_plan.stabilize(problem, plan, worlds=worlds).robustness
-    assert robustness.plants == 40
-    assert robustness.without_feedback < robustness.with_feedback
-    assert f"With feedback, {round(40 * robustness.with_feedback)} of 40" in str(robustness)
+    assert robustness.report.trials == 40
+    assert robustness.bare.share < robustness.report.share
+    assert f"With feedback, {robustness.report.successes} of 40" in str(robustness)
 
 
 @pytest.mark.parametrize(
