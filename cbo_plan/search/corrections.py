@@ -57,7 +57,6 @@ class Corrections:
         self._optimizer, self._mixing, self._bounds, self._step = optimizer, mixing, bounds, step
         self.best = self.center = start
         self.best_cost = math.inf
-        self._center_costs: list[float] = []
         self.batches: list[tuple[np.ndarray, np.ndarray]] = []
 
     def iterate(self, score: Cost, width: np.ndarray, stretch: np.ndarray | None = None) -> None:
@@ -79,13 +78,12 @@ class Corrections:
             optimizer.tell(asked, sample_costs)
         self._step = width * (self._mixing @ (optimizer.mean - mean))
         self.center = np.clip(center + self._step, *self._bounds)
-
-        self._center_costs.append(float(costs[-1]))
         self.batches.append((offsets, costs))
 
     def undo_a_bad_move(self) -> None:
         """Go on from the best plan if the centre got worse. A run of a few batches has no time to find its way back."""
-        if len(self._center_costs) > 1 and self._center_costs[-1] > self._center_costs[-2]:
+        center_costs = [costs[-1] for _, costs in self.batches]
+        if len(center_costs) > 1 and center_costs[-1] > center_costs[-2]:
             self.center, self._step = self.best, self.center - self.best
 
     def evidence(self) -> Evidence:
@@ -95,4 +93,4 @@ class Corrections:
             prices = np.sort(costs[:, :samples])[:, samples // 2] - costs[:, -1]
         price = float(np.sort(np.nan_to_num(prices, posinf=np.inf))[iterations // 2])
         blamed = blame(offsets, costs[:, :samples]).mean(axis=0) * min(iterations, SHAPE_BATCHES)
-        return Evidence(price, self._center_costs[0] - self.best_cost, blamed)
+        return Evidence(price, float(costs[0, -1]) - self.best_cost, blamed)

@@ -49,11 +49,7 @@ class Spread:
     shares: np.ndarray
     adapts: bool
     balance: float
-    widest: float = MOST_SCALE
-
-    @classmethod
-    def first(cls, actuators: int, *, adapts: bool, widest: float = MOST_SCALE) -> "Spread":
-        return cls(min(FIRST_SCALE, widest) if adapts else 1.0, np.ones(actuators), adapts, BALANCE, widest)
+    widest: float
 
     def scales(self, iterations: int, samples_per_variable: float) -> np.ndarray:
         """For each iteration of a run. They fall through `scale`, or from it if it is fixed."""

@@ -128,7 +128,7 @@ class Constrained:
             self._weights = {name: min(DEGREE * weight, 1e15) for name, weight in self._weights.items()}
             search.set_penalties(self._weights, search.best_x)
             with search.spending(PASS_SHARE * degree / max(search.plans_left, 1)):
-                window.pass_from(search, search.best_x)
+                window.one_pass(search, start=search.best_x)
 
     def _refine(self, plans: float) -> bool:
         """Returns whether it gained little."""

@@ -17,18 +17,16 @@ def whole(search: Search) -> None:
             "rescore ranks finalists on the problem's own backend, so it takes no search_backend."
         )
     optimizer = search.sole_optimizer
-    plans = plans_for_a_run(search) + (0 if optimizer is None else optimizer.evaluations - 1)
-    if optimizer is None:
+    # What is left of the budget, and the start, whose cost is known. On another backend, one is for judging.
+    plans = int(search.plans_left + 1e-9) + search.is_exact
+    if optimizer is not None:
+        plans += optimizer.evaluations - 1
+    else:
         planned = plans - rescoring.reserve(rescore, plans)
         optimizer = make_optimizer(search, search.x0, search.sigma0, planned, search.options.seed, settings)
         if search.is_exact and rescore is False:
             search.sole_optimizer = optimizer
     run(search, optimizer, plans, rescore)
-
-
-def plans_for_a_run(search: Search) -> int:
-    """What is left of the budget, and the start, whose cost is known. On another backend, one is for judging."""
-    return int(search.plans_left + 1e-9) + search.is_exact
 
 
 def make_optimizer(

@@ -27,7 +27,7 @@ from cbo_plan.search.corrections import (
     Cost,
     optimizer_of_corrections,
 )
-from cbo_plan.search.spread import LEAST_SCALE, MOST_SCALE, Evidence, Spread, mixing
+from cbo_plan.search.spread import BALANCE, FIRST_SCALE, LEAST_SCALE, MOST_SCALE, Evidence, Spread, mixing
 from cbo_plan.search.state import Search
 
 SECONDS = 0.85  # about the time in which a biped falls
@@ -51,18 +51,9 @@ RACE_FROM, LEAD = 0.25, 0.05  # shares of the way, and of a rival's cost
 _SPLINE_REACH = {"zero": 0, "linear": 1, "cubic": 2}
 
 
-def one_pass(search: Search, seconds: float = SECONDS) -> None:
+def one_pass(search: Search, seconds: float = SECONDS, start: np.ndarray | None = None) -> None:
     search.stage = "window"
-    Pass(search, knots_in(search, seconds), search.plans_left, may_grow=False).run()
-
-
-def pass_from(search: Search, plan: np.ndarray) -> None:
-    """One pass that begins with `plan` in place of `x0`."""
-    x0, search.x0 = search.x0, plan
-    try:
-        one_pass(search)
-    finally:
-        search.x0 = x0
+    Pass(search, knots_in(search, seconds), search.plans_left, may_grow=False, start=start).run()
 
 
 def knots_in(search: Search, seconds: float) -> int:
@@ -73,7 +64,8 @@ def first_spread(search: Search) -> Spread:
     """Noise that is mostly cut off at the bounds gets no dearer, so the bounds limit it."""
     room = float(np.median((search.bounds[1] - search.bounds[0]) / search.sigma0))
     widest = float(np.clip(WIDEST * room, LEAST_SCALE, MOST_SCALE))
-    return Spread.first(search.x0.shape[1], adapts=not search.options.spread_is_given, widest=widest)
+    adapts, shares = not search.options.spread_is_given, np.ones(search.x0.shape[1])
+    return Spread(min(FIRST_SCALE, widest) if adapts else 1.0, shares, adapts, BALANCE, widest)
 
 
 def first_free_knot(search: Search, prefix: Prefix) -> int:
@@ -157,9 +149,18 @@ class Window:
 
 
 class Pass:
-    """One way from `x0` to the end, for about `plans` whole plans. Going back may take more of the budget."""
+    """One way from `start` or `x0` to the end, for about `plans` whole plans. Going back may take more."""
 
-    def __init__(self, search: Search, knots: int, plans: float, *, may_grow: bool = True) -> None:
+    def __init__(
+        self,
+        search: Search,
+        knots: int,
+        plans: float,
+        *,
+        may_grow: bool = True,
+        start: np.ndarray | None = None,
+    ) -> None:
+        self._x0 = search.x0 if start is None else start
         self._longest = knots_in(search, SECONDS) if may_grow else knots
         self._search, self._left_after = search, search.plans_left - plans
         self._floor = self._left_after - OVERDRAFT * plans
@@ -221,13 +222,13 @@ class Pass:
 
     def _first_window(self) -> Window:
         """Searched again while the spread is far off. From `x0` any spread gains much, so few count as too narrow."""
-        tries = [self._search_window([], self._search.x0)]
+        tries = [self._search_window([], self._x0)]
         while self.spread.adapts and len(tries) < FIRST_TRIES and self._can_try_again():
             evidence = tries[-1].evidence
             if not (evidence.ratio < TOO_NARROW or evidence.ratio > TOO_WIDE):
                 break
             self.spread.learn(evidence, haste=0.7)
-            tries.append(self._search_window([], self._search.x0))
+            tries.append(self._search_window([], self._x0))
         return min(tries, key=lambda window: window.cost)
 
     def _can_try_again(self) -> bool:
@@ -243,7 +244,7 @@ class Pass:
         self.spread.embolden()
         other = windows[: -back - 1]
         while len(other) < len(windows):
-            other.append(self._search_window(other, other[-1].plan if other else self._search.x0, effort=2))
+            other.append(self._search_window(other, other[-1].plan if other else self._x0, effort=2))
         return other
 
     def _search_window(self, windows: list[Window], given: np.ndarray, effort: float = 1) -> Window:
@@ -256,7 +257,7 @@ class Pass:
         end = min(first + self._knots, len(plan))
         score = window_cost(search, prefix, plan, end, search.rough)
         if windows and first < windows[-1].end < end:
-            plan[first:end] = _best_continuation(search, plan, first, windows[-1].end, end, score)
+            plan[first:end] = self._best_continuation(plan, first, windows[-1].end, end, score)
         samples = (search.plans_left - 2) / sum(self._prices[len(windows) :]) - CONTINUATIONS - 2
         iterations = max(1, int(min(samples, effort * self._samples) / self._population))
         # Past the plan's end, the last knot fills in, unplayed. So the optimizer's shape stays, and is compiled once.
@@ -292,6 +293,21 @@ class Pass:
             running_cost / (end - prefix.knots),
         )
 
+    def _best_continuation(
+        self, plan: np.ndarray, first: int, seen: int, end: int, score: Cost
+    ) -> np.ndarray:
+        """Knots `first` to `end`, where those from `seen` on are new: `x0`, alone or with earlier corrections to it.
+
+        A lag of one knot holds the last correction, and a longer one goes on with a gait.
+        """
+        lags = np.unique(np.linspace(1, min(seen, 2 * (end - first)), CONTINUATIONS - 1).round().astype(int))
+        options = np.repeat(plan[None, first:end], 1 + len(lags), axis=0)
+        for option, lag in zip(options[1:], lags, strict=True):
+            earlier = seen - lag + np.arange(end - seen) % lag
+            option[seen - first :] = self._x0[seen:end] + plan[earlier] - self._x0[earlier]
+        options = options.clip(*(side[first:end] for side in self._search.bounds))
+        return options[score(options).argmin()]
+
 
 def _has_failed(windows: list[Window]) -> bool:
     """Whether the last window costs far more than the usual one, and more than a search usually makes good."""
@@ -301,19 +317,3 @@ def _has_failed(windows: list[Window]) -> bool:
     gain = float(np.median([window.gain_of_a_knot for window in windows[:-1]]))
     cost = windows[-1].cost_of_a_knot
     return not math.isfinite(cost) or cost - usual > max(FAILURE * abs(usual), gain / 2)
-
-
-def _best_continuation(
-    search: Search, plan: np.ndarray, first: int, seen: int, end: int, score: Cost
-) -> np.ndarray:
-    """Knots `first` to `end`, where those from `seen` on are new: `x0`, alone or with earlier corrections to it.
-
-    A lag of one knot holds the last correction, and a longer one goes on with a gait.
-    """
-    lags = np.unique(np.linspace(1, min(seen, 2 * (end - first)), CONTINUATIONS - 1).round().astype(int))
-    options = np.repeat(plan[None, first:end], 1 + len(lags), axis=0)
-    for option, lag in zip(options[1:], lags, strict=True):
-        earlier = seen - lag + np.arange(end - seen) % lag
-        option[seen - first :] = search.x0[seen:end] + plan[earlier] - search.x0[earlier]
-    options = options.clip(search.bounds[0][first:end], search.bounds[1][first:end])
-    return options[score(options).argmin()]
