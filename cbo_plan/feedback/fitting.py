@@ -16,6 +16,7 @@ import numpy as np
 from cbo_envs import MujocoTask
 from cbo_envs.backends.selection import get_simulator, quick_backends
 from cbo_envs.closed_loop.feedback import MOTION_FIELDS, displaced, errors_from
+from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core import torques
 from cbo_envs.core.mujoco_fields import STATE_FIELDS
 from cbo_envs.core.task import State
@@ -47,6 +48,14 @@ def error_weights(model: mujoco.MjModel) -> np.ndarray:
             size = disturbances.size(model, model.dof_bodyid[dof])
             positions[dof] /= np.clip(size, SMALLEST_SIZE, LARGEST_SIZE) ** 2
     return np.concatenate([positions, VELOCITY_WEIGHT * positions, np.full(model.na, 1e-3)])
+
+
+def coordinate_weights(model: mujoco.MjModel, on_errors: np.ndarray) -> np.ndarray:
+    """Weights on an error as those on `qpos` and what follows it. A small turn is twice its quaternion's change."""
+    weights = list(on_errors)
+    for turn in quaternion_slices(model):
+        weights[turn.start : turn.start + 3] = [4 * weights[turn.start]] * 4
+    return np.array(weights)
 
 
 def pulling_in(errors: np.ndarray, weights: np.ndarray, nv: int, width: float) -> np.ndarray:
@@ -103,6 +112,7 @@ class ModelFitter:
         self.on_errors = evenly if self.is_exact else error_weights(model)
         self.noise = np.repeat([POSITION_NOISE, VELOCITY_NOISE], [model.nv, model.nv + model.na])
         self._control_noise = width * CONTROL_NOISE * scales
+        self._units = np.concatenate([10 * width * self.noise, self._control_noise])  # of the unknowns
         wanted = max(LEAST_MEMBERS, members_per_unknown * (len(self.noise) + model.nu))
         self._members, self.rollouts = wanted + -wanted % 32, 0
         self._start = {field: start[field] for field in STATE_FIELDS if field in start}
@@ -139,7 +149,7 @@ class ModelFitter:
             fits.append(self._regression(inputs[used], errors[used], seconds))
         self.rollouts += self._members
         matrices, offsets = map(np.array, zip(*fits, strict=True))
-        return LinearModels(matrices[..., : len(self.noise)], matrices[..., len(self.noise) :], offsets)
+        return LinearModels(matrices[..., :size], matrices[..., size:], offsets)
 
     @functools.cached_property
     def _draws(self) -> np.ndarray:
@@ -159,8 +169,7 @@ class ModelFitter:
 
     def _derivatives(self, states: State, controls: Controls, high: np.ndarray) -> LinearModels:
         """Forward differences, for many intervals of one length at once. Controls are nudged away from `high`."""
-        model, size = self.model, len(self.noise)
-        units = np.concatenate([10 * self.width * self.noise, self._control_noise])
+        model, size, units = self.model, len(self.noise), self._units
         groups = collections.defaultdict(list)
         for row, planned in enumerate(controls):
             groups[len(planned), row // INTERVALS_AT_ONCE].append(row)
@@ -181,8 +190,7 @@ class ModelFitter:
         self, inputs: np.ndarray, outputs: np.ndarray, seconds: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """`[A B]` and the offset, by ridge regression towards free flight."""
-        size, nv = len(self.noise), self.model.nv
-        units = np.concatenate([10 * self.width * self.noise, self._control_noise])
+        size, nv, units = len(self.noise), self.model.nv, self._units
         prior = np.eye(len(units), size) + seconds * np.eye(len(units), size, -nv) * (np.arange(size) < nv)
         if not len(inputs):
             return prior.T, np.zeros(size)

@@ -4,16 +4,14 @@ import copy
 from typing import Any
 
 import jax.numpy as jnp
-import mujoco
 import numpy as np
 
 from cbo_envs import MujocoState, MujocoTask, Problem
 from cbo_envs.closed_loop.feedback import LinearFeedback
-from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core import extras
 from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.core.task import TERMINATION
-from cbo_plan.feedback.fitting import control_scales, error_weights
+from cbo_plan.feedback.fitting import control_scales, coordinate_weights, error_weights
 
 FINAL_SECONDS = 0.1  # the distance at the lookahead's end costs as much as one that lasts this long
 ENDING = 100.0  # what a second past the task's `terminate` costs
@@ -26,7 +24,7 @@ def staying_task(problem: Problem, lookahead: float, tick: float) -> MujocoTask:
     its `x0` and `sigma0` are those of corrections.
     """
     task, model = problem.task, as_mujoco(problem.task).model
-    weights, factors = _coordinate_weights(model), problem.weights
+    weights, factors = coordinate_weights(model, error_weights(model)), problem.weights
     own_shape = problem.start["reference"].shape[1:] if "reference" in problem.start else (0,)
     minded = set(task.constraint_names) - task.limit_constraints().keys()
     size, ticks = len(weights), round(lookahead / tick)
@@ -93,11 +91,3 @@ def reference_rows(
         before, after, share = extras.between_rows(len(own), start["reference_times"], times)
         parts.append(own[before] + share[:, None] * (own[after] - own[before]))
     return np.hstack(parts)
-
-
-def _coordinate_weights(model: mujoco.MjModel) -> np.ndarray:
-    """On `qpos`, `qvel` and `act`. A small turn is twice the change of its quaternion."""
-    weights = list(error_weights(model))
-    for turn in quaternion_slices(model):
-        weights[turn.start : turn.start + 3] = [4 * weights[turn.start]] * 4
-    return np.array(weights)

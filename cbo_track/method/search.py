@@ -13,10 +13,9 @@ import cbo_plan
 from cbo_envs.backends.selection import quickest_backend
 from cbo_envs.closed_loop.guided import on_the_side_of
 from cbo_envs.closed_loop.reference import open_loop
-from cbo_envs.closed_loop.turns import quaternion_slices
 from cbo_envs.core.mujoco_task import as_mujoco
 from cbo_envs.models.quick_models import quick_model
-from cbo_plan.feedback.fitting import ModelFitter
+from cbo_plan.feedback.fitting import ModelFitter, coordinate_weights
 from cbo_plan.feedback.ilqr import Run
 from cbo_plan.strategies.window import larger_on
 from cbo_track.method import weights
@@ -78,10 +77,9 @@ def _task(
 ) -> tuple[cbo_envs.MujocoTask, np.ndarray]:
     """Clips of one length share it, and so its compiled costs."""
     model = quick_model(robot.model, timestep=1 / RATE / min(robot.hold, MOST_STEPS_A_COMMAND))
-    markers, on_qpos = _markers(robot), list(on_positions)
-    for turn in quaternion_slices(model):  # a small turn is twice the change of its quaternion
-        on_qpos[turn.start : turn.start + 3] = [4 * on_qpos[turn.start]] * 4
-    bodies, factors = robot.bodies[markers], (np.array(on_qpos), np.array(on_velocities))
+    on_qpos, on_qvel = coordinate_weights(model, np.array(on_positions)), np.array(on_velocities)
+    markers = _markers(robot)
+    bodies = robot.bodies[markers]
 
     # A window is too short to see a slow fall through. The capture point shows at once where the base is going.
     fall_time = math.sqrt(HIP_HEIGHT * robot.size / 9.81)
@@ -92,8 +90,8 @@ def _task(
         return {
             "capture point": weights.CAPTURE_POINT * jnp.sum(capture**2),
             "bodies": weights.BODIES * jnp.sum((state.xpos[bodies].ravel() - places) ** 2) / len(bodies),
-            "pose": jnp.sum(factors[0] * (state.qpos - qpos) ** 2),
-            "velocity": jnp.sum(factors[1] * (state.qvel - qvel) ** 2),
+            "pose": jnp.sum(on_qpos * (state.qpos - qpos) ** 2),
+            "velocity": jnp.sum(on_qvel * (state.qvel - qvel) ** 2),
         }
 
     task = cbo_envs.MujocoTask(
