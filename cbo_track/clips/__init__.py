@@ -1,1 +1,1 @@
-"""Clips: their formats, their checks and their place on the floor."""
+"""Clips: their formats and their checks."""

@@ -4,8 +4,8 @@ import mujoco
 import numpy as np
 
 from cbo_envs.models.model_files import ModelSource
-from cbo_track.clips import floor
 from cbo_track.clips.clip import Clip
+from cbo_track.robots import floor
 from cbo_track.robots.robot import Robot
 
 FPS, PERIOD, SWING = 30, 0.9, 0.4

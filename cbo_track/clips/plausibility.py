@@ -4,8 +4,9 @@ import mujoco
 import numpy as np
 from scipy.ndimage import median_filter
 
-from cbo_track.clips import floor, names
+from cbo_track.clips import names
 from cbo_track.clips.recording import Recording
+from cbo_track.robots import floor
 from cbo_track.robots.robot import Robot
 
 BEYOND, OFTEN = 0.5, 0.25  # radians past a joint's limit, and the share of the frames

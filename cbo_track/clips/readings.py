@@ -9,12 +9,12 @@ import itertools
 import warnings
 from typing import NamedTuple
 
-import mujoco
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cbo_track.clips import floor, names, plausibility
+from cbo_track.clips import names, plausibility
 from cbo_track.clips.recording import Poses, Recording
+from cbo_track.robots import floor
 from cbo_track.robots.robot import Robot
 
 QUATERNIONS = ("xyzw", "wxyz")
@@ -151,11 +151,9 @@ def _base_from(
     robot: Robot, body: int, qpos: np.ndarray, places: np.ndarray, turns: Rotation
 ) -> tuple[np.ndarray, Rotation]:
     """The base's poses, from the joints in `qpos` and the poses of another of the robot's bodies."""
-    data, relative = mujoco.MjData(robot.model), []
-    for data.qpos in qpos:
-        data.qpos[robot.root] = 0, 0, 0, 1, 0, 0, 0
-        mujoco.mj_kinematics(robot.model, data)
-        relative.append(np.hstack([data.xpos[robot.bodies[body]], data.xquat[robot.bodies[body]]]))
+    qpos, anchor = qpos.copy(), robot.bodies[body]
+    qpos[:, robot.root] = 0, 0, 0, 1, 0, 0, 0
+    relative = [np.hstack([data.xpos[anchor], data.xquat[anchor]]) for data in robot.along(qpos)]
     offsets, own_turns = np.split(np.array(relative), [3], axis=1)
     turns = turns * Rotation.from_quat(own_turns, scalar_first=True).inv()
     return places - turns.apply(offsets), turns

@@ -27,11 +27,10 @@ def balance_maps(reference: Reference) -> np.ndarray:
     They hold to first order, along the plan's heading. For a foot that stands, they show where the robot falls to.
     """
     robot, model, dofs = reference.robot, reference.robot.model, reference.dofs
-    data, base = mujoco.MjData(model), robot.root_dofs[3:]
+    base = robot.root_dofs[3:]
     of_centre, of_foot, of_anchor = np.zeros((3, 3, model.nv))
     maps = np.zeros((len(reference.qpos), len(reference.feet), 2, 3, 6 + 2 * len(dofs)))
-    for data.qpos, turn, of_frame in zip(reference.qpos, reference.anchor_turns, maps, strict=True):
-        mujoco.mj_kinematics(model, data)
+    for data, turn, of_frame in zip(robot.along(reference.qpos), reference.anchor_turns, maps, strict=True):
         mujoco.mj_comPos(model, data)
         mujoco.mj_jacSubtreeCom(model, data, of_centre, robot.bodies[0])
         mujoco.mj_jacBody(model, data, None, of_anchor, reference.anchor)

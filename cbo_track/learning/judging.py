@@ -10,11 +10,11 @@ import numpy as np
 import cbo_envs
 import cbo_plan
 from cbo_plan.evaluation.trial import AFTER_SECONDS
-from cbo_track.clips import floor
 from cbo_track.clips.clip import Clip
 from cbo_track.learning.onnx_policy import OnnxPolicy
 from cbo_track.method import nearness
 from cbo_track.outputs.verdict import roughness
+from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 
 MUST_HOLD = 0.9  # of the plants without pushes

@@ -14,8 +14,8 @@ from cbo_common import checks
 from cbo_envs.export.servos import servo_actuators
 from cbo_envs.models.model_files import ModelSource
 from cbo_envs.models.mujoco_names import find
-from cbo_track.clips import floor
 from cbo_track.clips.clip import LONGEST
+from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 from cbo_track.robots.servos import set_gains
 

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation
 
-from cbo_track.clips import floor
 from cbo_track.clips.clip import Clip
 from cbo_track.method.target import Target, on_the_floor
+from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 
 KEYFRAME = "knees_bent"  # the pose in which the G1's runners hand it over. Other robots take their first
@@ -127,10 +127,8 @@ def _footsteps(
 
 
 def _foot_poses(robot: Robot, qpos: np.ndarray, stand: np.ndarray) -> np.ndarray:
-    data, feet, places, turns = mujoco.MjData(robot.model), feet_of(robot), [], []
-    points = _foot_points(robot)
-    for data.qpos in [stand, *qpos]:
-        mujoco.mj_kinematics(robot.model, data)
+    feet, points, places, turns = feet_of(robot), _foot_points(robot), [], []
+    for data in robot.along([stand, *qpos]):
         turns.append(Rotation.from_quat(data.xquat[feet], scalar_first=True))
         places.append(data.xpos[feet] + turns[-1].apply(points))
     angles = [heading((turn * turns[0].inv()).as_quat(canonical=True, scalar_first=True)) for turn in turns]

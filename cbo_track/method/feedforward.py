@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.optimize import nnls
 
-from cbo_track.clips import floor
+from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 
 NEAR = 0.025  # metres above the clip's floor
@@ -56,7 +56,7 @@ def _grips(robot: Robot, qpos: np.ndarray) -> np.ndarray:
 
     A clip's hands only come near the object, and a soft servo would let it slip.
     """
-    model, data, item = robot.model, mujoco.MjData(robot.model), np.array([robot.item_body])
+    model, item = robot.model, np.array([robot.item_body])
     tips = np.setdiff1d(
         robot.bodies, [*model.body_parentid, *model.jnt_bodyid[robot.joint_ids[robot.leg_joints]]]
     )
@@ -65,9 +65,7 @@ def _grips(robot: Robot, qpos: np.ndarray) -> np.ndarray:
     reach = GRIP_REACH + model.geom_rbound[model.geom_bodyid == robot.item_body].max()
     force = GRIP * model.body_subtreemass[robot.item_body] * np.linalg.norm(model.opt.gravity)
     grips, jacobian = np.zeros((len(qpos), model.nv)), np.zeros((3, model.nv))
-    for row in np.flatnonzero(is_carried):
-        data.qpos = qpos[row]
-        mujoco.mj_kinematics(model, data)
+    for row, data in zip(np.flatnonzero(is_carried), robot.along(qpos[is_carried]), strict=True):
         mujoco.mj_comPos(model, data)
         hands = tips[np.linalg.norm(data.xipos[tips] - data.xipos[item], axis=1) < reach]
         for hand in hands if len(hands) > 1 else ():

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from cbo_track.clips import floor
 from cbo_track.clips.clip import Clip, velocities
 from cbo_track.method.feedforward import feedforward
+from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 
 OFF_THE_FLOOR = 0.05  # metres. A clip that is higher or lower throughout is moved onto the floor

@@ -68,11 +68,7 @@ def scene_of(robot: Robot, qpos: np.ndarray, fps: float) -> dict[str, Any]:
 
 def _body_poses(robot: Robot, qpos: np.ndarray) -> list[Any]:
     """Of each body in each frame, in thousandths."""
-    data, poses = mujoco.MjData(robot.model), []
-    for frame in qpos:
-        data.qpos = frame
-        mujoco.mj_kinematics(robot.model, data)
-        poses.append(np.hstack([data.xpos, data.xquat]))
+    poses = [np.hstack([data.xpos, data.xquat]) for data in robot.along(qpos)]
     return (1000 * np.array(poses)).round().astype(int).tolist()
 
 

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 import cbo_plan
-from cbo_track.clips import floor
 from cbo_track.clips.clip import SHORTEST, Clip
 from cbo_track.method import nearness
+from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 
 OBJECT_DISTANCE, OBJECT_ANGLE = 0.07, 25.0  # on average: in sizes of the robot, and in degrees

@@ -75,8 +75,7 @@ class Humanoid:
 
     def __init__(self, robot: Robot, ends: Sequence[str] | None = None) -> None:
         self.robot, model = robot, robot.model
-        self._data = data = mujoco.MjData(model)
-        mujoco.mj_kinematics(model, data)
+        self._data = data = robot.at(model.qpos0)
         is_own = np.isin(np.arange(model.nbody), robot.bodies[1:])
         tree = Tree(np.where(is_own, model.body_parentid, -1), is_own * length(model.body_pos))
         names = [model.body(body).name or f"body{body}" for body in range(model.nbody)]

@@ -65,11 +65,9 @@ def limb_error(person: Person, humanoid: Humanoid, qpos: np.ndarray) -> float:
     """The mean angle of thighs, shins, upper arms and forearms from the person's, in radians."""
     keys = [(limb, bone) for limb in LIMBS for bone in ("upper", "lower")]
     bodies, vectors = map(np.array, zip(*(humanoid.axes[key] for key in keys), strict=True))
-    data, bones = mujoco.MjData(humanoid.robot.model), []
-    for data.qpos in qpos:
-        mujoco.mj_kinematics(humanoid.robot.model, data)
-        bones.append(np.vecdot(data.xmat[bodies].reshape(-1, 3, 3), vectors[:, None]))
-    return float(angle(np.array(bones), np.stack([person.directions[key] for key in keys], axis=1)).mean())
+    turns = np.array([data.xmat[bodies].reshape(-1, 3, 3) for data in humanoid.robot.along(qpos)])
+    bones = np.vecdot(turns, vectors[:, None])
+    return float(angle(bones, np.stack([person.directions[key] for key in keys], axis=1)).mean())
 
 
 def _direction_goals(person: Person, humanoid: Humanoid) -> list[Goal]:
@@ -90,8 +88,7 @@ def _direction_goals(person: Person, humanoid: Humanoid) -> list[Goal]:
 def _first_guess(person: Person, humanoid: Humanoid, place: np.ndarray) -> np.ndarray:
     """The whole robot, turned as the person's pelvis is."""
     robot, keys = humanoid.robot, [("pelvis", "left"), ("pelvis", "up")]
-    data, qpos = mujoco.MjData(robot.model), humanoid.start.copy()
-    mujoco.mj_kinematics(robot.model, data)
+    data, qpos = robot.at(robot.model.qpos0), humanoid.start.copy()
     own = [data.xmat[humanoid.hips.body].reshape(3, 3) @ humanoid.axes[key].vector for key in keys]
     turn = Rotation.align_vectors([person.directions[key][0] for key in keys], own)[0]
     turn = turn * Rotation.from_quat(qpos[robot.root[3:]], scalar_first=True)

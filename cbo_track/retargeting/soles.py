@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import mujoco
 import numpy as np
 
+from cbo_track.robots import floor
 from cbo_track.robots.robot import Robot
 
 
@@ -18,19 +18,13 @@ class Sole(NamedTuple):
 
 
 def sole_of(robot: Robot, foot: int, qpos: np.ndarray) -> Sole:
-    model, data = robot.model, mujoco.MjData(robot.model)
-    pairs = robot.floor_pairs(np.flatnonzero(model.body_weldid == foot)).tolist()
-    if not pairs:
-        raise ValueError(f"nothing on the robot's foot, {model.body(foot).name}, can touch the floor.")
+    pairs = robot.floor_pairs(np.flatnonzero(robot.model.body_weldid == foot))
+    if not len(pairs):
+        raise ValueError(f"nothing on the robot's foot, {robot.model.body(foot).name}, can touch the floor.")
     points, places, turns = np.zeros((len(qpos), 3)), np.zeros((len(qpos), 3)), np.zeros((len(qpos), 3, 3))
-    heights, ends = np.zeros(len(qpos)), np.zeros((len(pairs), 6))
-    for frame, data.qpos in enumerate(qpos):
-        mujoco.mj_kinematics(model, data)
-        distances = [
-            mujoco.mj_geomDistance(model, data, *pair, 100.0, end)
-            for pair, end in zip(pairs, ends, strict=True)
-        ]
-        heights[frame], points[frame] = min(distances), ends[np.argmin(distances), :3]
+    heights = np.zeros(len(qpos))
+    for frame, data in enumerate(robot.along(qpos)):
+        heights[frame], _, points[frame] = floor.nearest(data, pairs)
         places[frame], turns[frame] = data.xpos[foot], data.xmat[foot].reshape(3, 3)
     local = np.einsum("tij,ti->tj", turns, points - places)
     before = np.maximum(np.arange(len(qpos)) - 1, 0)

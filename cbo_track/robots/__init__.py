@@ -1,1 +1,1 @@
-"""The robot of a clip: its model, servos for its motors, and a box to carry."""
+"""The robot of a clip: its model, servos for its motors, its place on the floor, and a box to carry."""

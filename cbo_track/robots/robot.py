@@ -1,6 +1,7 @@
 """A floating-base robot in its scene, and where its parts lie in MuJoCo's arrays."""
 
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import mujoco
@@ -76,8 +77,7 @@ class Robot:
         self.size, self.leg_joints = self._size(), self._leg_joints()
 
     def _size(self) -> float:
-        data, geoms = mujoco.MjData(self.model), self.floor_pairs()[:, 0]
-        mujoco.mj_kinematics(self.model, data)
+        data, geoms = self.at(self.model.qpos0), self.floor_pairs()[:, 0]
         centres, radii = data.geom_xpos[geoms], self.model.geom_rbound[geoms, None]
         return float(
             np.ptp(np.vstack([data.xpos[self.bodies], centres - radii, centres + radii]), axis=0).max()
@@ -116,14 +116,19 @@ class Robot:
         own = np.isin(model.geom_bodyid, self.bodies if bodies is None else bodies)
         return np.argwhere((touch | touch.T) & own[:, None] & (model.body_weldid[model.geom_bodyid] == 0))
 
+    def along(self, qpos: Iterable[np.ndarray]) -> Iterator[mujoco.MjData]:
+        """One `MjData`, with the kinematics of each frame in turn."""
+        data = mujoco.MjData(self.model)
+        for data.qpos in qpos:
+            mujoco.mj_kinematics(self.model, data)
+            yield data
+
+    def at(self, qpos: np.ndarray) -> mujoco.MjData:
+        return next(self.along([qpos]))
+
     def places(self, qpos: np.ndarray) -> np.ndarray:
         """`(frames, bodies, 3)`: where the robot's bodies are."""
-        data, places = mujoco.MjData(self.model), np.empty((len(qpos), len(self.bodies), 3))
-        for frame, place in zip(qpos, places, strict=True):
-            data.qpos = frame
-            mujoco.mj_kinematics(self.model, data)
-            place[:] = data.xpos[self.bodies]
-        return places
+        return np.array([data.xpos[self.bodies] for data in self.along(qpos)])
 
     def as_task(self, name: str, term: str = "none") -> cbo_envs.MujocoTask:
         """One that only stands for the model, in pictures."""

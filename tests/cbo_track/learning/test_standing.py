@@ -7,8 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cbo_track
-from cbo_track.clips import floor
 from cbo_track.learning import standing
+from cbo_track.robots import floor
 
 
 @pytest.mark.parametrize("seed", range(5))

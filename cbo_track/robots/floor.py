@@ -44,16 +44,15 @@ def glances(count: int, fps: float, most: int | None = None) -> tuple[np.ndarray
 
 def footing(robot: Robot, qpos: np.ndarray, seconds: float) -> Footing:
     """`qpos` `(samples, 3, nq)` and `seconds` are those of `glances`."""
-    model, data, pairs = robot.model, mujoco.MjData(robot.model), robot.floor_pairs()
+    model, pairs = robot.model, robot.floor_pairs()
     heights, speeds, centres = np.zeros(len(qpos)), np.zeros(len(qpos)), np.zeros(qpos.shape[:2])
     shares = model.body_mass[robot.bodies] / model.body_mass[robot.bodies].sum()
-    for sample, frames in enumerate(qpos):
-        heights[sample], body, point = _nearest(model, data, frames[1], pairs)
-        local = (point - data.xpos[body]) @ data.xmat[body].reshape(3, 3)
-        for moment, data.qpos in enumerate(frames):
-            mujoco.mj_kinematics(model, data)
-            centres[sample, moment] = shares @ data.xipos[robot.bodies, 2]
-        moved = data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point
+    moments = zip(*map(robot.along, qpos.swapaxes(0, 1)), strict=True)
+    for sample, (before, now, after) in enumerate(moments):
+        heights[sample], body, point = nearest(now, pairs)
+        local = (point - now.xpos[body]) @ now.xmat[body].reshape(3, 3)
+        centres[sample] = [shares @ data.xipos[robot.bodies, 2] for data in (before, now, after)]
+        moved = after.xpos[body] + after.xmat[body].reshape(3, 3) @ local - point
         speeds[sample] = np.linalg.norm(moved[:2]) / seconds
     return Footing(heights, speeds, centres @ [1, -2, 1] / seconds**2 >= model.opt.gravity[2] / 2)
 
@@ -66,24 +65,22 @@ def footing_of(robot: Robot, qpos: np.ndarray, fps: float, most: int | None = No
 def clearance(robot: Robot, qpos: np.ndarray, bodies: np.ndarray | None = None) -> float:
     """How far the robot, or `bodies`, are above the floor. It is negative for what is in it."""
     pairs = robot.floor_pairs(bodies)
-    return _nearest(robot.model, mujoco.MjData(robot.model), qpos, pairs)[0] if len(pairs) else 0.0
+    return nearest(robot.at(qpos), pairs)[0] if len(pairs) else 0.0
 
 
 def lowest_point(robot: Robot, qpos: np.ndarray, body: int) -> np.ndarray:
     """In the body's own frame."""
-    data = mujoco.MjData(robot.model)
-    point = _nearest(robot.model, data, qpos, robot.floor_pairs(np.array([body])))[2]
+    data = robot.at(qpos)
+    point = nearest(data, robot.floor_pairs(np.array([body])))[2]
     return (point - data.xpos[body]) @ data.xmat[body].reshape(3, 3)
 
 
-def _nearest(
-    model: mujoco.MjModel, data: mujoco.MjData, qpos: np.ndarray, pairs: np.ndarray
-) -> tuple[float, int, np.ndarray]:
-    data.qpos, ends = qpos, np.zeros((len(pairs), 6))
-    mujoco.mj_kinematics(model, data)
+def nearest(data: mujoco.MjData, pairs: np.ndarray) -> tuple[float, int, np.ndarray]:
+    """Of the `floor_pairs` that is nearest: the height, the robot's body, and its point in the world."""
+    model, ends = data.model, np.zeros((len(pairs), 6))
     distances = [
         mujoco.mj_geomDistance(model, data, own, floor, FARTHEST, end)
         for (own, floor), end in zip(pairs.tolist(), ends, strict=True)
     ]
-    nearest = int(np.argmin(distances))
-    return distances[nearest], model.geom_bodyid[pairs[nearest, 0]], ends[nearest, :3]
+    pair = int(np.argmin(distances))
+    return distances[pair], model.geom_bodyid[pairs[pair, 0]], ends[pair, :3]
