@@ -1,8 +1,6 @@
 """`track`: from a kinematic clip to a motion that the robot can do."""
 
-import functools
 import os
-from pathlib import Path
 
 import numpy as np
 
@@ -10,9 +8,10 @@ import cbo_plan
 from cbo_common import checks
 from cbo_common.blas import one_blas_thread
 from cbo_common.compile_cache import keep_compiled_code
-from cbo_common.progress import Stage, stage
+from cbo_common.progress import stage
 from cbo_envs.support import fingerprints
 from cbo_plan.feedback.ilqr import Run
+from cbo_track.checkpoints import Checkpoints
 from cbo_track.clips.clip import Clip
 from cbo_track.method import nearness, stretches
 from cbo_track.method.execution import as_policy
@@ -21,7 +20,6 @@ from cbo_track.method.stretches import HOPELESS, Stretch
 from cbo_track.method.target import Target, on_the_floor
 from cbo_track.motion import Motion
 from cbo_track.outputs.verdict import judge
-from cbo_track.robots.robot import RATE
 
 LEAST_EFFORT, MOST_EFFORT = 0.05, 100
 BACKENDS = ("auto", "simd32", "simd", "warp")
@@ -51,23 +49,13 @@ def track(
     checks.choice("backend", backend, BACKENDS)
     identity, (clip, shift) = fingerprint(clip, seed, effort), on_the_floor(clip)
     target, done = Target.of(clip), list[Stretch]()
+    kept = Checkpoints(checkpoints, identity)
     with one_blas_thread(), stage(f"Tracking {clip.name}", target.commands, progress) as shown:
         for number, (first, end) in enumerate(stretches.edges(target)):
-            file = None if checkpoints is None else Path(checkpoints).expanduser() / f"stretch-{number}.npz"
-            if (stretch := stretches.load(file, identity) if file else None) is None:
+            if (stretch := stretches.load(kept, number)) is None:
                 start = done[-1].run.state(-1) if done else target.start()
-                stretch = stretches.track_stretch(
-                    target,
-                    first,
-                    end,
-                    start,
-                    effort,
-                    seed,
-                    backend,
-                    functools.partial(_report, shown, first, end),
-                )
-                if file:
-                    stretches.save(stretch, file, identity)
+                stretch = stretches.track_stretch(target, first, end, start, effort, seed, backend, shown)
+                stretches.save(stretch, kept, number)
             done.append(stretch)
             shown.done = end
             miss = np.linalg.norm((stretch.run.qpos[-1] - target.qpos[end])[clip.robot.root[:3]])
@@ -98,11 +86,6 @@ def track(
 def fingerprint(clip: Clip, seed: int, effort: float) -> str:
     model = fingerprints.of_model(clip.robot.model)
     return fingerprints.digest([clip.qpos, clip.fps, clip.has_object, model, int(seed), float(effort)])
-
-
-def _report(progress: Stage, first: int, end: int, share: float, work: str) -> None:
-    progress.done = max(progress.done, first + round(share * (end - first)))
-    progress.status = f"{work} {first / RATE:.1f} to {end / RATE:.1f} s"
 
 
 def _joined(runs: list[Run]) -> Run:

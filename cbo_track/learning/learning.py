@@ -4,7 +4,6 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,14 +12,13 @@ import numpy as np
 from cbo_common import checks
 from cbo_common.blas import one_blas_thread
 from cbo_common.compile_cache import keep_compiled_code
-from cbo_common.files import replacing
-from cbo_common.npz import open_npz
 from cbo_common.progress import stage
 from cbo_envs.export.servos import servo_actuators
 from cbo_envs.support.runtime import num_threads
 from cbo_plan.learning import ppo
 from cbo_plan.learning.training import Training
 from cbo_track import tracking
+from cbo_track.checkpoints import Checkpoints
 from cbo_track.clips.clip import Clip
 from cbo_track.learning import inputs
 from cbo_track.learning.learned import LearnedPolicy
@@ -33,7 +31,6 @@ from cbo_track.method import nearness
 from cbo_track.method.target import Target
 from cbo_track.motion import Motion
 
-FORMAT = 1  # of the checkpoints
 LONGEST = 120.0  # seconds of a clip
 SETTINGS = ppo.Settings(
     actor=(128, 128),
@@ -81,15 +78,14 @@ def learn(
     check_clip(clip)
     keep_compiled_code()
     seconds, seed = checks.positive("max_seconds", max_seconds), checks.whole("seed", seed, 0)
-    folder = None if checkpoints is None else Path(checkpoints).expanduser()
     whole, own = from_standing_to_standing(clip)
-    identity = tracking.fingerprint(whole, seed, 1.0)
-    if (plan := _load(folder, "plan", identity)) is None:
-        plan = _plan_for(whole, seed, progress, folder)
-        _save(folder, "plan", identity, plan)
+    kept = Checkpoints(checkpoints, tracking.fingerprint(whole, seed, 1.0))
+    if (plan := kept.load("plan")) is None:
+        plan = _plan_of(whole, tracking.track(whole, seed=seed, progress=progress, checkpoints=checkpoints))
+        kept.save("plan", plan)
     reference = Reference.of(Target.of(whole), **plan)
     with one_blas_thread(), stage(f"Training on {clip.name}", math.ceil(seconds), progress) as current:
-        trainer = Trainer(reference, seed, _load(folder, "learner", identity))
+        trainer = Trainer(reference, seed, kept.load("learner"))
         training = trainer.training
 
         def best() -> LearnedPolicy:
@@ -100,7 +96,7 @@ def learn(
             current.done = min(round(training.share * seconds), math.ceil(seconds))
             current.status = trainer.status()
             if has_tried:
-                _save(folder, "learner", identity, training.arrays())
+                kept.save("learner", training.arrays())
                 if callback is not None and callback(best()) is True:
                     break
     return best()
@@ -135,9 +131,8 @@ def check_clip(clip: Clip) -> None:
         )
 
 
-def _plan_for(whole: Clip, seed: int, progress: bool, folder: Path | None) -> dict[str, np.ndarray]:
+def _plan_of(whole: Clip, motion: Motion) -> dict[str, np.ndarray]:
     """A limb that strays does no harm, as long as the base stays on the clip."""
-    motion = tracking.track(whole, seed=seed, progress=progress, checkpoints=folder)
     robot, wanted = whole.robot, whole.qpos[: len(motion.qpos)]
     misses = nearness.of_poses(robot, motion.qpos[:, robot.root], wanted[:, robot.root], np, has_object=False)
     is_low = np.abs(motion.qpos - wanted)[:, robot.root[2]].max() > nearness.BASE * robot.size
@@ -210,19 +205,3 @@ class Trainer:
             is_up &= ~fell
             total += rewards @ is_up
         return total / length / TRIAL_WORLDS, float(is_up.mean())
-
-
-def _save(folder: Path | None, name: str, identity: str, arrays: dict[str, Any]) -> None:
-    if folder is not None:
-        with replacing(folder / f"{name}.npz") as partial:
-            np.savez(partial, format=FORMAT, fingerprint=identity, **arrays)
-
-
-def _load(folder: Path | None, name: str, identity: str) -> dict[str, np.ndarray] | None:
-    if folder is None or not (file := folder / f"{name}.npz").exists():
-        return None
-    with open_npz(file, max_bytes=10**9) as stored:
-        arrays = dict(stored)
-    if arrays.pop("format", None) != FORMAT or arrays.pop("fingerprint", None) != identity:
-        raise ValueError(f"{file} is of another clip, robot, seed or release. Use another folder.")
-    return arrays

@@ -2,15 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cbo_common.files import replacing
-from cbo_common.npz import open_npz
+from cbo_common.progress import Stage
+from cbo_envs.core.task import State
 from cbo_plan.feedback.ilqr import Improved, Run
+from cbo_track.checkpoints import Checkpoints
 from cbo_track.method import nearness
 from cbo_track.method.execution import choose_gains, player_of
 from cbo_track.method.polish import polish
@@ -18,7 +17,6 @@ from cbo_track.method.search import COMMANDS_A_KNOT, quick_fitter, search, track
 from cbo_track.method.target import Target
 from cbo_track.robots.robot import RATE
 
-FORMAT = 1
 SECONDS, OVERLAP = 5.2, 0.6  # of a stretch at most, and of the look into the next
 ROLLOUTS = 4000  # of the first search
 EFFORTS = (1, 3, 6)  # of the searches, for as long as the stretch is in doubt
@@ -40,16 +38,14 @@ def edges(target: Target) -> list[tuple[int, int]]:
 
 
 def track_stretch(
-    whole: Target,
-    first: int,
-    end: int,
-    start: dict[str, np.ndarray],
-    effort: float,
-    seed: int,
-    backend: str,
-    report: Callable[[float, str], None],
+    whole: Target, first: int, end: int, start: State, effort: float, seed: int, backend: str, shown: Stage
 ) -> Stretch:
-    """It ends early if the simulation blows up. `report` gets the share that is done, and the present work."""
+    """It ends early if the simulation blows up."""
+
+    def report(share: float, work: str) -> None:
+        shown.done = max(shown.done, first + round(share * (end - first)))
+        shown.status = f"{work} {first / RATE:.1f} to {end / RATE:.1f} s"
+
     target = whole.part(first, min(end + round(OVERLAP * RATE), whole.commands) - first)
     problem, spent = tracking_problem(target, start, backend), 0
     best: Improved | None = None
@@ -84,21 +80,17 @@ def farthest(target: Target, run: Run, only: str | None = None) -> float:
     return float(np.max(misses[only] if only else list(misses.values())))
 
 
-def save(stretch: Stretch, file: Path, fingerprint: str) -> None:
-    arrays: dict[str, Any] = {key: getattr(stretch.run, field) for key, field in _STORED.items()}
-    arrays |= {"gains": stretch.gains, "rollouts": stretch.rollouts}
-    with replacing(file) as partial:
-        np.savez(partial, format=FORMAT, fingerprint=fingerprint, **arrays)
+def save(stretch: Stretch, kept: Checkpoints, number: int) -> None:
+    arrays = {key: getattr(stretch.run, field) for key, field in _STORED.items()}
+    kept.save(f"stretch-{number}", arrays | {"gains": stretch.gains, "rollouts": stretch.rollouts})
 
 
-def load(file: Path, fingerprint: str) -> Stretch | None:
+def load(kept: Checkpoints, number: int) -> Stretch | None:
     """None unless it is whole, and of the same clip, robot and settings."""
     try:
-        with open_npz(file, max_bytes=10**9) as stored:
-            if stored["format"] != FORMAT or stored["fingerprint"] != fingerprint:
-                return None
-            qpos, qvel, warm_starts, commands = (stored[key] for key in _STORED)
-            run = Run(qpos, qvel, qvel[:, :0], warm_starts, commands)
-            return Stretch(run, stored["gains"], int(stored["rollouts"]))
+        stored = kept.load(f"stretch-{number}") or {}
+        qpos, qvel, warm_starts, commands = (stored[key] for key in _STORED)
+        run = Run(qpos, qvel, qvel[:, :0], warm_starts, commands)
+        return Stretch(run, stored["gains"], int(stored["rollouts"]))
     except (OSError, ValueError, KeyError):
         return None
