@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import cbo_plan
-from cbo_common.files import read_text, replacing
+from cbo_common.files import read_text, write_atomically
 from cbo_envs import Trajectory
 from cbo_plan.feedback.ilqr import Run
 from cbo_track.clips.clip import Clip
@@ -87,8 +87,7 @@ class Motion:
         record |= {"holds_the_end": self.policy.holds_the_end}
         record["joints"] = self.report.joints_as_data() if self.report else {}
         record |= {"rollouts": self.rollouts, "fingerprint": self.fingerprint}
-        with replacing(folder / RECORD) as partial:
-            partial.write_text(json.dumps(record, indent=1) + "\n", "utf-8")
+        write_atomically(folder / RECORD, json.dumps(record, indent=1) + "\n")
 
 
 def read_record(folder: Path) -> tuple[Verdict, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """`track`: from a kinematic clip to a motion that the robot can do."""
 
+import dataclasses
 import os
 
 import numpy as np
@@ -76,7 +77,8 @@ def track(
             judge(clip, run.qpos, shift),
         )
         report = cbo_plan.evaluate(policy.problem, policy, seed=seed) if verdict.success else None
-        verdict = verdict.with_execution(report) if report else verdict
+        if report:
+            verdict = dataclasses.replace(verdict, executes=report.share, execution=str(report))
         shown.status = verdict.outcome
     return Motion(
         clip, verdict, sum(stretch.rollouts for stretch in done), identity, gains, policy, report, run

@@ -19,6 +19,7 @@ STEADY = (
     0.03  # scores that scatter by more show steps that are too long, and will still rise as those shorten
 )
 LANDING = 1.15  # after a stall, it slows down until it has had this many times the work so far
+_TIMES = ("seconds", "cpu_seconds", "landing")
 
 
 @dataclasses.dataclass
@@ -68,21 +69,13 @@ class Training:
 
     def arrays(self) -> dict[str, Any]:
         """All that `restore` needs."""
-        counts = {
-            "scores": self.scores,
-            "seconds": self.seconds,
-            "cpu_seconds": self.cpu_seconds,
-            "landing": self.landing,
-            "steps": self.learner.steps,
-        }
-        return leaves.named((self.learner.state, self.best)) | {
-            key: np.array(value) for key, value in counts.items()
-        }
+        counts = {key: np.array(getattr(self, key)) for key in ("scores", *_TIMES)}
+        return (
+            leaves.named((self.learner.state, self.best)) | counts | {"steps": np.array(self.learner.steps)}
+        )
 
     def restore(self, arrays: dict[str, Any]) -> None:
         self.learner.state, best = leaves.restored((self.learner.state, self.best), arrays)
         self.best = jax.device_get(best)
         self.scores, self.learner.steps = arrays["scores"].tolist(), int(arrays["steps"])
-        self.seconds, self.cpu_seconds, self.landing = (
-            float(arrays[key]) for key in ("seconds", "cpu_seconds", "landing")
-        )
+        self.seconds, self.cpu_seconds, self.landing = (float(arrays[key]) for key in _TIMES)

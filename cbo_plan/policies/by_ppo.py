@@ -28,6 +28,7 @@ class _Worlds:
         self._space, self._episodes = space, EndlessEpisodes(space, rng)
         self.costs: list[np.ndarray] = []
         self.usual_cost = 1.0
+        self.look()
 
     @property
     def observations(self) -> np.ndarray:
@@ -60,8 +61,6 @@ class PpoSearch:
         space.draw_starts(STARTS if space.start_is_random else 1, seed)
         rngs = np.random.default_rng(seed).spawn(int(np.clip(num_threads(), 2, MOST_BATCHES)))
         self._worlds = [_Worlds(space, rng) for rng in rngs]
-        for worlds in self._worlds:
-            worlds.look()
         matrices = [matrix.astype(np.float32) for matrix in self._form.matrices(mean)]
         has_servos = isinstance(task, MujocoTask) and len(servo_actuators(task.model)) > 0
         settings = ppo.Settings(
@@ -81,7 +80,7 @@ class PpoSearch:
         learner.start_from([matrix[:, :-1].T for matrix in matrices], [matrix[:, -1] for matrix in matrices])
         self._usual_cost = 0.0
         self.episodes_a_round = int(
-            np.ceil(settings.steps * len(rngs) * len(worlds.observations) / task.num_knots)
+            np.ceil(settings.steps * len(rngs) * len(self._worlds[0].observations) / task.num_knots)
         )
 
     def generation(self, share: float) -> np.ndarray:

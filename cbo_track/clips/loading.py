@@ -70,16 +70,14 @@ def load_clip(
         ).clip
     _refuse_options(file, limbs=limbs, robot_limbs=robot_limbs)
     name, joint_names = printable(file.stem), _joint_names(robot, joint_order)
-    choices = readings.Choices(
-        quaternion and checks.any_case("quaternion order", quaternion, readings.QUATERNIONS),
-        up and checks.any_case("up axis", up, readings.UP_AXES),
-    )
+    quaternion = quaternion and checks.any_case("quaternion order", quaternion, readings.QUATERNIONS)
+    up = up and checks.any_case("up axis", up, readings.UP_AXES)
     try:
         found = _read(file, robot, joint_names, name)
         rows = timing.rows_of_motion(found.clock, len(found.joints), motion)
         frames, rate = timing.frames_and_rate(found.clock, rows, name, fps)
         kept = timing.rows_between(frames / rate, start, end)
-        reading = readings.choose(robot, found, rows, rate, choices, name)
+        reading = readings.choose(robot, found, rows, rate, name, quaternion, up)
         qpos = readings.as_qpos(robot, found, reading, rows.start + kept)
         plausibility.check_motion(robot, qpos, frames[kept] / rate, rows.start + kept[0])
         qpos = _on_whole_frames(without_sign_changes(robot.model, qpos), frames[kept], rate)

@@ -33,19 +33,15 @@ class Reading(NamedTuple):
     turns_robots_axes: bool  # whether that axis is up in the robot's own frame too
 
 
-class Choices(NamedTuple):
-    """What the user has decided."""
-
-    quaternion: str | None = None
-    up: str | None = None
-
-
-def choose(robot: Robot, found: Recording, rows: slice, fps: float, choices: Choices, name: str) -> Reading:
-    usual = Reading(choices.quaternion or found.quaternion, "mujoco", choices.up or "z", "m", False)
+def choose(
+    robot: Robot, found: Recording, rows: slice, fps: float, name: str, quaternion: str | None, up: str | None
+) -> Reading:
+    """`quaternion` and `up` are what the user has decided."""
+    usual = Reading(quaternion or found.quaternion, "mujoco", up or "z", "m", False)
     samples, seconds = floor.glances(rows.stop - rows.start, fps, SAMPLES)
     samples += rows.start
     poses = {
-        one: as_qpos(robot, found, one, samples.ravel()) for one in _possible(robot, found, usual, choices)
+        one: as_qpos(robot, found, one, samples.ravel()) for one in _possible(robot, found, quaternion, up)
     }
     if found.bodies is not None:
         poses = _with_the_files_bodies(robot, found, poses, samples[:, 1])
@@ -78,13 +74,13 @@ def choose(robot: Robot, found: Recording, rows: slice, fps: float, choices: Cho
     return best
 
 
-def _possible(robot: Robot, found: Recording, usual: Reading, choices: Choices) -> list[Reading]:
+def _possible(robot: Robot, found: Recording, quaternion: str | None, up: str | None) -> list[Reading]:
     orders = {tuple(order): key for key, order in reversed(names.joint_orders(robot).items())}
     is_large = np.median(np.linalg.norm(found.anchor.places, axis=1)) > 8 * robot.size
     options = itertools.product(
-        [choices.quaternion] if choices.quaternion else dict.fromkeys([usual.quaternion, *QUATERNIONS]),
+        [quaternion] if quaternion else dict.fromkeys([found.quaternion, *QUATERNIONS]),
         ["mujoco"] if found.has_joint_names else orders.values(),
-        [choices.up] if choices.up else UP_AXES,
+        [up] if up else UP_AXES,
         UNITS if is_large else ["m"],
         (False, True),
     )

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 
-import cbo_plan
 from cbo_track.clips.clip import SHORTEST, Clip
 from cbo_track.method import nearness
 from cbo_track.robots import floor
@@ -56,9 +55,6 @@ class Verdict:
     @property
     def outcome(self) -> str:
         return self.why or "tracked"
-
-    def with_execution(self, report: cbo_plan.Report) -> "Verdict":
-        return dataclasses.replace(self, executes=report.share, execution=str(report))
 
     def figures(self) -> dict[str, str]:
         """For people."""
