@@ -62,20 +62,16 @@ def track(
             miss = np.linalg.norm((stretch.run.qpos[-1] - target.qpos[end])[clip.robot.root[:3]])
             if len(stretch.gains) < end - first or miss > HOPELESS * nearness.BASE * clip.robot.size:
                 break
-        run, gains = (
-            _joined([stretch.run for stretch in done]),
-            np.concatenate([stretch.gains for stretch in done]),
-        )
+        run = _joined([stretch.run for stretch in done])
+        gains = np.concatenate([stretch.gains for stretch in done])
         if not len(gains):
             raise ValueError(
                 f"The simulation of {clip.name} blows up at its first pose. Start the clip elsewhere."
             )
         shown.status = "trying perturbed plants"
         last = tracking_problem(target.part(first, end - first), run.state(-1))
-        policy, verdict = (
-            as_policy(target, run, gains, quick_fitter(last, seed), seed),
-            judge(clip, run.qpos, shift),
-        )
+        policy = as_policy(target, run, gains, quick_fitter(last, seed), seed)
+        verdict = judge(clip, run.qpos, shift)
         report = cbo_plan.evaluate(policy.problem, policy, seed=seed) if verdict.success else None
         if report:
             verdict = dataclasses.replace(verdict, executes=report.share, execution=str(report))

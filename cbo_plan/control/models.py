@@ -31,14 +31,12 @@ def lookahead_problem(problem: Problem, interval: float, lookahead: float | None
             if lookahead == task.horizon:
                 return problem
             raise ValueError(f"{task.name} cannot be given a lookahead of {lookahead} s: {error}") from error
-    with contextlib.suppress(
-        TypeError, ValueError
-    ):  # such as bounds for each knot, or a class that sets its horizon
+    # Such as for bounds for each knot, or a class that sets its horizon.
+    with contextlib.suppress(TypeError, ValueError):
         if task.horizon <= LONGEST_HORIZON:
             return _with_held_knots(problem, interval, task.horizon)
-        if (
-            isinstance(task, MujocoTask) and task.running_names
-        ):  # otherwise only the far end may say what to do
+        # With no running cost, only the far end may say what to do.
+        if isinstance(task, MujocoTask) and task.running_names:
             return _with_held_knots(problem, interval, LOOKAHEAD)
     return problem
 
@@ -51,9 +49,8 @@ def _with_held_knots(problem: Problem, interval: float, lookahead: float) -> Pro
         )
     if isinstance(task, MujocoTask):
         return problem.with_knots(knots, interval)
-    if not math.isclose(
-        steps := interval / task.timestep, round(steps)
-    ):  # its dynamics may count on their step
+    steps = interval / task.timestep
+    if not math.isclose(steps, round(steps)):  # its dynamics may count on their step
         raise ValueError(f"the control interval is no multiple of its time step, {task.timestep:g} s.")
     return problem.with_knots(knots, interval, None if steps == task.steps_per_knot == 1 else task.timestep)
 

@@ -31,15 +31,11 @@ class Falls:
         kinds, firsts, is_actuated = model.jnt_type, model.jnt_qposadr, disturbances.actuated_dofs(model)
         is_passive = ~is_actuated[model.jnt_dofadr]
         is_of_robot = np.isin(model.dof_treeid[model.jnt_dofadr], model.dof_treeid[is_actuated])
-        is_free, is_hinge = (
-            kinds == mujoco.mjtJoint.mjJNT_FREE.value,
-            kinds == mujoco.mjtJoint.mjJNT_HINGE.value,
-        )
+        is_free = kinds == mujoco.mjtJoint.mjJNT_FREE.value
+        is_hinge = kinds == mujoco.mjtJoint.mjJNT_HINGE.value
         is_lift = (kinds == mujoco.mjtJoint.mjJNT_SLIDE.value) & is_passive & (model.jnt_axis[:, 2] > 0.9)
-        self._bases, self._heights = (
-            firsts[is_free & is_of_robot],
-            np.append(firsts[is_free] + 2, firsts[is_lift]),
-        )
+        self._bases = firsts[is_free & is_of_robot]
+        self._heights = np.append(firsts[is_free] + 2, firsts[is_lift])
         self._hinges = firsts[is_hinge & is_of_robot]
         self._passive_hinges = firsts[is_hinge & is_of_robot & is_passive]
         self._drop = DROP * disturbances.size(model, model.dof_bodyid[is_actuated.argmax()])

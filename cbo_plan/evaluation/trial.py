@@ -26,10 +26,8 @@ class Trial:
     def __init__(self, problem: Problem, plants: Plants, reference: LinearFeedback | None) -> None:
         self.problem, self.plants, self.reference, self.task = problem, plants, reference, plants.task
         model = self.task.model
-        self._falls, self.must_stay_up = (
-            Falls(model),
-            reference is not None and ends_at_rest(model, reference),
-        )
+        self._falls = Falls(model)
+        self.must_stay_up = reference is not None and ends_at_rest(model, reference)
         self.seconds = self.task.horizon + AFTER_SECONDS * self.must_stay_up
         self._steps = round(self.task.horizon / plants.timestep)
         no_costs = dict.fromkeys(self.task.term_names, 0.0)

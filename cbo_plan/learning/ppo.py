@@ -18,10 +18,8 @@ from cbo_envs.backends.blocks import on_one_thread, on_threads
 from cbo_envs.support.runtime import on_cpu
 from cbo_plan.learning.networks import Network
 
-SLOWING, LEAST_PACE = (
-    0.65,
-    0.03,
-)  # the last share of a training, in which the learning rates fall to this share
+SLOWING = 0.65  # the last share of a training, in which the learning rates fall
+LEAST_PACE = 0.03  # the share to which they fall
 CLIP = 0.2
 
 

@@ -15,9 +15,8 @@ from cbo_plan.learning.ppo import Learner, pace_at
 
 TRIALS, TRIAL_SECONDS = 15, (15.0, 60.0)  # in a whole training; and the least and most between two of them
 STALLED, PATIENCE = 0.003, 6  # a gain in the score, as a share; and the least trials in which to reach it
-STEADY = (
-    0.03  # scores that scatter by more show steps that are too long, and will still rise as those shorten
-)
+# Scores that scatter by more show steps that are too long, and will still rise as those shorten.
+STEADY = 0.03
 LANDING = 1.15  # after a stall, it slows down until it has had this many times the work so far
 _TIMES = ("seconds", "cpu_seconds", "landing")
 

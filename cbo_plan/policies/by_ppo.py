@@ -11,10 +11,8 @@ from cbo_envs.support.runtime import num_threads
 from cbo_plan.learning import ppo
 
 HIDDEN = (64, 64)
-SPREAD, SERVO_SPREAD = (
-    0.8,
-    0.15,
-)  # of the first exploration. Under more, a robot with servos learns to lie down
+SPREAD = 0.8  # of the first exploration
+SERVO_SPREAD = 0.15  # under more, a robot with servos learns to lie down
 STARTS, MOST_BATCHES = 128, 8
 FORESIGHT = 2.0  # seconds, over which rewards count
 FIRST_FORESIGHT = 0.2  # a share of it, for the start. Standing still then pays less than getting going
@@ -88,13 +86,10 @@ class PpoSearch:
         space, learner, before = self._space, self._learner, self._learner.steps
         foresight = np.interp(share, [0, 0.5], [FIRST_FORESIGHT, 1]) / (1 - learner.settings.discount)
         learner.discount = max(0.8, 1 - 1 / foresight)
-        learner.improve(
-            ppo.pace_at(share) * bool(self._usual_cost)
-        )  # the first round only finds the costs' size
-        space.episodes, space.steps = (
-            space.episodes + self.episodes_a_round,
-            space.steps + learner.steps - before,
-        )
+        # The first round only finds the costs' size.
+        learner.improve(ppo.pace_at(share) * bool(self._usual_cost))
+        space.episodes += self.episodes_a_round
+        space.steps += learner.steps - before
         sizes = np.abs(np.concatenate([costs for worlds in self._worlds for costs in worlds.costs]))
         size = float(sizes.mean()) if sizes.any() else self._usual_cost or 1.0
         self._usual_cost += (size - self._usual_cost) * (0.02 if self._usual_cost else 1)

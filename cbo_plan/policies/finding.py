@@ -33,9 +33,8 @@ DEFAULT_MAX_EVALS, POPULATION = 40_000, 128
 TRIALS, TRIAL_STARTS = 12, 16
 FIRST_LENGTH, LEAST_KNOTS, LONGEST_FROM = 0.15, 100, 0.9  # shares of the horizon and of the search
 GROWING = 80  # generations, after which episodes are whole in any case. With more, a dive becomes a habit
-LAST_WIDTH = (
-    0.25  # of the noise, over the first. With less, a policy is fitted too closely to its few episodes
-)
+# Of the noise, over the first. With less, a policy is fitted too closely to its few episodes.
+LAST_WIDTH = 0.25
 QUICK_UNTIL = 0.6  # the share of the search that may use a cheaper integrator
 FINALISTS, FINAL_STARTS = 3, 32
 SEARCH_SHARE = 0.95  # of the time

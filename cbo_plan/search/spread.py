@@ -89,9 +89,7 @@ def blame(noise: np.ndarray, costs: np.ndarray) -> np.ndarray:
     energy = np.einsum("bnra,bnra->bna", noise, noise)
     parts = energy / np.maximum(energy.sum(axis=2, keepdims=True), 1e-300)
     ranks = np.array([np.searchsorted(np.sort(batch), batch) for batch in costs])  # equal costs share a rank
-    parts, ranks = (
-        parts - parts.mean(axis=1, keepdims=True),
-        (ranks - ranks.mean(axis=1, keepdims=True))[..., None],
-    )
+    parts = parts - parts.mean(axis=1, keepdims=True)
+    ranks = (ranks - ranks.mean(axis=1, keepdims=True))[..., None]
     sizes = np.linalg.norm(ranks, axis=1) * np.linalg.norm(parts, axis=1)
     return (ranks * parts).sum(axis=1) / np.maximum(sizes, 1e-9)

@@ -18,9 +18,8 @@ SEARCH_SHARE = 0.88  # of a round, for its passes or its long run. The rest refi
 ILQR_SHARE = 0.25  # of a round
 LATER_SHARE = 0.4  # for the passes of a later round
 LONG_RUN_SCALE = 0.3  # of sigma0, around a plan that windows have found
-PLANS_PER_NUMBER = (
-    50  # with as many for each number in a plan, an optimizer has time to learn the cost's shape
-)
+# With as many for each number in a plan, an optimizer has time to learn the cost's shape.
+PLANS_PER_NUMBER = 50
 LEAST_FOR_MANY_STARTS, TRIAL_SHARE, TIE = 100_000, 0.12, 0.03  # plans; of those; of the windows' cost
 # With no budget given, a closed form with so few steps and numbers in its state gets this one, if it has ridges.
 CHEAP_STEPS, CHEAP_NUMBERS, CHEAP_BUDGET = 200, 100, 1_000_000

@@ -181,10 +181,8 @@ class _System:
             state = batch_of([run.states[row]], np.zeros(1, int))
             error = self._exact.errors(earlier, row, state, run.knots[None, row])
             move = np.append(error, (run.commands - earlier.commands)[row : row + 1])
-            slopes[~is_seen], excesses[~is_seen] = (
-                fit.slopes[~is_seen],
-                (fit.excesses + fit.slopes @ move)[~is_seen],
-            )
+            slopes[~is_seen] = fit.slopes[~is_seen]
+            excesses[~is_seen] = (fit.excesses + fit.slopes @ move)[~is_seen]
         return _Fit(cost, slopes, excesses)
 
     def step(
@@ -204,9 +202,8 @@ class _System:
             quadratics = []
             for fit, point, rows in zip(fits, path, active, strict=True):
                 excesses = np.minimum(fit.excesses, REACH / self._softness)
-                rows[:] = (excesses + fit.slopes @ point > 0) | (
-                    rows & (2 * turn > PASSES)
-                )  # so that it settles
+                still_active = rows & (2 * turn > PASSES)  # so that it settles
+                rows[:] = (excesses + fit.slopes @ point > 0) | still_active
                 stiff = STIFFNESS * self._softness**2 / damping * fit.slopes[rows].T
                 hessian, gradient = (factor * part for part in fit.cost)
                 quadratics.append(

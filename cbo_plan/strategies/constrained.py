@@ -66,9 +66,8 @@ class Constrained:
         search.max_evals -= (1 + PLANS_FOR_A_CHECK) * self._problem.rollouts_per_plan  # for `conclude`
         search.stage = "weighing the constraints"
         kept = [name for name, value in self._check().violations.items() if value <= 0]
-        if not np.array_equal(
-            search.x0, self._problem.x0
-        ):  # a warm start that grazes a wall stays on its side
+        # A warm start that grazes a wall stays on its side.
+        if not np.array_equal(search.x0, self._problem.x0):
             search.pay_for(PLANS_FOR_A_CHECK)
             usual = self._problem.violations(self._problem.x0)
             kept += [name for name in self._problem.task.step_constraint_names if usual[name] <= 0]

@@ -172,10 +172,8 @@ class Pass:
         """The positions after those `passed`, what a sample costs at each, and the samples for each."""
         search, reach = self._search, _SPLINE_REACH[self._search.problem.task.interpolation]
         # At the end the window shrinks to half its length, which settles the last knots.
-        last, stride = (
-            max(0, search.num_knots - max((knots + 1) // 2, reach + 1)),
-            max(1, round(knots / OVERLAP)),
-        )
+        last = max(0, search.num_knots - max((knots + 1) // 2, reach + 1))
+        stride = max(1, round(knots / OVERLAP))
         ahead = list(range(passed[-1] + 1 if passed else 0, last + 1, stride))
         self._knots, self._positions = knots, passed + ahead
         self._prices = [

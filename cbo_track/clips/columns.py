@@ -74,10 +74,8 @@ def from_columns(robot: Robot, table: Table, joint_names: Sequence[str] | None) 
         first = sorted(unused.keys() - named)[:7]
         if len(first) < 7:
             raise ValueError("its header names no position and quaternion of the base.")
-        poses, of_poses = (
-            {"anchor": recording.split_poses(table.take(first)), "quaternion": "xyzw"},
-            set(first),
-        )
+        poses = {"anchor": recording.split_poses(table.take(first)), "quaternion": "xyzw"}
+        of_poses = set(first)
     unused = {column: name for column, name in unused.items() if column not in of_poses}
     if joint_names or numbered:
         others = [column for column, name in unused.items() if not names.NO_POSITION & set(names.words(name))]

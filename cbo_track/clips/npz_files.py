@@ -96,9 +96,8 @@ def _recording(archive: _Archive, robot: Robot, joint_names: Sequence[str] | Non
             and (turns := archive.numbers("body_turns", (*bodies.shape[:2], 4))) is not None
         ):
             anchor_body = min(rows, default=0)
-            row = (
-                rows[anchor_body] if rows else int(bodies.any(axis=(0, 2)).argmax())
-            )  # the world never moves
+            first_that_moves = int(bodies.any(axis=(0, 2)).argmax())  # the world never does
+            row = rows[anchor_body] if rows else first_that_moves
             places, turns = bodies[:, row], turns[:, row]
         else:
             raise ValueError(f"it has no pose of the base, but only: {', '.join(archive.file):.200}.")

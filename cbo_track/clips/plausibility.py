@@ -12,10 +12,8 @@ from cbo_track.robots.robot import Robot
 BEYOND, OFTEN = 0.5, 0.25  # radians past a joint's limit, and the share of the frames
 MOST_RADIANS = 7.0
 FASTEST = 30.0  # m/s
-JUMP, SUDDEN = (
-    0.08,
-    5.0,
-)  # of the bodies in a frame: in sizes of the robot, and over that in the frames around
+JUMP = 0.08  # of the bodies in a frame, in sizes of the robot
+SUDDEN = 5.0  # the same, over that in the frames around
 
 
 def check_quaternions(found: Recording) -> None:
@@ -35,10 +33,8 @@ def are_degrees(robot: Robot, joints: np.ndarray) -> bool:
 
 def within_a_turn(robot: Robot, joints: np.ndarray) -> np.ndarray:
     """Without the whole turns that wrapping has added: within a hinge's range, or else with no jumps."""
-    joints, is_hinge = (
-        joints.copy(),
-        robot.model.jnt_type[robot.joint_ids] == mujoco.mjtJoint.mjJNT_HINGE.value,
-    )
+    joints = joints.copy()
+    is_hinge = robot.model.jnt_type[robot.joint_ids] == mujoco.mjtJoint.mjJNT_HINGE.value
     for joint in np.flatnonzero(is_hinge):
         angles, (low, high) = joints[:, joint], robot.joint_limits[joint]
         if high - low >= 2 * np.pi:

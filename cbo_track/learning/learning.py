@@ -171,10 +171,8 @@ class Trainer:
         def improve(pace: float) -> None:
             nonlocal is_quick
             if is_quick and training.share > QUICK_UNTIL:
-                learner.worlds, is_quick = (
-                    self._worlds(Models(self._reference, self._rng, quick=False)),
-                    False,
-                )
+                learner.worlds = self._worlds(Models(self._reference, self._rng, quick=False))
+                is_quick = False
             for worlds in learner.worlds:
                 assert isinstance(worlds, TrackingWorlds)
                 worlds.push = np.interp(learner.steps, [0, PUSH_STEPS], [FIRST_PUSH, PUSH])

@@ -168,10 +168,8 @@ class OnnxPolicy:
         if base not in bodies or anchor not in bodies:
             raise ValueError(f"its body_names must hold the base, {base}, and the anchor, {anchor:.60}.")
         places, turns = motion["body_pos_w"], motion["body_quat_w"]
-        self.anchor, self.anchor_heights = (
-            find(self.model, "body", anchor),
-            places[:, bodies.index(anchor), 2],
-        )
+        self.anchor = find(self.model, "body", anchor)
+        self.anchor_heights = places[:, bodies.index(anchor), 2]
         self.anchor_turns = Rotation.from_quat(turns[:, bodies.index(anchor)], scalar_first=True).as_matrix()
         self.qpos = np.tile(self.model.qpos0, (len(places), 1))
         self.qpos[:, robot.root] = np.hstack([places[:, bodies.index(base)], turns[:, bodies.index(base)]])

@@ -105,10 +105,8 @@ class Sensing:
         unseen = jnp.where(
             is_restarted[:, None], 0, jnp.hstack([local, 20 * errors.height, 20 * errors.feet[..., 2]])
         )
-        actor, critic = (
-            jnp.hstack([measured, balance[:, 0]]),
-            jnp.hstack([exact, balance[:, 1], unseen, hidden]),
-        )
+        actor = jnp.hstack([measured, balance[:, 0]])
+        critic = jnp.hstack([exact, balance[:, 1], unseen, hidden])
         return (
             rewards,
             actor.clip(-inputs.LARGEST, inputs.LARGEST),

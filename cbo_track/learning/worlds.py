@@ -10,10 +10,8 @@ from cbo_track.learning.sensing import Sensing, State
 from cbo_track.robots.robot import RATE
 
 STANDING = 3 * RATE  # frames after the motion's end, for which an episode goes on
-AT_THE_START, BEFORE_FALLS = (
-    0.05,
-    0.5,
-)  # shares of the episodes, by where they begin. The others do so anywhere
+# Shares of the episodes, by where they begin. The others do so anywhere.
+AT_THE_START, BEFORE_FALLS = 0.05, 0.5
 DROP = 0.05  # metres, from which a robot may be set down at the start
 LOW, TILT, YAW = 0.14, 0.7, 1.2  # errors that end an episode: in sizes of the robot, and in radians
 
@@ -68,10 +66,8 @@ class TrackingWorlds:
 
     def _has_fallen(self) -> np.ndarray:
         reference, frames, (places, turns) = self._reference, self._frames(), self._plants.poses
-        wanted, heights = (
-            reference.anchor_turns[frames],
-            reference.bodies["body_pos"][frames, reference.anchor - 1, 2],
-        )
+        wanted = reference.anchor_turns[frames]
+        heights = reference.bodies["body_pos"][frames, reference.anchor - 1, 2]
         is_tilted = np.einsum("ni,ni->n", turns[:, 2], wanted[:, 2]) < np.cos(TILT)
         has_turned = np.einsum("ni,ni->n", turns[..., 0], wanted[..., 0]) < np.cos(YAW)
         return is_tilted | has_turned | (np.abs(places[:, 0, 2] - heights) > LOW * reference.robot.size)

@@ -32,10 +32,8 @@ class TrackingCost:
 
     def _errors(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
         """Of the state in each row, and of the joints' changes of speed between rows."""
-        moves, speeds = (
-            position_change(self._robot.model, self._target.qpos, run.qpos),
-            run.qvel - self._target.qvel,
-        )
+        moves = position_change(self._robot.model, self._target.qpos, run.qpos)
+        speeds = run.qvel - self._target.qvel
         return np.hstack([moves, speeds]), np.diff(speeds[:, self._robot.dofs], axis=0)
 
     def cost(self, run: Run) -> float:

@@ -11,9 +11,8 @@ from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
 
 OFF_THE_FLOOR = 0.05  # metres. A clip that is higher or lower throughout is moved onto the floor
-ROOM = (
-    1e-4  # under the first pose: at exactly zero distance, a foot touches on one backend and not on another
-)
+# Under the first pose: at exactly zero distance, a foot touches on one backend and not on another.
+ROOM = 1e-4
 LEVEL_FRAMES = 300
 
 

@@ -60,10 +60,8 @@ def save_for_mjlab(path: Path, robot: Robot, run: Run, *, has_object: bool) -> N
 
 def save_for_unitree(path: Path, robot: Robot, trajectory: Trajectory) -> None:
     """At 30 frames a second, with no header and no object."""
-    times, qpos = (
-        np.arange(int(trajectory.time[-1] * UNITREE_FPS + 1e-6) + 1) / UNITREE_FPS,
-        trajectory["qpos"],
-    )
+    times = np.arange(int(trajectory.time[-1] * UNITREE_FPS + 1e-6) + 1) / UNITREE_FPS
+    qpos = trajectory["qpos"]
     columns = [*robot.root[[0, 1, 2, 4, 5, 6, 3]], *robot.joints]
     table = np.column_stack([np.interp(times, trajectory.time, qpos[:, column]) for column in columns])
     table[:, 3:7] /= np.linalg.norm(table[:, 3:7], axis=1, keepdims=True)

@@ -7,10 +7,8 @@ import numpy as np
 
 LIMBS = ("left leg", "right leg", "left arm", "right arm")
 UNLIKE = 0.35  # the most by which the two of a pair differ, in the logarithms of their reach and size
-SHORTEST, RIVAL = (
-    0.2,
-    0.7,
-)  # a limb's least reach over the longest limb's; a third pair's most over the second's
+SHORTEST = 0.2  # a limb's least reach, over the longest limb's
+RIVAL = 0.7  # a third pair's most reach, over the second's
 
 
 class Tree:

@@ -36,10 +36,8 @@ class _Goals(mink.Task):
     def __init__(self, goals: list[Goal]) -> None:
         super().__init__(np.zeros(3 * len(goals)), lm_damping=ERROR_DAMPING)
         frames = len(goals[0].target)
-        self.bodies, self.is_point = (
-            [goal.body for goal in goals],
-            np.array([[goal.is_point] for goal in goals]),
-        )
+        self.bodies = [goal.body for goal in goals]
+        self.is_point = np.array([[goal.is_point] for goal in goals])
         self.vectors = np.stack([np.broadcast_to(goal.vector, (frames, 3)) for goal in goals], axis=1)
         self.targets = np.stack([goal.target for goal in goals], axis=1)
         self.weights = np.column_stack([np.broadcast_to(goal.weight, frames) for goal in goals])
