@@ -26,9 +26,7 @@ class Collisions(mink.Limit):
 
     def __init__(self, robot: Robot, feet: list[int]) -> None:
         self.model = model = copy.copy(robot.model)
-        stated = (model.geom_contype[:, None] & model.geom_conaffinity) > 0
-        stated[model.pair_geom1, model.pair_geom2] = True
-        stated |= stated.T
+        stated = robot.can_touch()
         is_solid = stated.any(axis=0) & np.isin(model.geom_bodyid, robot.bodies)
         is_floor = np.isin(np.arange(model.ngeom), robot.floor_pairs()[:, 1])
         is_foot = np.isin(model.body_weldid[model.geom_bodyid], feet)

@@ -108,13 +108,17 @@ class Robot:
         if not len(self.floor_pairs()):
             raise ValueError("Nothing in this model is a floor that the robot can touch. Use its scene.xml.")
 
+    def can_touch(self) -> np.ndarray:
+        """`(geoms, geoms)`: by their masks, or as an explicit pair."""
+        touch = (self.model.geom_contype[:, None] & self.model.geom_conaffinity) > 0
+        touch[self.model.pair_geom1, self.model.pair_geom2] = True
+        return touch | touch.T
+
     def floor_pairs(self, bodies: np.ndarray | None = None) -> np.ndarray:
         """`(pairs, 2)`: each geom of the robot, or of `bodies`, with a fixed one that it can touch."""
-        model = self.model
-        touch = (model.geom_contype[:, None] & model.geom_conaffinity) > 0
-        touch[model.pair_geom1, model.pair_geom2] = True
-        own = np.isin(model.geom_bodyid, self.bodies if bodies is None else bodies)
-        return np.argwhere((touch | touch.T) & own[:, None] & (model.body_weldid[model.geom_bodyid] == 0))
+        owners = self.model.geom_bodyid
+        own = np.isin(owners, self.bodies if bodies is None else bodies)
+        return np.argwhere(self.can_touch() & own[:, None] & (self.model.body_weldid[owners] == 0))
 
     def along(self, qpos: Iterable[np.ndarray]) -> Iterator[mujoco.MjData]:
         """One `MjData`, with the kinematics of each frame in turn."""
