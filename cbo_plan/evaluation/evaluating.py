@@ -66,7 +66,7 @@ def evaluate(
         raise ValueError("This controller was made for another task.")
     trial = Trial(problem, Plants(task, spread, [checks.whole("seed", seed, 0), STREAM]), reference)
     if isinstance(feedback, LinearFeedback):
-        groups, needs_whole_state = trial.play([feedback], in_lanes=in_lanes), feedback.gain.any()
+        groups, needs_whole_state = trial.play([feedback], in_lanes=in_lanes), bool(feedback.gain.any())
     else:
         groups = _one_at_a_time(trial, controller)
         needs_whole_state = getattr(controller, "needs_whole_state", True)

@@ -44,15 +44,18 @@ def glances(count: int, fps: float, most: int | None = None) -> tuple[np.ndarray
 
 def footing(robot: Robot, qpos: np.ndarray, seconds: float) -> Footing:
     """`qpos` `(samples, 3, nq)` and `seconds` are those of `glances`."""
-    model, pairs = robot.model, robot.floor_pairs()
+    model, data, pairs = robot.model, mujoco.MjData(robot.model), robot.floor_pairs()
     heights, speeds, centres = np.zeros(len(qpos)), np.zeros(len(qpos)), np.zeros(qpos.shape[:2])
     shares = model.body_mass[robot.bodies] / model.body_mass[robot.bodies].sum()
-    moments = zip(*map(robot.along, qpos.swapaxes(0, 1)), strict=True)
-    for sample, (before, now, after) in enumerate(moments):
-        heights[sample], body, point = nearest(now, pairs)
-        local = (point - now.xpos[body]) @ now.xmat[body].reshape(3, 3)
-        centres[sample] = [shares @ data.xipos[robot.bodies, 2] for data in (before, now, after)]
-        moved = after.xpos[body] + after.xmat[body].reshape(3, 3) @ local - point
+    for sample, frames in enumerate(qpos):
+        for moment in (1, 0, 2):  # the point is found in the middle, and followed to the last
+            data.qpos = frames[moment]
+            mujoco.mj_kinematics(model, data)
+            centres[sample, moment] = shares @ data.xipos[robot.bodies, 2]
+            if moment == 1:
+                heights[sample], body, point = nearest(data, pairs)
+                local = (point - data.xpos[body]) @ data.xmat[body].reshape(3, 3)
+        moved = data.xpos[body] + data.xmat[body].reshape(3, 3) @ local - point
         speeds[sample] = np.linalg.norm(moved[:2]) / seconds
     return Footing(heights, speeds, centres @ [1, -2, 1] / seconds**2 >= model.opt.gravity[2] / 2)
 
