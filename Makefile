@@ -211,6 +211,9 @@ $(STUDY_TARGETS): results-%: .venv/all.stamp
 	cp runs/$*/*.csv results/$*
 	if [ -d results/$*/runs ]; then rm -r results/$*/runs && cp -r runs/$*/runs runs/$*/study.json results/$*; fi
 
+docs/images/suite.png: results-suite
+	$(BIN)/python -m benchmarks.gallery runs/suite $@
+
 results-bbob: .venv/all.stamp
 	$(BIN)/python -m benchmarks.bbob
 

@@ -1,53 +1,39 @@
-"""`cbo demo`: a comparison, a plan, its execution and a tracked clip, on models that need no download."""
+"""`cbo demo`: a comparison of optimizers and a tracked clip, on a robot that needs no download."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jinja2
 
 import cbo_envs
-import cbo_plan
-import cbo_sim
 import cbo_track
+from cbo_bench import names
 from cbo_bench.cli import printing
-from cbo_bench.studies.files import load_study
+from cbo_bench.report import remarks
+from cbo_bench.report.statistics import summarize
+from cbo_bench.studies.results import load_results
 from cbo_common.files import write_atomically
-from cbo_common.progress import stage
 
-TASK, BUDGET = "g1-walk", 3000
-FPS, SIZE = 10, (480, 320)
+TASK, STUDY_FOLDER = "g1-walk", "demo-walks"
 CLIP_SECONDS, EFFORT = 2.0, 0.3
 
 
 def run_demo(out: Path) -> None:
-    study = load_study("demo")
-    with ThreadPoolExecutor(1) as pool:  # the comparison needs no MuJoCo physics, so that compiles meanwhile
-        compiling = pool.submit(cbo_sim.precompile, "float32")
-        printing.compare_and_print(study, out / "demo-study")
-        compiling.result()
-    problem = cbo_envs.make_problem(TASK, backend="mujoco")
-    walk = _walk(problem, out)
-    clip, clip_folder = _track(problem, out)
+    printing.compare_and_print("demo", out / STUDY_FOLDER)
+    clip, clip_folder = _track(cbo_envs.make_problem(TASK, backend="mujoco"), out)
+    study = load_results(out / STUDY_FOLDER)
+    summaries = summarize(study)[TASK]
     templates = jinja2.Environment(loader=jinja2.PackageLoader("cbo_bench.cli", "."), autoescape=True)
-    paths = next((out / "demo-study").glob("figures/*-paths.png")).relative_to(out).as_posix()
     page = templates.get_template("demo.html").render(
-        walk=walk, clip=clip, clip_folder=clip_folder, study=study, paths=paths
+        study=study,
+        summaries=summaries,
+        verdict=remarks.verdict(summaries),
+        half_step=remarks.half_step_remark(summaries),
+        walk=names.slug(TASK, summaries[0].optimizer),
+        clip=clip,
+        clip_folder=clip_folder,
     )
     write_atomically(out / "demo.html", page)
-    print(f"{walk}\nA clip of {CLIP_SECONDS:g} s: {clip}\nOpen {out / 'demo.html'}")
-
-
-def _walk(problem: cbo_envs.Problem, out: Path) -> str:
-    found = cbo_plan.plan(problem, max_evals=BUDGET, search_backend="simd32", progress=True)
-    with stage("Trying the plan on perturbed plants"):
-        robustness = cbo_plan.stabilize(problem, found.x).robustness
-    with stage("Drawing"):
-        frames = cbo_envs.render_plan(problem, found.x, fps=FPS, width=SIZE[0], height=SIZE[1])
-        cbo_envs.save_animation(frames, out / "demo-walk.gif", FPS)
-    return (
-        f"A cost asks this G1 to walk 1.5 m and stand. The plan above took {BUDGET:,} simulations to find, and was "
-        f"then tried on perturbed copies of the robot. {robustness}"
-    )
+    print(f"A clip of {CLIP_SECONDS:g} s: {clip}\nOpen {out / 'demo.html'}")
 
 
 def _track(problem: cbo_envs.Problem, out: Path) -> tuple[cbo_track.Verdict, str]:

@@ -1,5 +1,6 @@
 """From a capture to a policy: `retarget`, `track` and `policy`. And `demo`, which shows the rest too."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
@@ -180,8 +181,12 @@ def _names_a_motion(path: Path) -> bool:
 def demo(
     out: Annotated[Path, option("The folder to write.", metavar="DIR")] = Path("runs/demo"),
 ) -> None:
-    """A comparison, a plan, its execution and a tracked clip, with no download."""
-    with stage("Loading JAX and MuJoCo"):
-        from cbo_bench.cli.demo import run_demo
+    """A comparison of optimizers and a tracked clip, with no download."""
+    import cbo_sim
 
-    run_demo(out)
+    with ThreadPoolExecutor() as pool:  # the physics compiles while all else loads
+        pool.map(cbo_sim.precompile, ("float32", "float64"))
+        with stage("Loading JAX and MuJoCo"):
+            from cbo_bench.cli.demo import run_demo
+
+        run_demo(out)

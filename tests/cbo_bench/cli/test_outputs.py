@@ -1,6 +1,7 @@
 """Outputs are checked before any work: the tasks and runs that are named here do not even exist."""
 
 import os
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -90,6 +91,15 @@ def test_a_folder_takes_no_job_of_another_kind(cbo, marker):
     for command in ("solve tunnel", "policy tunnel", "solve tunnel --count 2", "compare demo"):
         assert marker in cbo(*command.split(), "--out", "job", code=2)
     assert [path.name for path in Path("job").iterdir()] == [marker]
+
+
+@pytest.mark.long
+def test_the_demo_succeeds_and_its_page_leads_to_what_it_made(cbo):
+    assert "tracked" in cbo("demo", "--out", "tour")
+    page = Path("tour/demo.html").read_text()
+    targets = re.findall(r'(?:src|href)="(?!data:)(.*?)"', page)
+    assert len(targets) == 3 and all(Path("tour", target).is_file() for target in targets)
+    assert sum(map(int, re.findall(r"<td>(\d) of 7", page))) >= 14
 
 
 def test_the_demo_keeps_another_clips_result(monkeypatch):
