@@ -54,8 +54,9 @@ test-portable: .venv/all.stamp
 # TESTS are those that lean most on other libraries. `make test-lowest TESTS=tests` runs the whole suite.
 ENVS ?= .venv
 EXTRAS := baselines,dask,video,viewer,benchmarks,notebooks
-TESTS ?= tests/test_boundaries.py tests/baselines/test_pycma.py tests/cbo_opt/checkpoints \
-	$(addprefix tests/cbo_envs/,support tasks/test_hands.py models/urdf export/test_export.py export/test_animation.py tasks/test_cartpole.py) \
+TESTS ?= tests/test_boundaries.py tests/baselines/test_pycma.py tests/cbo_opt/checkpoints tests/cbo_plan/learning \
+	$(addprefix tests/cbo_track/,learning retargeting outputs) \
+	$(addprefix tests/cbo_envs/,support tasks/test_hands.py models/urdf export/test_export.py export/test_animation.py tasks/test_cartpole.py backends/test_translation.py) \
 	$(addprefix tests/cbo_bench/,test_stored_formats.py cli report studies/test_files.py viewer/test_meshes.py)
 test-lowest test-newest: test-%: $(ENVS)/%.stamp $(if $(MENAGERIE_ROOT),,.venv/menagerie.stamp)
 	$(ENVS)/$*/bin/python -m pytest -n 2 --dist worksteal $(TESTS)
