@@ -40,7 +40,7 @@ class OnnxLive:
         else:
             forces = self.forces.over(interval)
             data.xfrc_applied[:, :3] = 0 if forces is None else forces
-            data.ctrl = policy.act({"qpos": data.qpos, "qvel": data.qvel})
+            data.ctrl = policy.act(data)
             mujoco.mj_step(policy.model, data, policy.robot.hold)
         wanted, place = policy.qpos[min(policy.frame, len(policy.qpos) - 1)].copy(), policy.robot.root[:2]
         wanted[place] = data.qpos[place]

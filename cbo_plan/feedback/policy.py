@@ -72,8 +72,8 @@ class Policy:
         position = (time - self.start_time) / model.opt.timestep
         if position < -ON_A_STEP:
             raise ValueError(f"The state's time is {time:g} s, but the plan begins at {self.start_time:g} s.")
-        states = {"qpos": _measured(state, "qpos", model.nq), "qvel": _measured(state, "qvel", model.nv)}
-        states["act"] = _measured(state, "act", model.na) if model.na else np.zeros((1, 0))
+        states = {"qpos": measured(state, "qpos", model.nq), "qvel": measured(state, "qvel", model.nv)}
+        states["act"] = measured(state, "act", model.na) if model.na else np.zeros((1, 0))
         return position, states
 
     def __repr__(self) -> str:
@@ -92,6 +92,6 @@ def _field(state: Any, name: str) -> Any:
     return state[name]
 
 
-def _measured(state: Any, name: str, size: int) -> np.ndarray:
+def measured(state: Any, name: str, size: int) -> np.ndarray:
     """A field as a batch of one."""
     return checks.finite_array(name, _field(state, name), (size,))[None]

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from cbo_common import checks
 from cbo_envs.export.servos import servo_actuators
 from cbo_envs.models.model_files import ModelSource
 from cbo_envs.models.mujoco_names import find
+from cbo_plan.feedback.policy import measured
 from cbo_track.clips.clip import LONGEST
 from cbo_track.robots import floor
 from cbo_track.robots.robot import RATE, Robot
@@ -68,9 +70,10 @@ class OnnxPolicy:
         self.frame, self._action = 0, np.zeros(len(self._joints))
         self._facing: np.ndarray | None = None
 
-    def act(self, state: Any) -> np.ndarray:
+    def act(self, state: mujoco.MjData | Mapping[str, Any]) -> np.ndarray:
         data, frame = self._data, min(self.frame, len(self.qpos) - 1)
-        data.qpos, qvel = state["qpos"], state["qvel"]
+        data.qpos = measured(state, "qpos", self.model.nq)[0]
+        qvel = measured(state, "qvel", self.model.nv)[0]
         mujoco.mj_kinematics(self.model, data)
         turn = data.xmat[self.anchor].reshape(3, 3)
         if self._facing is None:  # the motion begins in whatever direction the robot faces

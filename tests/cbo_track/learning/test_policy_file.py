@@ -159,6 +159,16 @@ def test_the_observation_by_hand(dog, tmp_path):
     )
 
 
+def test_a_file_acts_on_an_mjdata_and_refuses_a_broken_reading(dog, tmp_path):
+    policy = cbo_track.load_onnx(foreign_file(tmp_path / "p.onnx", dog, first=33), dog)  # it gives the speeds
+    data = mujoco.MjData(policy.model)
+    data.qvel = np.arange(14.0)
+    np.testing.assert_allclose(1000 * (policy.act(data) - standing_pose(dog)[7:]), range(6, 14), atol=1e-4)
+    data.qvel[3] = np.nan
+    with pytest.raises(ValueError, match="qvel"):
+        policy.act(data)
+
+
 @pytest.mark.parametrize(("kp", "holds"), [(60.0, True), (0.1, False)])
 def test_a_file_is_judged_with_its_own_servos(dog, tmp_path, kp, holds):
     policy = cbo_track.load_onnx(foreign_file(tmp_path / "p.onnx", dog, kp), dog)
